@@ -1,0 +1,278 @@
+"""From the arguments of a call to a checked `Problem`."""
+
+import dataclasses
+import enum
+from typing import Any, TypedDict
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._loops.compile import compiled
+from .._loops.sweep import PerPath, for_path, is_per_path
+from .._methods.chv import CHV
+from .._model.pdmp import PDMP, defines
+from .._model.status import USE_FLOAT64
+from .._path.describe import describe
+from .._path.problem import Method, Problem
+from .._path.solvers import AutoStiff
+from .._path.start import Start, as_arrays, is_array_literal
+from .._path.system import Signature, System
+from . import checks
+from .checks import is_tracer
+
+_MAX_JUMPS = 1_000_000
+_MAX_RECORDED_JUMPS = 4096
+_RTOL = {"float32": 1e-5, "float64": 1e-7}
+
+
+class _Omitted(enum.Enum):
+    OMITTED = enum.auto()
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+OMITTED: Any = _Omitted.OMITTED
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every run takes; `simulate` documents them."""
+
+    t0: ArrayLike
+    t1: ArrayLike | None
+    n_jumps: int | None
+    ts: Any
+    save_jumps: bool
+    max_jumps: int | None
+    method: Method | None
+    exponentials: Any
+    max_pending: int
+    max_history: int
+
+
+def make_problem(
+    model: PDMP,
+    xc0: Any,
+    xd0: Any,
+    n_paths: int | None,
+    *,
+    t0: Any = 0.0,
+    t1: Any = None,
+    n_jumps: Any = None,
+    ts: Any = None,
+    save_jumps: bool = False,
+    max_jumps: Any = None,
+    method: Any = None,
+    exponentials: Any = None,
+    max_pending: int = 256,
+    max_history: int = 1024,
+) -> Problem:
+    if t1 is None and n_jumps is None:
+        raise ValueError("The path needs an end: give `t1`, `n_jumps` or both.")
+    model, start = _model(model, n_paths), _start(xc0, xd0, n_paths)
+    signature: Signature = compiled(_describe, outermost=False)(model, start)
+    system, dtype = System(model, signature), signature.dtype
+    n_jumps, max_jumps, rows = _jump_limits(n_jumps, max_jumps, save_jumps)
+    t0, t1, ts = _times(t0, t1, ts, n_jumps is not None, dtype)
+    method = _method(CHV() if method is None else method, dtype)
+    method._check(for_path(system, 0))
+    exponentials = _exponentials(exponentials, n_paths, dtype)
+    return Problem(
+        system,
+        method,
+        start,
+        t0,
+        t1,
+        ts,
+        exponentials,
+        n_jumps,
+        max_jumps,
+        record_size=None if rows is None else rows + method._sampling()[1],
+        max_pending=checks.count("max_pending", max_pending, 1),
+        max_history=checks.count("max_history", max_history, 2),
+    )
+
+
+def _describe(model: PDMP, start: Start) -> Signature:
+    model, start = for_path((model, start), 0)
+    if start.from_model and not defines(model, "initial_state"):
+        raise TypeError(
+            f"Give `xc0` and `xd0`: {type(model).__name__} has no `initial_state`."
+        )
+    return describe(model, start)
+
+
+def as_parameters(tree: PyTree) -> PyTree:
+    """Python floats become arrays, so that a new value does not recompile."""
+
+    def convert(leaf: Any) -> Any:
+        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+        return jnp.asarray(leaf) if numeric or isinstance(leaf, float) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def _model(model: Any, n_paths: int | None) -> Any:
+    inner = model.values if is_per_path(model) else model
+    if not isinstance(inner, PDMP):
+        hint = " Call the class to make one." if isinstance(inner, type) else ""
+        raise TypeError(f"`model` must be an instance of px.PDMP, got {inner!r}.{hint}")
+    return _per_path("model", as_parameters(model), n_paths)
+
+
+def _start(xc0: Any, xd0: Any, n_paths: int | None) -> Start:
+    if xc0 is OMITTED and xd0 is OMITTED:
+        return Start(from_model=True)
+    if xd0 is OMITTED and callable(xc0):
+        return Start(joint=as_parameters(xc0))
+    if xc0 is OMITTED or xd0 is OMITTED:
+        raise TypeError(
+            "Give both `xc0` and `xd0`, with None for a part that the model lacks."
+        )
+
+    def part(name: str, value: Any) -> Any:
+        if callable(value):
+            return as_parameters(value)
+        return _per_path(name, as_arrays(name, value), n_paths)
+
+    return Start(part("xc0", xc0), part("xd0", xd0))
+
+
+def _per_path(name: str, tree: PyTree, n_paths: int | None) -> PyTree:
+    def check(node: Any) -> Any:
+        if not is_per_path(node):
+            return node
+        if n_paths is None:
+            raise TypeError(
+                f"`{name}` holds a PerPath, which is for ensembles. Map px.simulate "
+                "with jax.vmap instead."
+            )
+        values = node.values
+        values = as_arrays(name, values) if is_array_literal(values) else values
+        for leaf in jax.tree.leaves(eqx.filter(values, eqx.is_array)):
+            if leaf.shape[:1] != (n_paths,):
+                raise ValueError(
+                    f"Each array under a PerPath in `{name}` needs a leading axis of "
+                    f"n_paths = {n_paths}, got shape {leaf.shape}."
+                )
+        return PerPath(values)
+
+    return jax.tree.map(check, tree, is_leaf=is_per_path)
+
+
+def _jump_limits(n_jumps: Any, max_jumps: Any, save_jumps: bool) -> tuple:
+    """The two limits as arrays, and the number of rows in the record."""
+    if n_jumps is not None:
+        n_jumps = checks.count("n_jumps", n_jumps, 0)
+    default = _MAX_RECORDED_JUMPS if save_jumps else _MAX_JUMPS
+    if max_jumps is None:
+        max_jumps = default if n_jumps is None else n_jumps
+    max_jumps = checks.count("max_jumps", max_jumps, 0)
+    rows = max_jumps if n_jumps is None else min(n_jumps, max_jumps)
+    n_jumps = None if n_jumps is None else jnp.asarray(np.int32(n_jumps))
+    return n_jumps, jnp.asarray(np.int32(max_jumps)), rows if save_jumps else None
+
+
+def _times(t0: Any, t1: Any, ts: Any, has_n_jumps: bool, dtype: Any) -> tuple:
+    t0 = checks.real("t0", t0, 0)
+    t1 = checks.real("t1", np.inf if t1 is None else t1, 0)
+    given_ts, ts = ts, None if ts is None else checks.real("ts", ts, 1)
+    if not is_tracer(t0) and np.isinf(t0):
+        raise ValueError("`t0` must be finite.")
+    if not is_tracer(t1) and np.isinf(t1) and not has_n_jumps:
+        raise ValueError("The path needs an end: give a finite `t1`, or `n_jumps`.")
+    if not is_tracer((t0, t1)):
+        if t1 < t0:
+            raise ValueError(f"`t1` must be at least `t0`, got t0 = {t0} and t1 = {t1}.")
+        if t1 > t0 and t1.astype(dtype) == t0.astype(dtype):
+            raise ValueError(
+                f"`t0` = {t0} and `t1` = {t1} are the same number at the precision of "
+                f"{dtype}. Bring `t0` closer to zero, or {USE_FLOAT64}."
+            )
+    if ts is not None and not is_tracer(ts) and ts.size:
+        _check_saves(ts, t0, t1, min(getattr(given_ts, "dtype", dtype), dtype, key=_digits))
+    return tuple(None if x is None else _cast(x, dtype) for x in (t0, t1, ts))
+
+
+def _digits(dtype: Any) -> float:
+    return np.finfo(dtype).precision if np.dtype(dtype).kind == "f" else np.inf
+
+
+def _check_saves(ts: np.ndarray, t0: Any, t1: Any, dtype: Any) -> None:
+    """Also moves a save that misses an end only by rounding onto that end."""
+    if (falls := np.flatnonzero(ts[1:] < ts[:-1])).size:
+        i = falls[0]
+        raise ValueError(
+            f"`ts` must be sorted, but ts[{i}] = {ts[i]} and ts[{i + 1}] = {ts[i + 1]}."
+        )
+    low, high = (-np.inf if is_tracer(t0) else t0), (np.inf if is_tracer(t1) else t1)
+    inside = np.clip(ts, low, high)
+    rounding = 4 * np.finfo(dtype).eps * np.abs(inside)
+    if np.isinf(ts).any() or np.any(np.abs(ts - inside) > rounding):
+        raise ValueError(
+            f"`ts` must be finite and lie within [t0, t1] = [{low}, {high}], but runs "
+            f"from {ts[0]} to {ts[-1]}."
+        )
+    ts[:] = inside
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    return jnp.asarray(value.astype(dtype))
+
+
+def _method(method: Any, dtype: Any) -> Method:
+    """Check the settings, fill in the defaults, and make each number an array."""
+    if not isinstance(method, Method):
+        raise TypeError(
+            "`method` must be an instance of px.CHV, px.Thinning, px.Mixed or "
+            f"px.EventLocation, like method=px.CHV(); got {method!r}."
+        )
+    solver = method.solver
+    auto = isinstance(solver, AutoStiff)
+    for each in (solver.explicit, solver.implicit) if auto else (solver,):
+        if not isinstance(each, diffrax.AbstractAdaptiveSolver):
+            raise TypeError(
+                "`solver` must be an adaptive diffrax solver, like diffrax.Tsit5() or "
+                f"diffrax.Kvaerno5(), or px.AutoStiff(); got {each!r}."
+            )
+    rtol = checks.positive("rtol", _RTOL[dtype.name] if method.rtol is None else method.rtol)
+    if not is_tracer(rtol) and rtol < (least := 4 * np.finfo(dtype).eps):
+        remedy = f", or {USE_FLOAT64}" if dtype == np.float32 else ""
+        raise ValueError(
+            f"`rtol` = {rtol} is beyond the precision of {dtype}. Raise it to at least "
+            f"{least:.1e}{remedy}."
+        )
+    atol = rtol / 100 if method.atol is None else method.atol
+    # A component that stays at zero needs some tolerance to divide by.
+    atol = checks.positive("atol", atol, or_zero=True) + float(np.finfo(dtype).tiny)
+    numbers = {"rtol": rtol, "atol": atol}
+    for name in ("dtmax", "bound", "sample_rate"):
+        if (value := getattr(method, name, None)) is not None:
+            numbers[name] = checks.positive(name, value, or_zero=name != "dtmax")
+    if hasattr(method, "max_samples"):
+        checks.count("max_samples", getattr(method, "max_samples"), 0)  # noqa: B009
+    max_steps = np.int32(checks.count("max_steps", method.max_steps, 1))
+    arrays = {name: _cast(value, dtype) for name, value in numbers.items()}
+    return dataclasses.replace(method, max_steps=jnp.asarray(max_steps), **arrays)
+
+
+def _exponentials(draws: Any, n_paths: int | None, dtype: Any) -> Any:
+    if draws is None:
+        return None
+    draws = draws.values if is_per_path(draws) else draws
+    shape = np.shape(draws)
+    per_path = n_paths is not None and len(shape) == 2
+    if not (len(shape) == 1 or (per_path and shape[0] == n_paths)) or not shape[-1]:
+        rows = "" if n_paths is None else f" or ({n_paths}, n)"
+        raise ValueError(
+            f"`exponentials` must have shape (n,){rows} with n >= 1, got {shape}."
+        )
+    flat = checks.real("exponentials", np.reshape(draws, -1), 1)
+    if not is_tracer(flat) and not np.all((flat >= 0) & (flat < np.inf)):
+        raise ValueError("`exponentials` must be finite and at least zero.")
+    draws = _cast(flat, dtype).reshape(shape)
+    return PerPath(draws) if per_path else draws

@@ -1,0 +1,98 @@
+"""Checks of single arguments. Traced values are checked on the path instead."""
+
+import contextlib
+import operator
+import os
+import pathlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+MOST_COUNT = 2**31 - 2
+
+
+def is_tracer(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def real(name: str, value: Any, ndim: int) -> Any:
+    """A NumPy float64 array, or a tracer, with `ndim` dimensions."""
+    kind = ("a number", "a one-dimensional array of numbers")[ndim]
+    try:
+        array = jnp.asarray(value) if is_tracer(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be {kind}, got {value!r}.") from error
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be {kind}, got {value!r}.")
+    if array.ndim != ndim:
+        raise ValueError(f"`{name}` must be {kind}, got shape {array.shape}.")
+    if is_tracer(array):
+        return array
+    if np.isnan(array).any():
+        raise ValueError(f"`{name}` must not be NaN.")
+    return array.astype(np.float64)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
+    number = real(name, value, 0)
+    if not is_tracer(number) and (number < 0 or (number == 0 and not or_zero)):
+        wanted = "at least zero" if or_zero else "positive"
+        raise ValueError(f"`{name}` must be {wanted}, got {number}.")
+    return number
+
+
+def count(name: str, value: Any, least: int, most: int = MOST_COUNT) -> int:
+    if is_tracer(value):
+        raise TypeError(
+            f"`{name}` sets the size of arrays, so it must be a Python integer and not "
+            "a traced value. Under jax.jit, list it in `static_argnames`."
+        )
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)  # as in 1e5
+    try:
+        number = operator.index(None if isinstance(value, bool) else value)  # pyright: ignore[reportArgumentType]
+    except TypeError:
+        raise TypeError(f"`{name}` must be a whole number, got {value!r}.") from None
+    if not least <= number <= most:
+        raise ValueError(f"`{name}` must be from {least} to {most:,}, got {number:,}.")
+    return number
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and dtype == np.uint32 and np.ndim(key) >= 1:
+        with contextlib.suppress(TypeError):
+            key = jax.random.wrap_key_data(key)
+            dtype, shape = key.dtype, key.shape
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"`key` must be a JAX key, like jax.random.key(0); got {key!r}.")
+    if shape != ():
+        raise ValueError(
+            f"`key` must be a single key, got keys of shape {shape}. For many paths use "
+            "px.ensemble with `n_paths`, or jax.vmap."
+        )
+    return key
+
+
+def fits_in_memory(n_bytes: int, remedy: str) -> None:
+    available = _memory()
+    if available is not None and n_bytes > 0.9 * available:
+        raise MemoryError(
+            f"The result would take {n_bytes / 1e9:,.1f} GB, and there are "
+            f"{available / 1e9:,.1f} GB of memory. {remedy}"
+        )
+
+
+def _memory() -> int | None:
+    if stats := jax.local_devices()[0].memory_stats():
+        return stats.get("bytes_limit")
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for container in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path("/sys/fs/cgroup", container).read_text()))
+    return min(limits, default=None)

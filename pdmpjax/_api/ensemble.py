@@ -1,0 +1,85 @@
+import dataclasses
+import sys
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._loops.compile import compiled, is_traced
+from .._loops.lanes import Batch, Kernel, run_batch
+from .._loops.threads import Job, bytes_per_path, run_eagerly
+from .._model.pdmp import PDMP
+from .._model.solution import Solution
+from .._path.draws import seed_of
+from .._path.outputs import Outputs, as_solution
+from . import checks
+from .arguments import OMITTED, Options, make_problem
+from .guards import raise_on_failure, refuse_derivatives
+
+
+def ensemble(
+    model: PDMP | Any,
+    xc0: Any = OMITTED,
+    xd0: Any = OMITTED,
+    *,
+    key: PRNGKeyArray,
+    n_paths: int,
+    throw: bool = True,
+    progress: bool = True,
+    lanes: int | None = None,
+    **options: Unpack[Options],
+) -> Solution:
+    """Simulate many paths. Outside `jit` it uses every core.
+
+    Path `i` is, to tolerance, what `simulate` gives for `jax.random.fold_in(key, i)`.
+    On Ctrl-C, the `KeyboardInterrupt` has the finished paths as its `solution`.
+
+    Args:
+        model: The process. Wrap it, or any of its parameters, in `PerPath` to sweep.
+        xc0: As for `simulate`, or a `PerPath`.
+        xd0: As for `simulate`, or a `PerPath`.
+        key: A JAX random key.
+        n_paths: The number of paths.
+        throw: Stop and raise `SimulationError` when a path fails. With `False`, read
+            `ok` and `status`.
+        progress: Show a progress bar once a run outside `jit` has lasted a few seconds.
+        lanes: How many paths a core advances at once. It changes only the speed.
+        **options: `t0`, `t1`, `n_jumps`, `ts`, `save_jumps`, `max_jumps`, `method`,
+            `exponentials`, `max_pending` and `max_history`, as for `simulate`.
+            `exponentials` may have a row for each path.
+    """
+    job = make_job(model, xc0, xd0, key, n_paths, lanes, options)
+    job = dataclasses.replace(job, problem=refuse_derivatives(job.problem))
+    outputs = run_job(job, stop_on_failure=throw, progress=progress)
+    solution = refuse_derivatives(as_solution(job.problem, outputs))
+    return raise_on_failure(solution, solution) if throw else solution
+
+
+def make_job(
+    model: Any, xc0: Any, xd0: Any, key: Any, n_paths: Any, lanes: Any, options: Options
+) -> Job:
+    if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+        known = ", ".join(Options.__annotations__)
+        raise TypeError(f"Unknown keyword `{unknown[0]}`. The options are: {known}.")
+    n_paths = checks.count("n_paths", n_paths, 1, sys.maxsize)
+    lanes = None if lanes is None else checks.count("lanes", lanes, 1, 2**24)
+    problem = make_problem(model, xc0, xd0, n_paths, **options)
+    return Job(Kernel(), problem, seed_of(checks.random_key(key)), n_paths, lanes)
+
+
+def run_job(job: Job, *, stop_on_failure: bool, progress: bool) -> Outputs:
+    checks.fits_in_memory(
+        job.n_paths * bytes_per_path(job.kernel, job.problem),
+        "Lower `n_paths`, shorten `ts`, or size the record of jumps with `max_jumps`.",
+    )
+    checks.count("n_paths", job.n_paths, 1, 2**30 - 1)
+    if is_traced((job.problem, job.seed)) or job.problem.signature.has_free_tracers:
+        batch = Batch(job.seed, jnp.int32(0), jnp.int32(job.n_paths))
+        run = compiled(run_batch, outermost=False)
+        return run(job.kernel, job.problem, batch, job.n_paths, job.n_lanes)
+    outputs, interrupted = run_eagerly(job, stop_on_failure, progress)
+    if interrupted:
+        interrupt: Any = KeyboardInterrupt()
+        interrupt.solution = as_solution(job.problem, outputs)
+        raise interrupt
+    return outputs

@@ -1,0 +1,1 @@
+"""The two loops: over jumps for one path, and over solver steps for many."""

@@ -1,0 +1,147 @@
+"""Running an ensemble outside `jit`: a thread per core, progress, and Ctrl-C."""
+
+import concurrent.futures
+import dataclasses
+import math
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from .._path.draws import Seed
+from .._path.outputs import Outputs
+from .._path.problem import Problem
+from . import lanes
+from .compile import compiled
+from .lanes import Batch, Kernel, Pool
+
+_MOST_PATHS = 2**16
+_MOST_BYTES = 2**26
+# Control returns to Python about this often, in seconds.
+_SLICE = 0.1
+_QUIET_SECONDS = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    kernel: Kernel
+    problem: Problem
+    seed: Seed
+    n_paths: int
+    n_lanes: int | None
+
+
+def n_workers() -> int:
+    if jax.default_backend() != "cpu":
+        return jax.local_device_count()
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def bytes_per_path(kernel: Kernel, problem: Problem) -> int:
+    def size(shape: tuple, _: Any, dtype: Any) -> int:
+        return math.prod(shape) * np.dtype(dtype).itemsize
+
+    return sum(jax.tree.leaves(kernel.blank(problem, (), size)))
+
+
+def _resume(fixed: tuple[Kernel, Problem, Batch, Any], pool: Pool) -> Pool:
+    kernel, problem, batch, most = fixed
+    return lanes.run_rounds(kernel, problem, batch, pool, most)
+
+
+class _Run:
+    """Hands batches to the threads, and each batch's outputs to `deliver`."""
+
+    def __init__(self, job: Job, stop_on_failure: bool) -> None:
+        self.job, self.stop_on_failure = job, stop_on_failure
+        self.stop = threading.Event()
+        self.finished: dict[int, int] = {}
+        fitting = max(_MOST_BYTES // bytes_per_path(job.kernel, job.problem), 16)
+        share = math.ceil(job.n_paths / n_workers())
+        # A power of two, so that most changes of `n_paths` do not recompile.
+        self.capacity = min(
+            2 ** math.ceil(math.log2(share)), 2 ** int(math.log2(fitting)), _MOST_PATHS
+        )
+        turns = math.ceil(share / self.capacity)
+        self.size = math.ceil(share / turns)
+        self.n_lanes = job.n_lanes or lanes.default_lanes(job.problem, self.capacity)
+        self.x64 = jax.config.read("jax_enable_x64")
+
+    def advance(self, first: int, count: int, pool: Pool | None, rounds: int) -> Pool:
+        job = self.job
+        if pool is None:
+            make = compiled(lanes.empty_pool, outermost=False)
+            pool = make(job.kernel, job.problem, self.capacity, self.n_lanes)
+        batch = Batch(job.seed, np.int32(first), np.int32(count))
+        resume = compiled(_resume, outermost=True, donate="all-except-first")
+        return resume((job.kernel, job.problem, batch, np.int32(rounds)), pool)
+
+    def batch(self, first: int, deliver: Callable[[int, Outputs], None]) -> None:
+        count = min(self.size, self.job.n_paths - first)
+        pool, rounds, self.finished[first] = None, 4, 0
+        # JAX's settings belong to a thread, and this is not the caller's.
+        with jax.enable_x64(self.x64):
+            while self.finished[first] < count and not self.stop.is_set():
+                began = time.perf_counter()
+                pool = self.advance(first, count, pool, rounds)
+                self.finished[first] = int(pool.n_finished)
+                fits = rounds * _SLICE / (time.perf_counter() - began)
+                rounds = max(1, int(min(fits, 16 * rounds)))
+                if self.stop_on_failure and pool.any_failed:
+                    self.stop.set()
+            if pool is not None:
+                deliver(first, jax.tree.map(lambda x: np.asarray(x)[:count], pool.outputs))
+
+    def all_batches(self, deliver: Callable[[int, Outputs], None], progress: bool) -> None:
+        self.advance(0, 0, None, 0)  # compile once, not in every thread
+        bar = progress_bar(self.job.n_paths, "path", progress)
+        with bar, concurrent.futures.ThreadPoolExecutor(n_workers()) as threads:
+            try:
+                firsts = range(0, self.job.n_paths, self.size)
+                waiting = {threads.submit(self.batch, i, deliver) for i in firsts}
+                while waiting:
+                    done, waiting = concurrent.futures.wait(waiting, _SLICE)
+                    for future in done:
+                        future.result()
+                    bar.update(sum(self.finished.copy().values()) - bar.n)
+            finally:
+                self.stop.set()
+
+
+def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
+    """A bar that appears only once a run has lasted a few seconds."""
+    return tqdm(
+        total=total, unit=unit, delay=_QUIET_SECONDS, leave=False, disable=not shown, miniters=0
+    )
+
+
+def run_eagerly(job: Job, stop_on_failure: bool, progress: bool) -> tuple[Outputs, bool]:
+    """The outputs of all paths, and whether Ctrl-C cut the run short."""
+    stored = job.kernel.blank(job.problem, (job.n_paths,), _aligned_full)
+
+    def store(first: int, outputs: Outputs) -> None:
+        for whole, part in zip(*map(jax.tree.leaves, (stored, outputs)), strict=True):
+            whole[first : first + len(part)] = part
+
+    interrupted = False
+    try:
+        _Run(job, stop_on_failure).all_batches(store, progress)
+    except KeyboardInterrupt:
+        interrupted = True
+    return jax.device_put(stored, may_alias=True), interrupted
+
+
+def _aligned_full(shape: tuple, value: Any, dtype: Any) -> np.ndarray:
+    """JAX adopts an array on a 64-byte boundary without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    offset = -memory.ctypes.data % 64
+    array = memory[offset : offset + size].view(dtype).reshape(shape)
+    array[...] = value
+    return array

@@ -1,0 +1,1 @@
+"""The ways to find the next jump, one per file."""

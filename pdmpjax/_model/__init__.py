@@ -1,0 +1,1 @@
+"""What users write and what they get back: models, solutions and statuses."""

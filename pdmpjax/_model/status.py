@@ -1,0 +1,148 @@
+import enum
+from typing import Any
+
+USE_FLOAT64 = (
+    'switch on float64 with jax.config.update("jax_enable_x64", True) before making '
+    "any array"
+)
+
+
+class Status(enum.IntEnum):
+    """How a path ended. `Solution.status` holds these values."""
+
+    OK = 0
+    UNFINISHED = 1
+    NEGATIVE_RATE = 2
+    RATE_NOT_FINITE = 3
+    FLOW_NOT_FINITE = 4
+    JUMP_NOT_FINITE = 5
+    START_NOT_FINITE = 6
+    BLOW_UP = 7
+    NO_NEXT_JUMP = 8
+    PRECISION = 9
+    MAX_JUMPS = 10
+    MAX_STEPS = 11
+    OUT_OF_DRAWS = 12
+    BAD_ARGUMENT = 13
+    BOUND_EXCEEDED = 14
+    BAD_BOUND = 15
+    MAX_SAMPLES = 16
+    JUMPS_PILE_UP = 17
+    BOUNDARY_NOT_FINITE = 18
+    BAD_SCHEDULE = 19
+    BAD_DELAY = 20
+    MAX_PENDING = 21
+    MAX_HISTORY = 22
+    MOVING_FORCED_JUMP = 23
+    ZERO_RATE_GRADIENT = 24
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The path reached its end.",
+    Status.UNFINISHED: "The run was stopped before this path ended.",
+    Status.NEGATIVE_RATE: (
+        "A rate is negative. Make every entry of `rates` at least zero, for example "
+        "with jnp.maximum(rate, 0)."
+    ),
+    Status.RATE_NOT_FINITE: (
+        "A rate is NaN or infinite. Check `rates` for a division by zero, or a root "
+        "or logarithm of a negative number."
+    ),
+    Status.FLOW_NOT_FINITE: (
+        "The flow is NaN or infinite. Check `flow` for a division by zero, or a root "
+        "or logarithm of a negative number."
+    ),
+    Status.JUMP_NOT_FINITE: (
+        "A jump gave a state that is NaN or infinite. Check what `jump` returns, and "
+        "the forced jumps if there are any."
+    ),
+    Status.START_NOT_FINITE: (
+        "The initial state is NaN or infinite. Check `xc0` and `xd0`."
+    ),
+    Status.BLOW_UP: (
+        "The flow blows up: the state grows without bound or the step size falls to "
+        "zero. Check `flow` for a singularity, or end the run earlier with `t1`."
+    ),
+    Status.NO_NEXT_JUMP: (
+        "There is no next jump: the rates died away before `n_jumps` was reached. "
+        "Give `t1` so that such a path has an end. If the jump is only very far "
+        "away, raise the method's `max_steps`."
+    ),
+    Status.PRECISION: (
+        "Jumps come faster than the precision of the time can tell apart. In float32, "
+        f"{USE_FLOAT64}. Otherwise bring `t0` closer to zero, or check whether the "
+        "rates explode."
+    ),
+    Status.MAX_JUMPS: (
+        "The path has more jumps than `max_jumps`, which also sizes the record of "
+        "jumps. Raise `max_jumps`, or check whether the rates explode."
+    ),
+    Status.MAX_STEPS: (
+        "The solver took more than `max_steps` steps between two jumps. If the flow "
+        "is stiff, pass method=px.CHV(solver=px.AutoStiff()) or an implicit solver "
+        "such as diffrax.Kvaerno5(). Otherwise raise the method's `max_steps`."
+    ),
+    Status.OUT_OF_DRAWS: (
+        "The path used up `exponentials`. Give more draws, or end it with `n_jumps`."
+    ),
+    Status.BAD_ARGUMENT: (
+        "A traced argument is out of range. `t0` must be finite, `t1` at least `t0`, "
+        "`ts` sorted and within [t0, t1], `exponentials` and the method's `rtol` and "
+        "`dtmax` positive, and `rtol` above the precision of the dtype."
+    ),
+    Status.BOUND_EXCEEDED: (
+        "The total rate passed its bound, so thinning would draw the wrong law. Raise "
+        "`bound` or `rate_bound`, or use px.CHV(), which needs none."
+    ),
+    Status.BAD_BOUND: (
+        "The rate bound is negative or not finite, or is valid for no time. Check "
+        "`bound` or what `rate_bound` returns."
+    ),
+    Status.MAX_SAMPLES: (
+        "The flow was sampled more often than the record holds. Raise the method's "
+        "`max_samples` or lower its `sample_rate`."
+    ),
+    Status.JUMPS_PILE_UP: (
+        "Forced jumps pile up at a boundary, with no time between them (Zeno "
+        "behaviour). End the run earlier with `t1`, or let `boundary_jump` switch to "
+        "a resting state."
+    ),
+    Status.BOUNDARY_NOT_FINITE: "A boundary is NaN. Check what `boundaries` returns.",
+    Status.BAD_SCHEDULE: (
+        "`scheduled_times` must be sorted and not NaN, and `lags` positive and finite."
+    ),
+    Status.BAD_DELAY: (
+        "A delay is negative or NaN. Make `delay` return a time of at least zero, or "
+        "jnp.inf for no completion."
+    ),
+    Status.MAX_PENDING: (
+        "The queue of delayed reactions is full. Raise `max_pending`."
+    ),
+    Status.MAX_HISTORY: (
+        "The longest lag spans more solver steps than the stored past holds. Raise "
+        "`max_history`, or loosen the tolerances."
+    ),
+    Status.MOVING_FORCED_JUMP: (
+        "The time of a forced jump, a delay or a lag depends on a parameter that is "
+        "being differentiated, so the gradient would be biased. Hold that parameter "
+        "fixed, or use finite differences with a common key."
+    ),
+    Status.ZERO_RATE_GRADIENT: (
+        "A rate is zero while its derivative is not, so the gradient would miss the "
+        "jumps that a small change switches on. Move that parameter off zero, or "
+        "hold it fixed."
+    ),
+}
+
+
+class SimulationError(RuntimeError):
+    """A path failed. Outside `jit`, `solution` holds all that the run had finished."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution

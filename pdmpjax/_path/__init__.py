@@ -1,0 +1,1 @@
+"""What happens on one path. The loops only drive these pure functions."""

@@ -1,0 +1,202 @@
+"""Forced jumps where an entry of `boundaries` falls to zero.
+
+Over a step each entry is modelled by the cubic through its values and slopes at the two
+ends. A step in which one crosses, or turns close to zero, is cut there and tried again,
+so the crossing is found by real solver steps and the earliest comes first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._model.status import Status
+from . import clocks, history, rates
+from .clocks import Plan
+from .move import Move
+from .parts import Parts, add_up, select
+from .problem import Count, Flag, Path, Problem, Scalar
+
+Values = Float[Array, " boundaries"]
+Flags = Bool[Array, " boundaries"]
+
+
+class Boundaries(NamedTuple):
+    armed: Flags  # has been positive since it last fired
+    due: Flags
+    returning: Flags  # on its boundary and heading back inside
+    last_hit: Values
+    leeway: Scalar  # grows while rounding keeps a step from getting any closer
+
+
+class _Cubic(NamedTuple):
+    """c0 + c1 u + c2 u^2 + c3 u^3, for u from 0 to 1 over the step."""
+
+    c0: Values
+    c1: Values
+    c2: Values
+    c3: Values
+
+    @classmethod
+    def through(cls, g0: Values, d0: Values, g1: Values, d1: Values) -> "_Cubic":
+        rise = g1 - g0
+        d0, d1 = (jnp.where(jnp.isfinite(d), d, rise) for d in (d0, d1))
+        terms = (g0, d0, 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise)
+        scale = sum(jnp.abs(term) for term in terms)  # so that squares cannot overflow
+        return cls(*(term / jnp.where(scale > 0, scale, 1) for term in terms))
+
+    def at(self, u: Values) -> Values:
+        return self.c0 + u * (self.c1 + u * (self.c2 + u * self.c3))
+
+    def turns(self) -> tuple[Values, Values]:
+        """Where the minimum and the maximum lie inside the step, else NaN."""
+        root = jnp.sqrt(self.c2**2 - 3 * self.c1 * self.c3)
+        q = -(self.c2 + jnp.where(self.c2 < 0, -root, root))
+        near, far = self.c1 / q, q / (3 * self.c3)
+        low, high = select(self.c2 < 0, (far, near), (near, far))
+        low, high = (jnp.where((u > 0) & (u < 1), u, jnp.nan) for u in (low, high))
+        return low, high
+
+    def root(self, before: Values, after: Values) -> Values:
+        """Newton's method, kept inside a bracket on which the cubic falls."""
+
+        def improve(_: object, state: tuple) -> tuple:
+            u, before, after = state
+            value = self.at(u)
+            before, after = select(value > 0, (u, after), (before, u))
+            u -= value / (self.c1 + u * (2 * self.c2 + 3 * u * self.c3))
+            inside = (u >= before) & (u <= after)
+            return jnp.where(inside, u, (before + after) / 2), before, after
+
+        left, right = self.at(before), self.at(after)
+        secant = jnp.where(left > right, jnp.clip(left / (left - right), 0, 1), 1)
+        first = before + (after - before) * secant
+        return lax.fori_loop(0, 6, improve, (first, before, after))[0]
+
+
+def _measure(
+    problem: Problem, t: Scalar, xc: Parts, xd: Parts, flow: Parts
+) -> tuple[Values, Values]:
+    """Each entry, and its slope in time."""
+    value, slope = jax.jvp(
+        lambda t, xc: problem.system.boundaries(t, xc, xd),
+        (t, xc),
+        (jnp.ones_like(t), flow),
+    )
+    large = float(jnp.finfo(t.dtype).max) / 100  # inf switches a boundary off
+    return lax.stop_gradient((jnp.clip(value, -large, large), slope))
+
+
+def _measure_here(problem: Problem, path: Path) -> tuple[Values, Values]:
+    past = history.past(problem, path, path.t)
+    flow = problem.system.flow(path.t, path.xc, path.xd, past)
+    return _measure(problem, path.t, path.xc, path.xd, flow)
+
+
+def start(problem: Problem, path: Path) -> Path:
+    value, slope = _measure_here(problem, path)
+    due = (value < 0) | ((value == 0) & (slope < 0))
+    never = jnp.full_like(value, -jnp.inf)
+    state = Boundaries(value > 0, due, (value == 0) & ~due, never, jnp.ones_like(path.t))
+    path = path._replace(boundaries=state)
+    return path.fail_if(jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
+
+
+def after_jump(
+    problem: Problem, before: Path, path: Path, jumped: Flag, fired: Count
+) -> Path:
+    """A jump from inside that lands on or past a boundary makes it fire next."""
+    old = path.boundaries
+    old_value, old_slope = _measure_here(problem, before)
+    value, slope = _measure_here(problem, path)
+    own = jnp.arange(value.size) == fired
+    outside = value <= 0
+    unchanged = (value == old_value) & (slope == old_slope)
+    returning = select(own, (slope > 0) & (value >= old_value), old.returning & unchanged)
+    new = old._replace(
+        armed=~outside,
+        due=(old.armed | old.due) & outside & ~own,
+        returning=returning & outside,
+    )
+    path = path._replace(boundaries=select(jumped, new, old))
+    return path.fail_if(jumped & jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
+
+
+def review(
+    problem: Problem, path: Path, plan: Plan, move: Move, good: Flag
+) -> tuple[Path, Move, Scalar]:
+    """The fraction of a good step to try instead, or 1 if it stands."""
+    old, dt = path.boundaries, lax.stop_gradient(move.elapsed)
+
+    def measure(elapsed: Scalar, xc: Parts) -> tuple[Values, Values]:
+        flow = clocks.flow_within(problem, path, plan, elapsed, xc)
+        t = clocks.time_within(problem, path, plan, elapsed)
+        return _measure(problem, t, xc, path.xd, flow)
+
+    (g0, slope0), (g1, slope1) = measure(0 * dt, path.xc), measure(dt, move.xc)
+    relative = jnp.maximum(0.01 * problem.method.rtol, 4 * problem.eps)
+    margin = relative * old.leeway * (1 + path.stepper.age / dt)
+    cubic = _Cubic.through(g0, slope0 * dt, g1, slope1 * dt)
+    cut = jnp.where(good, _cuts(cubic, old.armed, g1 <= 0, margin).min(), 1)
+    stands = plan.active & good & (cut >= 1)
+    if problem.method._locates_events:  # such a step is undone back to the jump
+        stands &= move.used < path.left
+
+    hit = old.armed & (g1 <= 0)
+    t = lax.stop_gradient(path.t) + dt
+    again = hit & (t - old.last_hit <= 8 * problem.eps * jnp.abs(t))
+    sinks = old.returning & (g1 <= 0) & (slope1 < 0)
+    path = path.fail_if(stands & (again | sinks).any(), Status.JUMPS_PILE_UP)
+    path = path.fail_if(stands & jnp.isnan(g1).any(), Status.BOUNDARY_NOT_FINITE)
+    no_closer = (old.armed & (g1 >= g0) & (slope0 < 0) & (slope1 < 0)).any()
+    leeway = jnp.where(no_closer & path.stepper.in_time, 8 * old.leeway, old.leeway)
+    new = Boundaries(
+        armed=g1 > 0,
+        due=hit,
+        returning=old.returning & (g1 <= 0),
+        last_hit=jnp.where(hit, t, old.last_hit),
+        leeway=jnp.where(hit.any(), 1, leeway),
+    )
+    if problem.derivative == "pathwise":
+        move = _follow_crossing(problem, path, plan, move, hit, slope1)
+    return path._replace(boundaries=select(stands, new, old)), move, cut
+
+
+def _cuts(cubic: _Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values:
+    """Where each boundary would have the step end, as a fraction of it."""
+    low, high = cubic.turns()
+    dips = cubic.at(low) <= 0
+    after = jnp.where(dips, low, 1)
+    root = cubic.root(jnp.where(high < after, high, 0), after)
+    # Aim just past the root, so that the jump sees a state that has arrived.
+    crossing = jnp.where(1 - root <= margin, 1, jnp.minimum(root + margin / 2, after))
+    # The cubic is not exact, so stand on a near miss and look.
+    ends = jnp.maximum(cubic.c0, cubic.at(jnp.ones_like(low)))
+    grazes = (cubic.at(low) < 0.5 * ends) & (jnp.abs(low - 0.5) < 0.45)
+    inside_cut = jnp.where(dips | outside, crossing, jnp.where(grazes, low, 1))
+    # An entry that comes inside and leaves again has to be armed on the way.
+    visits = (cubic.at(high) > 0) & (outside | (high < low))
+    cut = jnp.where(armed, inside_cut, jnp.where(visits, high, 1))
+    return jnp.where(margin >= 1, 1, cut)
+
+
+def _follow_crossing(
+    problem: Problem, path: Path, plan: Plan, move: Move, hit: Flags, slope: Values
+) -> Move:
+    """Give the time of a crossing its derivative, by the implicit function theorem."""
+    t = clocks.time_within(problem, path, plan, move.elapsed)
+    index = jnp.argmax(hit)
+    crosses = hit.any() & (slope[index] != 0)
+    value = jnp.where(crosses, problem.system.boundaries(t, move.xc, path.xd)[index], 0)
+    shift = (lax.stop_gradient(value) - value) / jnp.where(crosses, slope[index], 1)
+    past = history.past(problem, path, t)
+    flow = problem.system.flow(t, move.xc, path.xd, past)
+    total = add_up(rates.clipped(problem.system.rates(t, move.xc, path.xd, past)))
+    flow, rate = lax.stop_gradient((flow, rates.intensity(problem, path, total)))
+    return move._replace(
+        xc=tuple(x + f * shift for x, f in zip(move.xc, flow, strict=True)),
+        elapsed=move.elapsed + shift,
+        used=move.used + rate * shift,
+    )

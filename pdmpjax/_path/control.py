@@ -1,0 +1,268 @@
+"""Step-size control: accept a step or not, land on targets, and size the next."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._model.status import Status
+from . import boundaries, clocks, history, solvers
+from .clocks import Plan, Point
+from .move import Move, apply_move, count_idle
+from .parts import Parts, add_up, all_finite, select
+from .problem import STUCK, Count, Flag, Path, Problem, Scalar
+
+TERM = diffrax.ODETerm(clocks.field)
+
+_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
+# A step longer than this many relaxation times is limited by stability.
+_STABILITY_LIMIT = 2.0
+_STIFF_STEPS = 8
+# An implicit step costs about as much as this many explicit ones.
+_IMPLICIT_COST = 100
+
+
+class Stepper(NamedTuple):
+    dt: Scalar  # always a time, so that it carries over jumps and changes of clock
+    age: Scalar  # the time since the last jump
+    in_time: Flag  # the last CHV step went astray, so take one step in time
+    n_steps: Count
+    n_rejected: Count
+    stiff_steps: Any
+    implicit: Any
+
+
+class Trial(NamedTuple):
+    """A step that has been tried. `end.other` and `end.hazard` count from its start."""
+
+    size: Scalar
+    lands: Flag
+    end: Point
+    error: Point
+
+
+def first_stepper(problem: Problem, path: Path, rate: Scalar) -> Stepper:
+    """Start with a hundredth of the shortest time scale in sight."""
+    past = history.past(problem, path, path.t)
+    flow = problem.system.flow(path.t, path.xc, path.xd, past)
+    size, speed = _squares(problem, path.xc, path.xc), _squares(problem, flow, path.xc)
+    drift = jnp.where(size > 1e-10, jnp.sqrt(jnp.divide(size, speed)), jnp.inf)
+    dt = 0.01 * jnp.fmin(jnp.fmin(drift, 1 / rate), 0.1 * (problem.t1 - path.t))
+    dt = jnp.where((dt > 0) & (dt < jnp.inf), dt, 1e-6).astype(path.t.dtype)
+    zero, no = jnp.int32(0), jnp.array(False)
+    auto = isinstance(problem.method.solver, solvers.AutoStiff)
+    stiffness = (zero, no) if auto else (None, None)
+    age = jnp.zeros_like(dt)
+    return Stepper(lax.stop_gradient(dt), age, no, zero, zero, *stiffness)
+
+
+def after_jump(stepper: Stepper, jumped: Flag) -> Stepper:
+    age, steps, implicit = jax.tree.map(
+        lambda old: jnp.where(jumped, jnp.zeros_like(old), old),
+        (stepper.age, stepper.stiff_steps, stepper.implicit),
+    )
+    return stepper._replace(age=age, stiff_steps=steps, implicit=implicit)
+
+
+def attempt(problem: Problem, path: Path, plan: Plan) -> Trial:
+    size = jnp.where(plan.active, plan.size, 0)
+    start = clocks.origin(problem, path)
+    end, error, _ = solvers.prepare(problem).attempt(
+        TERM, jnp.zeros_like(size), size, start, (problem, path, plan)
+    )
+    return Trial(size, plan.size >= plan.span, end, error)
+
+
+def step(problem: Problem, path: Path) -> Path:
+    """One solver step."""
+    path, plan = clocks.plan_step(problem, path)
+    return review(problem, path, plan, attempt(problem, path, plan))[0]
+
+
+def review(
+    problem: Problem, path: Path, plan: Plan, trial: Trial, other_error: Any = None
+) -> tuple[Path, Flag]:
+    """Move the path if the trial is good, and choose its next step size either way.
+
+    `other_error` is a further squared error, relative to its tolerance.
+    """
+    move = as_move(problem, plan, trial)
+    error = _squared_error(problem, path, plan, trial, move)
+    if other_error is not None:
+        error = jnp.maximum(error, other_error)
+    astray = _overshoots(problem, plan, trial)
+    good = (error <= 1) & ~astray
+    too_long = jnp.array(False)
+    if (dtmax := clocks.longest_step(problem)) is not None:
+        too_long = plan.chv & (move.elapsed > dtmax)
+        good &= ~too_long
+    cut = None
+    if path.boundaries is not None:
+        path, move, cut = boundaries.review(problem, path, plan, move, good)
+        good &= cut >= 1
+    accepted = plan.active & good & path.running
+    stepper = _next_stepper(problem, path, plan, trial, error, accepted, astray)
+    if dtmax is not None:
+        dt = path.stepper.dt
+        dt = jnp.where(too_long, 0.5 * jnp.minimum(dt, dtmax), stepper.dt)
+        stepper = stepper._replace(dt=jnp.minimum(dt, dtmax))
+    if cut is not None:
+        stepper = _cut_short(stepper, cut, lax.stop_gradient(move.elapsed))
+    path = accept(problem, path, plan, move, accepted)
+    path = path._replace(stepper=select(plan.active, stepper, path.stepper))
+    if stepper.implicit is not None:
+        path = _watch_stiffness(problem, path, plan, trial, accepted)
+    return _check_progress(problem, path, plan, move, error, accepted), accepted
+
+
+def accept(problem: Problem, path: Path, plan: Plan, move: Move, where: Flag) -> Path:
+    moved = select(where, apply_move(path, move), path)
+    if path.history is None:
+        return moved
+    return history.record_step(problem, moved, _segment(problem, path, plan, move), where)
+
+
+def as_move(problem: Problem, plan: Plan, trial: Trial) -> Move:
+    other = clocks.hold_times(problem, trial.end.other)
+    meets = other >= plan.other_span * (1 - _slack(problem))
+    # Where both targets are met, the jump comes first and the save sees its result.
+    elapsed, used = select(plan.chv, (other, trial.size), (trial.size, other))
+    jump, stop = select(plan.chv, (trial.lands, meets), (meets, trial.lands))
+    return Move(trial.end.xc, elapsed, used, trial.end.hazard, jump, stop, plan.stop)
+
+
+def _slack(problem: Problem) -> Scalar:
+    """The relative distance within which a step counts as on the other target."""
+    return jnp.clip(problem.method.rtol, 8 * problem.eps, 1e-6)
+
+
+def _overshoots(problem: Problem, plan: Plan, trial: Trial) -> Flag:
+    if problem.method._locates_events:
+        return jnp.array(False)
+    other = trial.end.other
+    backwards = plan.chv & (other < 0)
+    return backwards | (other > plan.other_span * (1 + _slack(problem)))
+
+
+def _squares(problem: Problem, values: Parts, sizes: Parts) -> Any:
+    rtol, atol = problem.method.rtol, problem.method.atol
+    pairs = zip(values, sizes, strict=True)
+    return add_up(jnp.square(v / (atol + rtol * jnp.abs(x))) for v, x in pairs)
+
+
+def _segment(problem: Problem, path: Path, plan: Plan, move: Move) -> history.Segment:
+    def flow_at(elapsed: Scalar, xc: Parts) -> Parts:
+        return clocks.flow_within(problem, path, plan, elapsed, xc)
+
+    first = flow_at(jnp.zeros_like(move.elapsed), path.xc)
+    last = flow_at(move.elapsed, move.xc)
+    return history.Segment(path.t, move.elapsed, path.xc, first, move.xc, last, path.xd)
+
+
+def _squared_error(
+    problem: Problem, path: Path, plan: Plan, trial: Trial, move: Move
+) -> Scalar:
+    """The mean squared error relative to its tolerance; NaN if the step is no number."""
+    rtol, atol = problem.method.rtol, problem.method.atol
+    pairs = zip(path.xc, move.xc, strict=True)
+    sizes = tuple(jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in pairs)
+    squares = _squares(problem, trial.error.xc, sizes)
+    if path.history is not None:
+        segment = _segment(problem, path, plan, move)
+        flow_at = functools.partial(clocks.flow_within, problem, path, plan)
+        squares += _squares(problem, history.fit_error(segment, flow_at), sizes)
+    # `atol` is in the units of xc, so it may only tighten the other clock's tolerance.
+    scale = jnp.where(
+        plan.chv,
+        rtol * (path.stepper.age + move.elapsed) + jnp.minimum(atol, rtol / plan.rate),
+        rtol * path.left + jnp.minimum(atol, rtol),
+    )
+    clock = jnp.square(trial.error.other / scale)
+    size = problem.signature.xc.size
+    # In a large state a plain mean would drown the error of the clock.
+    error = jnp.maximum((squares + clock) / (size + 1), clock / 4)
+    finite = all_finite((*move.xc, trial.end.other))
+    return lax.stop_gradient(jnp.where(finite, error, jnp.nan))
+
+
+def _next_stepper(
+    problem: Problem,
+    path: Path,
+    plan: Plan,
+    trial: Trial,
+    error: Scalar,
+    accepted: Flag,
+    astray: Flag,
+) -> Stepper:
+    old = path.stepper
+    plan, trial = lax.stop_gradient((plan, trial))
+    order = solvers.prepare(problem).error_order(TERM)
+    # A step size needs no precision, and only float32 has a vectorised logarithm.
+    bounded = jnp.where(error < 1e20, jnp.maximum(error, 1e-20), 1e20)
+    factor = _SAFETY * jnp.exp(jnp.log(bounded.astype(jnp.float32)) * (-0.5 / order))
+    factor = jnp.clip(factor, _MOST_SHRINK, _MOST_GROWTH).astype(old.dt.dtype)
+    fraction = jnp.clip(_SAFETY * plan.other_span / trial.end.other, 0.1, _SAFETY)
+    factor = jnp.where(astray & ~plan.chv, jnp.minimum(factor, fraction), factor)
+    dt = jnp.where(plan.chv, trial.size / plan.rate, trial.size) * factor
+    # A step cut short to land says nothing against a longer one.
+    dt = jnp.where(accepted & trial.lands, jnp.maximum(dt, old.dt), dt)
+    lost = plan.chv & (astray | ~(error < jnp.inf))
+    elapsed = jnp.where(plan.chv, trial.end.other, trial.size)
+    return old._replace(
+        dt=jnp.where(plan.chv & astray, jnp.maximum(dt, _MOST_SHRINK * old.dt), dt),
+        age=jnp.where(accepted, old.age + elapsed, old.age),
+        in_time=lost | (old.in_time & ~accepted),
+        n_steps=old.n_steps + 1,
+        n_rejected=old.n_rejected + ~accepted,
+    )
+
+
+def _cut_short(stepper: Stepper, cut: Scalar, elapsed: Scalar) -> Stepper:
+    """Aim the next step, in time, at a fraction `cut` of one that met a boundary."""
+    return stepper._replace(
+        dt=jnp.where(cut < 1, cut * elapsed, stepper.dt),
+        in_time=stepper.in_time | (cut < 1),
+    )
+
+
+def _watch_stiffness(
+    problem: Problem, path: Path, plan: Plan, trial: Trial, accepted: Flag
+) -> Path:
+    """When stability limits a step, its error lies along the fastest mode."""
+    if not path.xc:
+        return path
+    system, now, error = lax.stop_gradient((problem.system, path, trial.error.xc))
+    past = history.past(problem, now, now.t)
+    _, change = jax.jvp(lambda x: system.flow(now.t, x, now.xd, past), (now.xc,), (error,))
+    stepper = now.stepper
+    growth = add_up(jnp.square(part * stepper.dt) for part in change)
+    limited = growth > _STABILITY_LIMIT**2 * add_up(jnp.square(e) for e in error)
+    steps = jnp.maximum(stepper.stiff_steps + select(limited, 1, -1), 0)
+    steps = jnp.where(accepted, steps, stepper.stiff_steps).astype(jnp.int32)
+    ahead = _IMPLICIT_COST * stepper.dt
+    far = (now.t + ahead < plan.stop) & (plan.rate * ahead < now.left)
+    worthwhile = far | (now.idle_steps > 10 * _IMPLICIT_COST)
+    implicit = stepper.implicit | ((steps >= _STIFF_STEPS) & worthwhile)
+    return path._replace(stepper=stepper._replace(stiff_steps=steps, implicit=implicit))
+
+
+def _check_progress(
+    problem: Problem, path: Path, plan: Plan, move: Move, error: Scalar, accepted: Flag
+) -> Path:
+    """Stop a path that gets nowhere. `failures.inspect` finds out why."""
+    stepper, limits = path.stepper, jnp.finfo(path.t.dtype)
+    # Time is compensated, so only a wall of NaN rules out steps below its precision.
+    at_wall = ~plan.chv & ~(error < jnp.inf)
+    shortest = stepper.age * select(at_wall, problem.eps, problem.eps**2)
+    stalls = ~(stepper.dt > jnp.maximum(shortest, 1e3 * float(limits.tiny)))
+    path = path.fail_if(plan.active & stalls, STUCK)
+    endless = jnp.isinf(plan.stop) & (stepper.dt > 1e-6 * float(limits.max))
+    path = path.fail_if(plan.active & endless, Status.NO_NEXT_JUMP)
+    # Steps that the user asked for, by `ts` or `dtmax`, are no sign of trouble.
+    asked = move.reaches_stop & (plan.stop == path.next_save)
+    if problem.method.dtmax is not None:
+        asked |= (stepper.dt >= problem.method.dtmax) & jnp.isfinite(problem.t1)
+    return count_idle(problem, path, plan.active & ~(accepted & asked))

@@ -1,0 +1,199 @@
+"""What happens where a path stands still: it jumps, saves and ends, in that order."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._model.solution import JumpKind, Jumps
+from .._model.status import Status
+from . import boundaries, control, delays, draws, history, rates, stops
+from .draws import Stream
+from .outputs import Rows, saved_state
+from .parts import Parts, add_up, all_finite, select
+from .problem import Count, Flag, Path, Problem, Scalar
+
+# The record cannot order jumps when about this many share one floating-point time.
+_JUMPS_PER_TICK = 16
+
+
+class _Event(NamedTuple):
+    kind: JumpKind
+    happens: Flag
+    index: Count
+    method: str | None  # of the model; None leaves the state as it is
+
+
+def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
+    """Take at most one jump and one save. A path with nothing due is unchanged."""
+    path, channels = rates.checked(problem, path)
+    live = path.running & ~has_ended(problem, path)
+    drawn = live & (path.left <= 0)
+    path, events = _random_events(problem, path, channels, drawn)
+    path, forced = _forced_events(problem, path, live & ~drawn)
+    path, record_row, record = _jump(problem, path, events + forced, channels)
+    if path.thinning is not None:
+        jumped = drawn | _any(event.happens for event in forced)
+        path = rates.renew_bound(problem, path, jumped)
+    path, save_row = _save(problem, path)
+    rows = Rows(save_row, saved_state(problem, path), record_row, record)
+    return _finish(problem, path), rows
+
+
+def has_ended(problem: Problem, path: Path) -> Flag:
+    """Whether the last jump has been made. Saves at that time may still be due."""
+    ended = jnp.array(False) if path.ended is None else path.ended
+    return ended if problem.n_jumps is None else ended | (path.n_jumps >= problem.n_jumps)
+
+
+def draw(problem: Problem, path: Path, count: Count) -> Scalar:
+    """S_n of the paper, for n = count + 1."""
+    if problem.exponentials is None:
+        return draws.exponential(path.seed, count, problem.signature.dtype)
+    return problem.exponentials.at[count].get(mode="fill", fill_value=1.0)
+
+
+def _any(flags: Any) -> Flag:
+    return functools.reduce(operator.or_, flags, jnp.array(False))
+
+
+def _random_events(
+    problem: Problem, path: Path, channels: Parts, drawn: Flag
+) -> tuple[Path, list[_Event]]:
+    """Spend the draw on a channel, a sample or nothing, and make the next draw."""
+    rate = rates.intensity(problem, path, add_up(channels))
+    too_fast = rate * jnp.abs(path.t) > _JUMPS_PER_TICK / problem.eps
+    path = path.fail_if(drawn & too_fast, Status.PRECISION)
+    drawn &= path.running
+    events, fires = [], jnp.array(False)
+    if channels:
+        u = draws.uniform(path.seed, Stream.CHANNEL, path.n_draws, path.t.dtype)
+        channel = rates.choose(channels, u * rate)
+        last = problem.signature.n_channels - 1
+        fires = drawn & (channel <= last)
+        events.append(_Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last), "jump"))
+    if path.n_samples is not None:
+        events.append(_Event(JumpKind.SAMPLE, drawn & ~fires, jnp.int32(-1), None))
+    if path.thinning is not None:
+        count = path.thinning.n_fictitious + (drawn & ~fires)
+        path = path._replace(thinning=path.thinning._replace(n_fictitious=count))
+    left = jnp.where(drawn, draw(problem, path, path.n_draws + 1), path.left)
+    return path._replace(left=left, n_draws=path.n_draws + drawn), events
+
+
+def _forced_events(
+    problem: Problem, path: Path, free: Flag
+) -> tuple[Path, list[_Event]]:
+    """At most one happens: a boundary, else a scheduled jump, else a completion."""
+    system, events = problem.system, []
+    if path.boundaries is not None:
+        due = free & path.boundaries.due.any()
+        index = jnp.argmax(path.boundaries.due).astype(jnp.int32)
+        method = "boundary_jump" if system.has("boundary_jump") else None
+        events.append(_Event(JumpKind.BOUNDARY, due, index, method))
+        free &= ~due
+    if path.n_scheduled is not None:
+        due = free & (stops.next_scheduled(problem, path) <= path.t)
+        if system.has("scheduled_jump"):
+            index = jnp.minimum(path.n_scheduled, problem.signature.n_scheduled - 1)
+            events.append(_Event(JumpKind.SCHEDULED, due, index, "scheduled_jump"))
+        if path.history is not None:  # a declared discontinuity echoes too
+            pending = jnp.where(due, 0, path.history.pending)
+            path = path._replace(history=path.history._replace(pending=pending))
+        idle_steps = jnp.where(due, 0, path.idle_steps)
+        path = path._replace(n_scheduled=path.n_scheduled + due, idle_steps=idle_steps)
+        free &= ~due
+    if path.queue is not None:
+        due = free & (path.queue.next_time <= path.t)
+        channel = path.queue.channels[path.queue.next_slot]
+        events.append(_Event(JumpKind.COMPLETION, due, channel, "complete"))
+    return path, events
+
+
+def _jump(
+    problem: Problem, before: Path, events: list[_Event], channels: Parts
+) -> tuple[Path, Count | None, Jumps | None]:
+    """Apply the event that happens, if one does, and make its row of the record."""
+    key = draws.key_for(before.seed, Stream.JUMP, before.n_jumps)
+    state, kind, index = (before.xc, before.xd), jnp.int32(JumpKind.NONE), jnp.int32(-1)
+    for event in events:
+        kind = jnp.where(event.happens, jnp.int32(event.kind), kind)
+        index = jnp.where(event.happens, event.index, index)
+        if event.method is not None:
+            new = problem.system.jump(
+                event.method, before.t, before.xc, before.xd, event.index, key
+            )
+            state = select(event.happens, new, state)
+    jumped = _any(e.happens for e in events if e.kind != JumpKind.SAMPLE)
+    path = before.fail_if(jumped & (before.n_jumps >= problem.max_jumps), Status.MAX_JUMPS)
+    path = path.fail_if(jumped & ~all_finite(sum(state, ())), Status.JUMP_NOT_FINITE)
+    if path.queue is not None:
+        starts, completes = kind == JumpKind.RANDOM, kind == JumpKind.COMPLETION
+        path = delays.update(problem, path, jnp.maximum(index, 0), starts, completes)
+    jumped &= path.running
+    row, recorded = before.n_jumps, jumped
+    if path.n_samples is not None:
+        sampled = kind == JumpKind.SAMPLE
+        if problem.record_size is not None:
+            full = path.n_samples >= problem.method._sampling()[1]
+            path = path.fail_if(sampled & full, Status.MAX_SAMPLES)
+        row, recorded = row + path.n_samples, jumped | (sampled & path.running)
+        path = path._replace(n_samples=path.n_samples + sampled)
+    if path.log_likelihood is not None and channels:
+        rate = jnp.where(kind == JumpKind.RANDOM, rates.rate_of(channels, index), 1)
+        path = path._replace(log_likelihood=path.log_likelihood + jnp.log(rate))
+    path = path._replace(xc=state[0], xd=state[1], n_jumps=path.n_jumps + jumped)
+    path = _after_jump(problem, before, path, jumped, kind, index)
+    if problem.record_size is None:
+        return path, None, None
+    old, new = saved_state(problem, before), saved_state(problem, path)
+    record = Jumps(path.t, index, kind, old.xc, old.xd, new.xc, new.xd)
+    return path, jnp.where(recorded, row, problem.record_size), record
+
+
+def _after_jump(
+    problem: Problem, before: Path, path: Path, jumped: Flag, kind: Count, index: Count
+) -> Path:
+    system = problem.system
+    path = path._replace(idle_steps=jnp.where(jumped, 0, path.idle_steps))
+    if path.stepper is not None:
+        path = path._replace(stepper=control.after_jump(path.stepper, jumped))
+    if path.boundaries is not None:
+        at_boundary = jumped & (kind == JumpKind.BOUNDARY)
+        fired = jnp.where(at_boundary, index, -1)
+        path = boundaries.after_jump(problem, before, path, jumped, fired)
+        if not system.has("boundary_jump"):
+            path = path._replace(ended=path.ended | at_boundary)
+    if system.has("ends"):
+        path = path._replace(ended=path.ended | (jumped & model_ends(problem, path)))
+    return path if path.history is None else history.mark(problem, path, jumped)
+
+
+def model_ends(problem: Problem, path: Path) -> Flag:
+    system = problem.system
+    return system.scalar("ends", system.call("ends", path.t, path.xc, path.xd)) != 0
+
+
+def _is_settled(problem: Problem, path: Path) -> Flag:
+    """Whether no jump is left to make at the present time."""
+    return path.running & (has_ended(problem, path) | ~stops.jump_is_due(problem, path))
+
+
+def _save(problem: Problem, path: Path) -> tuple[Path, Count | None]:
+    if problem.n_saves == 0:
+        return path, None
+    saves = _is_settled(problem, path) & (path.next_save <= path.t)
+    row = jnp.where(saves, path.n_saved, problem.n_saves)
+    n_saved = path.n_saved + saves
+    next_save = stops.save_time(problem, n_saved)
+    return path._replace(n_saved=n_saved, next_save=next_save), row
+
+
+def _finish(problem: Problem, path: Path) -> Path:
+    at_end = has_ended(problem, path) | (path.t >= problem.t1)
+    if problem.exponentials is not None:
+        spent = path.n_draws >= problem.exponentials.shape[0]
+        path = path.fail_if(spent & ~at_end, Status.OUT_OF_DRAWS)
+    done = at_end & _is_settled(problem, path) & (path.next_save > path.t)
+    return path.fail_if(done, Status.OK)

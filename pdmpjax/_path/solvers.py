@@ -1,0 +1,195 @@
+"""A user's diffrax solver, made ready to be stepped by either loop.
+
+The wrappers keep no state between steps, so jumps, rejections and changes of clock need
+no care. That costs one evaluation of the field per step.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax import lax
+
+from .._internals import any_in_batch
+from .parts import select
+from .problem import Problem
+
+
+class AutoStiff(eqx.Module):
+    """A choice of `solver` that moves only the stiff paths to an implicit solver.
+
+    A path switches once stability, not accuracy, has limited its steps for a while
+    and many more lie ahead. It goes back to the explicit solver at its next jump.
+
+    Attributes:
+        explicit: The solver that each path starts with.
+        implicit: The solver for stiff stretches.
+    """
+
+    explicit: diffrax.AbstractSolver = eqx.field(
+        default_factory=diffrax.Tsit5, kw_only=True
+    )
+    implicit: diffrax.AbstractSolver = eqx.field(
+        default_factory=diffrax.Kvaerno5, kw_only=True
+    )
+
+
+class _Stateless(diffrax.AbstractAdaptiveSolver):
+    solver: Any
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    @property
+    def interpolation_cls(self) -> Callable:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.solver.interpolation_cls
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        args: Any,
+        solver_state: None = None,
+        made_jump: Any = True,
+    ) -> Any:
+        y1, error, dense = self.attempt(terms, t0, t1, y0, args)
+        return y1, error, dense, None, diffrax.RESULTS.successful
+
+    def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        """The new point, its error (infinite if the solver failed) and dense output."""
+        inner = self.solver
+        while isinstance(inner, diffrax.AbstractWrappedSolver):
+            inner = inner.solver
+        if isinstance(getattr(inner, "tableau", None), diffrax.MultiButcherTableau):
+            # An implicit-explicit solver gets the whole field as its implicit part.
+            nothing = diffrax.ODETerm(lambda t, y, _: jax.tree.map(jnp.zeros_like, y))
+            terms = diffrax.MultiTerm(nothing, terms)
+        state = self.solver.init(terms, t0, t1, y0, args)
+        y1, error, dense, _, result = self.solver.step(
+            terms, t0, t1, y0, args, state, True
+        )
+        failed = result != diffrax.RESULTS.successful
+        return y1, jax.tree.map(lambda e: jnp.where(failed, jnp.inf, e), error), dense
+
+
+class _Unrolled(_Stateless):
+    """An explicit Runge-Kutta step as straight-line code, which diffrax's is not."""
+
+    def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        tableau, h = self.solver.tableau, t1 - t0
+
+        def increment(weights: Sequence[float]) -> Any:
+            def one(*ks: Any) -> Any:
+                used = [float(w) * k for w, k in zip(weights, ks, strict=True) if w]
+                return h * functools.reduce(operator.add, used)
+
+            return jax.tree.map(one, *slopes)
+
+        slope = jax.jit(lambda t, y: terms.vf(t, y, args))  # traced once for all stages
+        slopes, y = [slope(t0, y0)], y0
+        for c, row in zip(tableau.c, tableau.a_lower, strict=True):
+            y = jax.tree.map(operator.add, y0, increment(row))
+            slopes.append(slope(t1 if c == 1 else t0 + float(c) * h, y))
+        if not tableau.ssal:
+            y = jax.tree.map(operator.add, y0, increment(tableau.b_sol))
+        stages = jax.tree.map(lambda *ks: h * jnp.stack(ks), *slopes)
+        return y, increment(tableau.b_error), {"y0": y0, "y1": y, "k": stages}
+
+
+class _Switching(_Stateless):
+    """Takes the implicit step where the plan, the last of `args`, asks for it."""
+
+    implicit: _Stateless
+
+    @property
+    def interpolation_cls(self) -> Callable:
+        def either(t0: Any, t1: Any, stiff: Any, explicit: Any, implicit: Any) -> Any:
+            return _EitherInterpolation(
+                stiff,
+                self.solver.interpolation_cls(t0=t0, t1=t1, **explicit),
+                self.implicit.interpolation_cls(t0=t0, t1=t1, **implicit),
+            )
+
+        return either
+
+    def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        plan = args[-1]
+        stiff = plan.implicit & plan.active
+        # The other paths of a batch take an empty step, which converges at once.
+        end = jnp.where(stiff, t1, t0)
+        implicit = jax.jit(lambda: self.implicit.attempt(terms, t0, end, y0, args))
+
+        def nothing() -> Any:
+            return jax.tree.map(jnp.zeros_like, implicit.eval_shape())
+
+        *slow, slow_dense = lax.cond(any_in_batch(stiff), implicit, nothing)
+        *fast, fast_dense = self.solver.attempt(terms, t0, t1, y0, args)
+        dense = {"stiff": stiff, "explicit": fast_dense, "implicit": slow_dense}
+        return *select(stiff, slow, fast), dense
+
+
+class _EitherInterpolation(eqx.Module):
+    stiff: Any
+    explicit: diffrax.AbstractLocalInterpolation
+    implicit: diffrax.AbstractLocalInterpolation
+
+    def evaluate(self, t: Any) -> Any:
+        return select(self.stiff, self.implicit.evaluate(t), self.explicit.evaluate(t))
+
+
+def prepare(problem: Problem) -> _Stateless:
+    solver = problem.method.solver
+    if isinstance(solver, AutoStiff):
+        explicit, implicit = solver.explicit, solver.implicit
+        return _Switching(_wrap(problem, explicit), _wrap(problem, implicit))
+    return _wrap(problem, solver)
+
+
+def _wrap(problem: Problem, solver: diffrax.AbstractSolver) -> _Stateless:
+    if (
+        isinstance(solver, diffrax.AbstractERK)
+        and isinstance(solver.tableau, diffrax.ButcherTableau)
+        and type(solver).step is diffrax.AbstractERK.step
+    ):
+        return _Unrolled(solver)
+    return _Stateless(_configure(problem, solver))
+
+
+def _configure(problem: Problem, solver: Any) -> Any:
+    """Fill in what `diffeqsolve` would."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _configure(problem, solver.solver))
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        # Only "bounded" can be differentiated in both modes.
+        kind = "bounded" if problem.derivative else "lax"
+        solver = dataclasses.replace(solver, scan_kind=kind)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        finder = _with_tolerances(problem, solver.root_finder)
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    return solver
+
+
+def _with_tolerances(problem: Problem, finder: Any) -> Any:
+    unset = diffrax.Kvaerno5().root_finder.rtol
+    method = problem.method
+    settings = {"rtol": method.rtol, "atol": method.atol, "norm": optx.rms_norm}
+    for name, value in settings.items():
+        if getattr(finder, name) is unset:
+            finder = eqx.tree_at(operator.attrgetter(name), finder, value)
+    return finder
