@@ -110,7 +110,9 @@ def as_parameters(tree: PyTree) -> PyTree:
     """Python floats become arrays, so that a new value does not recompile."""
 
     def convert(leaf: Any) -> Any:
-        numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+        numeric = (
+            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
+        )
         return jnp.asarray(leaf) if numeric or isinstance(leaf, float) else leaf
 
     return jax.tree.map(convert, tree)
@@ -187,14 +189,18 @@ def _times(t0: Any, t1: Any, ts: Any, has_n_jumps: bool, dtype: Any) -> tuple:
         raise ValueError("The path needs an end: give a finite `t1`, or `n_jumps`.")
     if not is_tracer((t0, t1)):
         if t1 < t0:
-            raise ValueError(f"`t1` must be at least `t0`, got t0 = {t0} and t1 = {t1}.")
+            raise ValueError(
+                f"`t1` must be at least `t0`, got t0 = {t0} and t1 = {t1}."
+            )
         if t1 > t0 and t1.astype(dtype) == t0.astype(dtype):
             raise ValueError(
                 f"`t0` = {t0} and `t1` = {t1} are the same number at the precision of "
                 f"{dtype}. Bring `t0` closer to zero, or {USE_FLOAT64}."
             )
     if ts is not None and not is_tracer(ts) and ts.size:
-        _check_saves(ts, t0, t1, min(getattr(given_ts, "dtype", dtype), dtype, key=_digits))
+        _check_saves(
+            ts, t0, t1, min(getattr(given_ts, "dtype", dtype), dtype, key=_digits)
+        )
     return tuple(None if x is None else _cast(x, dtype) for x in (t0, t1, ts))
 
 
@@ -239,7 +245,9 @@ def _method(method: Any, dtype: Any) -> Method:
                 "`solver` must be an adaptive diffrax solver, like diffrax.Tsit5() or "
                 f"diffrax.Kvaerno5(), or px.AutoStiff(); got {each!r}."
             )
-    rtol = checks.positive("rtol", _RTOL[dtype.name] if method.rtol is None else method.rtol)
+    rtol = checks.positive(
+        "rtol", _RTOL[dtype.name] if method.rtol is None else method.rtol
+    )
     if not is_tracer(rtol) and rtol < (least := 4 * np.finfo(dtype).eps):
         remedy = f", or {USE_FLOAT64}" if dtype == np.float32 else ""
         raise ValueError(

@@ -68,7 +68,9 @@ def random_key(key: Any) -> PRNGKeyArray:
             key = jax.random.wrap_key_data(key)
             dtype, shape = key.dtype, key.shape
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(f"`key` must be a JAX key, like jax.random.key(0); got {key!r}.")
+        raise TypeError(
+            f"`key` must be a JAX key, like jax.random.key(0); got {key!r}."
+        )
     if shape != ():
         raise ValueError(
             f"`key` must be a single key, got keys of shape {shape}. For many paths use "

@@ -17,7 +17,9 @@ from .checks import is_tracer
 
 T = TypeVar("T")
 
-_KEEP_GOING = "\nWith throw=False the run returns, and `ok` and `status` mark such paths."
+_KEEP_GOING = (
+    "\nWith throw=False the run returns, and `ok` and `status` mark such paths."
+)
 _WHICH_GRADIENT = (
     "px.simulate and px.ensemble can be differentiated in two ways, so say which. For "
     "the gradient of a mean or a probability use px.expectation, which is unbiased. For "
@@ -32,7 +34,9 @@ def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> 
     """Return `result`, or raise if a path failed: at once, or when `jit` runs."""
     if not is_tracer((solution.status, solution.t_final)):
         if np.any(solution.status):
-            raise SimulationError(explain(solution.status, solution.t_final) + hint, solution)
+            raise SimulationError(
+                explain(solution.status, solution.t_final) + hint, solution
+            )
         return result
 
     def fail(status: Any, t: Any) -> np.ndarray:

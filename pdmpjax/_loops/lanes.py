@@ -16,6 +16,7 @@ from jaxtyping import Array, Int
 from .._model.status import Status
 from .._path import clocks, control, draws, events, failures, move, outputs
 from .._path.draws import Seed, Stream
+from .._path.fusion import pin
 from .._path.outputs import Outputs, Rows
 from .._path.parts import select
 from .._path.problem import Count, Flag, Path, Problem
@@ -26,7 +27,7 @@ from .sweep import for_path
 PASSES = 16
 # The lanes of one core should fit in its cache, while a GPU wants all it can get.
 _LANE_BYTES = {"cpu": 2**19, "other": 2**28}
-_MOST_LANES = {"cpu": 512, "other": 2**16}
+_MOST_LANES = {"cpu": 1024, "other": 2**16}
 _VECTOR = 16
 
 
@@ -121,7 +122,7 @@ def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     takes = idle & (row < batch.count)
 
     def begin(takes: Flag, index: Count, old: Any) -> Any:
-        new = kernel.start(for_path(problem, index), path_seed(batch.seed, index))
+        new = kernel.start(for_path(problem, index), pin(path_seed(batch.seed, index)))
         if getattr(new, "history", None) is not None:  # too large to clear each round
             new = new._replace(history=new.history._replace(rings=old.history.rings))
         return select(takes, new, old)
@@ -165,4 +166,6 @@ def default_lanes(problem: Problem, n_paths: int) -> int:
     numbers += problem.max_history // 2 * bool(signature.n_lags)
     fitting = _LANE_BYTES[backend] // (signature.dtype.itemsize * (numbers + 32))
     lanes = min(2 ** int(math.log2(max(fitting, 1))), _MOST_LANES[backend])
-    return min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
+    lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
+    # Arrays of a whole number of pages would compete for the same cache sets.
+    return lanes + _VECTOR if backend == "cpu" and 256 <= lanes < n_paths else lanes

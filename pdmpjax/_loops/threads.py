@@ -96,9 +96,13 @@ class _Run:
                 if self.stop_on_failure and pool.any_failed:
                     self.stop.set()
             if pool is not None:
-                deliver(first, jax.tree.map(lambda x: np.asarray(x)[:count], pool.outputs))
+                deliver(
+                    first, jax.tree.map(lambda x: np.asarray(x)[:count], pool.outputs)
+                )
 
-    def all_batches(self, deliver: Callable[[int, Outputs], None], progress: bool) -> None:
+    def all_batches(
+        self, deliver: Callable[[int, Outputs], None], progress: bool
+    ) -> None:
         self.advance(0, 0, None, 0)  # compile once, not in every thread
         bar = progress_bar(self.job.n_paths, "path", progress)
         with bar, concurrent.futures.ThreadPoolExecutor(n_workers()) as threads:
@@ -117,11 +121,18 @@ class _Run:
 def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
     """A bar that appears only once a run has lasted a few seconds."""
     return tqdm(
-        total=total, unit=unit, delay=_QUIET_SECONDS, leave=False, disable=not shown, miniters=0
+        total=total,
+        unit=unit,
+        delay=_QUIET_SECONDS,
+        leave=False,
+        disable=not shown,
+        miniters=0,
     )
 
 
-def run_eagerly(job: Job, stop_on_failure: bool, progress: bool) -> tuple[Outputs, bool]:
+def run_eagerly(
+    job: Job, stop_on_failure: bool, progress: bool
+) -> tuple[Outputs, bool]:
     """The outputs of all paths, and whether Ctrl-C cut the run short."""
     stored = job.kernel.blank(job.problem, (job.n_paths,), _aligned_full)
 

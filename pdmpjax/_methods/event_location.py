@@ -60,7 +60,9 @@ class _BracketedNewton(optx.AbstractRootFinder):
         )
         lower, upper = select(value < 0, (y, state.upper), (state.lower, y))
         newton = jnp.where(value == 0, y, y - value / slope)
-        new = jnp.where((newton >= lower) & (newton <= upper), newton, (lower + upper) / 2)
+        new = jnp.where(
+            (newton >= lower) & (newton <= upper), newton, (lower + upper) / 2
+        )
         return new, _Bracket(lower, upper, jnp.abs(new - y), state.count + 1), aux
 
     def terminate(

@@ -24,10 +24,14 @@ class Mixed(Thinning):
 
     def __check_init__(self) -> None:
         if not callable(self.use_chv):
-            raise TypeError(f"`use_chv` must be a function of xd, got {self.use_chv!r}.")
+            raise TypeError(
+                f"`use_chv` must be a function of xd, got {self.use_chv!r}."
+            )
 
     def _thins(self, system: System, xd: Parts) -> Flag:
         choice = jnp.asarray(self.use_chv(system.signature.xd.join(xd)))
         if choice.size != 1:
-            raise ValueError(f"`use_chv` must return one bool, got shape {choice.shape}.")
+            raise ValueError(
+                f"`use_chv` must return one bool, got shape {choice.shape}."
+            )
         return choice.reshape(()) == 0

@@ -35,6 +35,10 @@ class Thinning(Method):
     def _bound(
         self, system: System, t: Scalar, xc: Parts, xd: Parts
     ) -> tuple[Scalar, Scalar]:
-        given = system.call("rate_bound", t, xc, xd) if self.bound is None else self.bound
+        given = (
+            system.call("rate_bound", t, xc, xd) if self.bound is None else self.bound
+        )
         bound, valid_for = given if isinstance(given, tuple) else (given, jnp.inf)
-        return system.scalar("rate_bound", bound), system.scalar("rate_bound", valid_for)
+        return system.scalar("rate_bound", bound), system.scalar(
+            "rate_bound", valid_for
+        )

@@ -99,7 +99,9 @@ def start(problem: Problem, path: Path) -> Path:
     value, slope = _measure_here(problem, path)
     due = (value < 0) | ((value == 0) & (slope < 0))
     never = jnp.full_like(value, -jnp.inf)
-    state = Boundaries(value > 0, due, (value == 0) & ~due, never, jnp.ones_like(path.t))
+    state = Boundaries(
+        value > 0, due, (value == 0) & ~due, never, jnp.ones_like(path.t)
+    )
     path = path._replace(boundaries=state)
     return path.fail_if(jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
 
@@ -114,7 +116,9 @@ def after_jump(
     own = jnp.arange(value.size) == fired
     outside = value <= 0
     unchanged = (value == old_value) & (slope == old_slope)
-    returning = select(own, (slope > 0) & (value >= old_value), old.returning & unchanged)
+    returning = select(
+        own, (slope > 0) & (value >= old_value), old.returning & unchanged
+    )
     new = old._replace(
         armed=~outside,
         due=(old.armed | old.due) & outside & ~own,

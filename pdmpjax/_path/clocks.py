@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import history, rates, stops
+from .fusion import pin
 from .parts import Parts, add_up, select
 from .problem import Flag, Path, Problem, Scalar
 
@@ -107,7 +108,8 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, Plan]:
     size = jnp.where(size >= span, span, size)
     implicit = path.stepper.implicit
     plan = Plan(active, chv, implicit, size, span, other_span, rate, stop)
-    return path, hold_times(problem, plan)
+    status, plan = pin((path.status, plan), unless_in=problem)
+    return path._replace(status=status), hold_times(problem, plan)
 
 
 def longest_step(problem: Problem) -> Scalar | None:

@@ -11,6 +11,7 @@ from jax import lax
 from .._model.status import Status
 from . import boundaries, clocks, history, solvers
 from .clocks import Plan, Point
+from .fusion import pin, pin_path
 from .move import Move, apply_move, count_idle
 from .parts import Parts, add_up, all_finite, select
 from .problem import STUCK, Count, Flag, Path, Problem, Scalar
@@ -79,7 +80,8 @@ def attempt(problem: Problem, path: Path, plan: Plan) -> Trial:
 def step(problem: Problem, path: Path) -> Path:
     """One solver step."""
     path, plan = clocks.plan_step(problem, path)
-    return review(problem, path, plan, attempt(problem, path, plan))[0]
+    new, _ = review(problem, path, plan, attempt(problem, path, plan))
+    return pin_path(new, path)
 
 
 def review(
@@ -93,6 +95,7 @@ def review(
     error = _squared_error(problem, path, plan, trial, move)
     if other_error is not None:
         error = jnp.maximum(error, other_error)
+    error = pin(error)
     astray = _overshoots(problem, plan, trial)
     good = (error <= 1) & ~astray
     too_long = jnp.array(False)
@@ -122,7 +125,9 @@ def accept(problem: Problem, path: Path, plan: Plan, move: Move, where: Flag) ->
     moved = select(where, apply_move(path, move), path)
     if path.history is None:
         return moved
-    return history.record_step(problem, moved, _segment(problem, path, plan, move), where)
+    return history.record_step(
+        problem, moved, _segment(problem, path, plan, move), where
+    )
 
 
 def as_move(problem: Problem, plan: Plan, trial: Trial) -> Move:
@@ -236,7 +241,9 @@ def _watch_stiffness(
         return path
     system, now, error = lax.stop_gradient((problem.system, path, trial.error.xc))
     past = history.past(problem, now, now.t)
-    _, change = jax.jvp(lambda x: system.flow(now.t, x, now.xd, past), (now.xc,), (error,))
+    _, change = jax.jvp(
+        lambda x: system.flow(now.t, x, now.xd, past), (now.xc,), (error,)
+    )
     stepper = now.stepper
     growth = add_up(jnp.square(part * stepper.dt) for part in change)
     limited = growth > _STABILITY_LIMIT**2 * add_up(jnp.square(e) for e in error)

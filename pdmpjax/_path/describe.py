@@ -15,6 +15,9 @@ from .parts import Layout, is_float
 from .start import Start
 from .system import Past, Signature, System
 
+# Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
+_MOST_UNROLLED = 12
+
 # A method on the left is of no use without the one on the right.
 _NEEDS = (
     ("rates", "jump"),
@@ -32,7 +35,7 @@ def describe(model: PDMP, start: Start) -> Signature:
     xc, xd = start.draw(model, (jnp.uint32(0), jnp.uint32(0)))
     dtype = _working_dtype(xc)
     xc = jax.tree.map(lambda leaf: leaf.astype(dtype), xc)
-    signature = Signature(Layout.of(xc), Layout.of(xd), dtype)
+    signature = Signature(Layout.of(xc, _MOST_UNROLLED), Layout.of(xd), dtype)
     _check_methods(model, signature)
     system = System(model, signature)
     t = jnp.zeros((), dtype)
@@ -48,7 +51,9 @@ def describe(model: PDMP, start: Start) -> Signature:
         past = jax.tree.map(lambda x: jnp.stack([x] * n_lags), Past(xc, xd))
 
     def watched(t: Any) -> tuple:
-        edges = system.boundaries(t, *state) if system.has("boundaries") else t[None][:0]
+        edges = (
+            system.boundaries(t, *state) if system.has("boundaries") else t[None][:0]
+        )
         return system.rates(t, *state, past), edges if edges.size else None
 
     channels, edges = jax.eval_shape(watched, t)
@@ -79,7 +84,9 @@ def _has_free_tracers(system: System, *args: Any) -> bool:
         for name, rest in others.items():
             if system.has(name):
                 results.append(system.call(name, t, *state, *rest))
-        results += [system.times(n) for n in ("scheduled_times", "lags") if system.has(n)]
+        results += [
+            system.times(n) for n in ("scheduled_times", "lags") if system.has(n)
+        ]
         if past is not None:
             results.append(system.initial_history(t))
         return results

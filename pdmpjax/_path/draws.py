@@ -59,16 +59,23 @@ def key_for(seed: Seed, stream: Stream, counter: Any) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def uniform(seed: Seed, stream: Stream, counter: Any, dtype: Any) -> Float[Array, ""]:
+def uniform(bits: Seed, dtype: Any) -> Float[Array, ""]:
     """Uniform on (0, 1): 53 bits in float64, and the same number rounded in float32."""
-    high, low = derive(seed, stream, counter)
+    high, low = bits
     if dtype == np.float64:
-        bits = (high.astype(np.uint64) << 21) | (low >> 11).astype(np.uint64)
-        value = (bits.astype(np.int64).astype(dtype) + 0.5) * 2.0**-53
+        value = (
+            high.astype(dtype) * 2.0**-32 + ((low >> 11).astype(dtype) + 0.5) * 2.0**-53
+        )
     else:
         value = (high.astype(dtype) + 0.5) * 2.0**-32
     return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)
 
 
-def exponential(seed: Seed, counter: Any, dtype: Any) -> Float[Array, ""]:
-    return -jnp.log(uniform(seed, Stream.WAIT, counter, dtype))
+def exponential(bits: Seed, dtype: Any) -> Float[Array, ""]:
+    u = uniform(bits, dtype)
+    rough = -jnp.log(u.astype(np.float32)).astype(dtype)
+    if dtype == np.float64:
+        # The float64 logarithm is not vectorised on CPU, so refine the float32 one.
+        miss = u * jnp.exp(rough) - 1
+        return rough - (miss - miss * miss * (0.5 - miss / 3))
+    return rough

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from .._model.solution import JumpKind, Jumps
 from .._model.status import Status
 from . import boundaries, control, delays, draws, history, rates, stops
-from .draws import Stream
+from .draws import Seed, Stream
+from .fusion import pin, pin_path
 from .outputs import Rows, saved_state
 from .parts import Parts, add_up, all_finite, select
 from .problem import Count, Flag, Path, Problem, Scalar
@@ -27,6 +28,7 @@ class _Event(NamedTuple):
 
 def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
     """Take at most one jump and one save. A path with nothing due is unchanged."""
+    before = path
     path, channels = rates.checked(problem, path)
     live = path.running & ~has_ended(problem, path)
     drawn = live & (path.left <= 0)
@@ -36,21 +38,25 @@ def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
     if path.thinning is not None:
         jumped = drawn | _any(event.happens for event in forced)
         path = rates.renew_bound(problem, path, jumped)
+    if problem.n_saves:
+        path = before = pin_path(path, before)
     path, save_row = _save(problem, path)
-    rows = Rows(save_row, saved_state(problem, path), record_row, record)
-    return _finish(problem, path), rows
+    path = pin_path(_finish(problem, path), before)
+    return path, Rows(save_row, saved_state(problem, path), record_row, record)
 
 
 def has_ended(problem: Problem, path: Path) -> Flag:
     """Whether the last jump has been made. Saves at that time may still be due."""
     ended = jnp.array(False) if path.ended is None else path.ended
-    return ended if problem.n_jumps is None else ended | (path.n_jumps >= problem.n_jumps)
+    return (
+        ended if problem.n_jumps is None else ended | (path.n_jumps >= problem.n_jumps)
+    )
 
 
-def draw(problem: Problem, path: Path, count: Count) -> Scalar:
+def draw(problem: Problem, count: Count, bits: Seed) -> Scalar:
     """S_n of the paper, for n = count + 1."""
     if problem.exponentials is None:
-        return draws.exponential(path.seed, count, problem.signature.dtype)
+        return draws.exponential(bits, problem.signature.dtype)
     return problem.exponentials.at[count].get(mode="fill", fill_value=1.0)
 
 
@@ -67,18 +73,27 @@ def _random_events(
     path = path.fail_if(drawn & too_fast, Status.PRECISION)
     drawn &= path.running
     events, fires = [], jnp.array(False)
+    bits = [draws.derive(path.seed, Stream.WAIT, path.n_draws + 1)]
+    no_choice = problem.signature.n_channels == 1 and (
+        path.thinning is None and path.n_samples is None
+    )
+    if channels and not no_choice:
+        bits.append(draws.derive(path.seed, Stream.CHANNEL, path.n_draws))
+    bits = pin(bits)
     if channels:
-        u = draws.uniform(path.seed, Stream.CHANNEL, path.n_draws, path.t.dtype)
-        channel = rates.choose(channels, u * rate)
+        u = 0.5 if no_choice else draws.uniform(bits[1], path.t.dtype)
+        channel = pin(rates.choose(channels, u * rate))
         last = problem.signature.n_channels - 1
         fires = drawn & (channel <= last)
-        events.append(_Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last), "jump"))
+        events.append(
+            _Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last), "jump")
+        )
     if path.n_samples is not None:
         events.append(_Event(JumpKind.SAMPLE, drawn & ~fires, jnp.int32(-1), None))
     if path.thinning is not None:
         count = path.thinning.n_fictitious + (drawn & ~fires)
         path = path._replace(thinning=path.thinning._replace(n_fictitious=count))
-    left = jnp.where(drawn, draw(problem, path, path.n_draws + 1), path.left)
+    left = jnp.where(drawn, draw(problem, path.n_draws + 1, bits[0]), path.left)
     return path._replace(left=left, n_draws=path.n_draws + drawn), events
 
 
@@ -126,7 +141,9 @@ def _jump(
             )
             state = select(event.happens, new, state)
     jumped = _any(e.happens for e in events if e.kind != JumpKind.SAMPLE)
-    path = before.fail_if(jumped & (before.n_jumps >= problem.max_jumps), Status.MAX_JUMPS)
+    path = before.fail_if(
+        jumped & (before.n_jumps >= problem.max_jumps), Status.MAX_JUMPS
+    )
     path = path.fail_if(jumped & ~all_finite(sum(state, ())), Status.JUMP_NOT_FINITE)
     if path.queue is not None:
         starts, completes = kind == JumpKind.RANDOM, kind == JumpKind.COMPLETION

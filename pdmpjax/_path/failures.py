@@ -61,7 +61,7 @@ def _judge_rates(problem: Problem, path: Path) -> tuple[Count, Scalar]:
         (jnp.nanmin(excess) > rounding, Status.BOUND_EXCEEDED),
         otherwise=RUNNING,
     )
-    return status, 2 * jnp.maximum(-near[0].min(), excess[0]) + rounding
+    return status, 2 * jnp.maximum(rates.deficit((near[0],)), excess[0]) + rounding
 
 
 def _nudged(problem: Problem, xc: Parts, signs: Any) -> Parts:
@@ -70,7 +70,11 @@ def _nudged(problem: Problem, xc: Parts, signs: Any) -> Parts:
     for offset, part in enumerate(xc):
         sign = signs[(offset + jnp.arange(part.size)) % 2].reshape(part.shape)
         error = _ERROR_GROWTH * (method.atol + method.rtol * jnp.abs(part))
-        nudged.append(part + sign * jnp.minimum(error, 0.01 * jnp.abs(part) + _ERROR_GROWTH * method.atol))
+        nudged.append(
+            part
+            + sign
+            * jnp.minimum(error, 0.01 * jnp.abs(part) + _ERROR_GROWTH * method.atol)
+        )
     return tuple(nudged)
 
 

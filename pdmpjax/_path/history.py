@@ -51,7 +51,8 @@ def start(problem: Problem, path: Path) -> Path:
     size, zero = problem.max_history, jnp.int32(0)
     blank = Segment(path.t, path.t, path.xc, path.xc, path.xc, path.xc, path.xd)
     rings = jax.tree.map(
-        lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), Rings(blank, path.t, zero)
+        lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype),
+        Rings(blank, path.t, zero),
     )
     next_marks = jnp.zeros(problem.signature.n_lags, jnp.int32)
     path = path._replace(history=History(rings, zero, zero, next_marks, zero))
@@ -154,7 +155,9 @@ def mark(problem: Problem, path: Path, jumped: Flag) -> Path:
     history = History(
         rings._replace(
             mark_times=rings.mark_times.at[slot].set(path.t, mode="drop"),
-            mark_generations=rings.mark_generations.at[slot].set(generation, mode="drop"),
+            mark_generations=rings.mark_generations.at[slot].set(
+                generation, mode="drop"
+            ),
         ),
         history.n_segments,
         history.n_marks + marks,

@@ -52,7 +52,8 @@ def saved_state(problem: Problem, path: Path) -> Saved:
 def final_state(problem: Problem, path: Path) -> Final:
     ok, zero = path.status == int(Status.OK), jnp.int32(0)
     state = jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf, missing(leaf.dtype)), saved_state(problem, path)
+        lambda leaf: jnp.where(ok, leaf, missing(leaf.dtype)),
+        saved_state(problem, path),
     )
     stepper = path.stepper
     steps = (zero, zero) if stepper is None else (stepper.n_steps, stepper.n_rejected)
@@ -61,7 +62,9 @@ def final_state(problem: Problem, path: Path) -> Final:
     return Final(path.t, state, path.status, *counts)
 
 
-def blank(problem: Problem, batch: tuple[int, ...] = (), full: Any = jnp.full) -> Outputs:
+def blank(
+    problem: Problem, batch: tuple[int, ...] = (), full: Any = jnp.full
+) -> Outputs:
     """Outputs that hold no data yet. `full` makes each array."""
     signature = problem.signature
     time = jax.ShapeDtypeStruct((), signature.dtype)

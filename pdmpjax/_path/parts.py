@@ -19,9 +19,6 @@ from jaxtyping import Array, Bool, PyTree
 Parts = tuple[Array, ...]
 T = TypeVar("T")
 
-# Beyond this many scalars, compile time grows faster than run time falls.
-MAX_SCALARS = 12
-
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -29,11 +26,16 @@ class Layout:
 
     treedef: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
+    most_scalars: int
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Layout":
+    def of(cls, tree: PyTree, most_scalars: int = 32) -> "Layout":
         leaves, treedef = jax.tree.flatten(tree)
-        return cls(treedef, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+        return cls(
+            treedef,
+            tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves),
+            most_scalars,
+        )
 
     @property
     def size(self) -> int:
@@ -48,7 +50,7 @@ class Layout:
         return [leaf.astype(spec.dtype) for leaf, spec in pairs]
 
     def _is_split(self, leaf: jax.ShapeDtypeStruct) -> bool:
-        return self.size <= MAX_SCALARS and leaf.ndim > 0 and leaf.size > 0
+        return self.size <= self.most_scalars and leaf.ndim > 0 and leaf.size > 0
 
     def split(self, tree: PyTree) -> Parts:
         parts = []
@@ -66,10 +68,6 @@ class Layout:
         ]
         return self.treedef.unflatten(leaves)
 
-    def zeros(self) -> Parts:
-        leaves = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in self.leaves]
-        return self.split(leaves)
-
 
 def select(flag: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over pytrees. A Python flag or an unchanged leaf costs nothing."""
@@ -81,13 +79,24 @@ def select(flag: Any, if_true: T, if_false: T) -> T:
 
 
 def add_up(parts: Iterable[Array]) -> Any:
-    sums = [part.sum() if part.ndim else part for part in parts]
+    sums = [_sum(part.ravel()) if part.ndim else part for part in parts]
     return functools.reduce(operator.add, sums) if sums else 0.0
 
 
+def _sum(vector: Array) -> Array:
+    # On CPU a sum of over 32 terms is not fused, which tells on short vectors.
+    if not 32 < vector.size <= 128:
+        return vector.sum()
+    whole = vector.size // 16 * 16
+    folded = functools.reduce(
+        operator.add, [vector[i : i + 16] for i in range(0, whole, 16)]
+    )
+    return folded.sum() + vector[whole:].sum()
+
+
 def all_finite(parts: Iterable[Array]) -> Bool[Array, ""]:
-    flags = [jnp.isfinite(part).all() for part in parts if is_float(part)]
-    return functools.reduce(operator.and_, flags, jnp.array(True))
+    # A sum vectorises, and `all` does not.
+    return jnp.asarray(add_up(0 * part for part in parts if is_float(part)) == 0)
 
 
 def is_float(leaf: Any) -> bool:

@@ -1,7 +1,8 @@
 """The rates on a path: their checks, their bound, and the choice of a channel."""
 
-import functools
 import itertools
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,11 @@ from jax import lax
 
 from .._model.status import Status
 from . import history, stops
+from .fusion import pin
 from .parts import Parts, add_up, select
 from .problem import SUSPECT, Count, Flag, Path, Problem, Scalar
+
+_BLOCK = 12
 
 
 class Bound(NamedTuple):
@@ -39,8 +43,8 @@ def intensity(problem: Problem, path: Path, total: Any) -> Scalar:
 
 
 def deficit(channels: Parts) -> Any:
-    """How far the lowest rate is below zero."""
-    return -functools.reduce(jnp.minimum, [rate.min() for rate in channels])
+    """The sum of the rates that are below zero, as a positive number."""
+    return add_up(jnp.where(rate < 0, -rate, 0) for rate in channels)
 
 
 def excess(path: Path, channels: Parts) -> Any:
@@ -57,21 +61,39 @@ def checked(problem: Problem, path: Path) -> tuple[Path, Parts]:
     channels = problem.system.rates(path.t, path.xc, path.xd, past)
     if not channels:
         return path, ()
-    fine = (deficit(channels) <= path.rate_noise) & (add_up(channels) < jnp.inf)
+    usable = clipped(channels)
+    fine = (deficit(channels) <= path.rate_noise) & (add_up(usable) < jnp.inf)
     if path.thinning is not None:
         fine &= excess(path, channels) <= path.rate_noise
-    return path.fail_if(~fine, SUSPECT), clipped(channels)
+    return path.fail_if(~fine, SUSPECT), usable
 
 
 def choose(channels: Parts, threshold: Scalar) -> Count:
-    """The first channel whose cumulative rate passes `threshold`, else their number."""
+    """The first channel whose cumulative rate passes `threshold`, else at least their
+    number. The sums run in order, so a rate of zero is never chosen."""
     if channels[0].ndim == 0:
-        passed = [total <= threshold for total in itertools.accumulate(channels)]
-        return add_up(flag.astype(jnp.int32) for flag in passed)
+        return _count_below(channels, threshold)[0]
+    # Choose among blocks, then within the block. `cumsum` is ten times slower on CPU.
     (rates,) = channels
-    # A parallel sum rounds unevenly, so it could rise at a rate of zero.
-    passes = (jnp.cumsum(rates) > threshold) & (rates > 0)
-    return jnp.where(passes, jnp.arange(rates.size, dtype=jnp.int32), rates.size).min()
+    levels = math.ceil(math.log(rates.size, _BLOCK))
+    width = math.ceil(rates.size ** (1 / levels))
+    block, channel = jnp.pad(rates, (0, width**levels - rates.size)), jnp.int32(0)
+    beyond = jnp.array(False)
+    for _ in range(levels):
+        blocks = block.reshape(width, -1)
+        index, threshold = pin(_count_below(jnp.unstack(blocks.sum(1)), threshold))
+        block, channel = blocks[index], channel * width + index
+        beyond |= index == width
+    return jnp.where(beyond, rates.size, channel)
+
+
+def _count_below(rates: Sequence[Scalar], threshold: Scalar) -> tuple[Count, Scalar]:
+    """How many of the rates fit below the threshold, and what they leave of it."""
+    count, left = jnp.int32(0), threshold
+    for total in itertools.accumulate(rates):
+        fits = total <= threshold
+        count, left = count + fits, jnp.where(fits, threshold - total, left)
+    return count, left
 
 
 def rate_of(channels: Parts, channel: Count) -> Scalar:

@@ -18,6 +18,7 @@ import optimistix as optx
 from jax import lax
 
 from .._internals import any_in_batch
+from .fusion import pin
 from .parts import select
 from .problem import Problem
 
@@ -101,10 +102,14 @@ class _Unrolled(_Stateless):
 
             return jax.tree.map(one, *slopes)
 
-        slope = jax.jit(lambda t, y: terms.vf(t, y, args))  # traced once for all stages
+        slope = jax.jit(
+            lambda t, y: pin(terms.vf(t, y, args))
+        )  # traced once for all stages
+        large = any(leaf.ndim for leaf in jax.tree.leaves(y0))
         slopes, y = [slope(t0, y0)], y0
         for c, row in zip(tableau.c, tableau.a_lower, strict=True):
             y = jax.tree.map(operator.add, y0, increment(row))
+            y = pin(y) if large or row is tableau.a_lower[-1] else y
             slopes.append(slope(t1 if c == 1 else t0 + float(c) * h, y))
         if not tableau.ssal:
             y = jax.tree.map(operator.add, y0, increment(tableau.b_sol))
@@ -174,7 +179,9 @@ def _wrap(problem: Problem, solver: diffrax.AbstractSolver) -> _Stateless:
 def _configure(problem: Problem, solver: Any) -> Any:
     """Fill in what `diffeqsolve` would."""
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return eqx.tree_at(lambda s: s.solver, solver, _configure(problem, solver.solver))
+        return eqx.tree_at(
+            lambda s: s.solver, solver, _configure(problem, solver.solver)
+        )
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         # Only "bounded" can be differentiated in both modes.
         kind = "bounded" if problem.derivative else "lax"

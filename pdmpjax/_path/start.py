@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from .._model.status import Status
 from . import boundaries, clocks, control, delays, draws, events, history, rates, stops
 from .draws import Seed, Stream
+from .fusion import pin
 from .parts import add_up, all_finite
 from .problem import RUNNING, Flag, Path, Problem
 
@@ -88,7 +89,9 @@ def start(problem: Problem, seed: Seed) -> Path:
         queue=delays.empty(problem) if system.has("delay") else None,
         log_likelihood=zero if problem.derivative == "score" else None,
     )
-    path = path._replace(left=events.draw(problem, path, none))
+    path = path._replace(
+        left=events.draw(problem, none, pin(draws.derive(seed, Stream.WAIT, 0)))
+    )
     path = path.fail_if(~_arguments_ok(problem), Status.BAD_ARGUMENT)
     path = path.fail_if(~all_finite(path.xc + path.xd), Status.START_NOT_FINITE)
     path = _start_forced(problem, path)
@@ -104,7 +107,11 @@ def start(problem: Problem, seed: Seed) -> Path:
 def _arguments_ok(problem: Problem) -> Flag:
     """What the entry points cannot check when the values are traced."""
     method, t0, t1 = problem.method, problem.t0, problem.t1
-    ok = jnp.isfinite(t0) & (t1 >= t0) & (jnp.isfinite(t1) | (problem.n_jumps is not None))
+    ok = (
+        jnp.isfinite(t0)
+        & (t1 >= t0)
+        & (jnp.isfinite(t1) | (problem.n_jumps is not None))
+    )
     ok &= (method.rtol >= 4 * problem.eps) & (method.atol > 0)
     if method.dtmax is not None:
         ok &= method.dtmax > 0

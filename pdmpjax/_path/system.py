@@ -1,7 +1,6 @@
 """A model as the loops see it: functions of parts, with checked shapes and dtypes."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._model.pdmp import PDMP, defines
 from .parts import Layout, Parts
+from .scalars import scalarised
 
 
 class Past(NamedTuple):
@@ -69,7 +69,7 @@ class System(eqx.Module):
             value = self.call("flow", t, xc, xd, *past)
             return self._conform("flow", "xc", value)
 
-        return self._run(flow, t, xc, xd, *([] if past is None else [past]))
+        return scalarised(flow, t, xc, xd, *([] if past is None else [past]))
 
     def rates(self, t: Array, xc: Parts, xd: Parts, past: Past | None = None) -> Parts:
         if not self.has("rates"):
@@ -79,7 +79,7 @@ class System(eqx.Module):
             value = self.vector("rates", self.call("rates", t, xc, xd, *past))
             return Layout.of(value).split(value) if value.size else ()
 
-        return self._run(rates, t, xc, xd, *([] if past is None else [past]))
+        return scalarised(rates, t, xc, xd, *([] if past is None else [past]))
 
     def exact_flow(self, t: Array, xc: Parts, xd: Parts, dt: Array) -> Parts:
         return self._conform("exact_flow", "xc", self.call("exact_flow", t, xc, xd, dt))
@@ -92,7 +92,7 @@ class System(eqx.Module):
         def jump(t: Array, xc: Parts, xd: Parts, index: Array) -> tuple[Parts, Parts]:
             return self.state(name, self.call(name, t, xc, xd, index, key))
 
-        return self._run(jump, t, xc, xd, index)
+        return scalarised(jump, t, xc, xd, index)
 
     def boundaries(self, t: Array, xc: Parts, xd: Parts) -> Array:
         return self.vector("boundaries", self.call("boundaries", t, xc, xd))
@@ -129,9 +129,6 @@ class System(eqx.Module):
                 f"{self._name(name)} must return a scalar, got shape {array.shape}."
             )
         return array.reshape(())
-
-    def _run(self, fn: Callable, *args: Any) -> Any:
-        return fn(*args)
 
     def _name(self, name: str) -> str:
         return f"`{type(self.model).__name__.lstrip('_')}.{name}`"

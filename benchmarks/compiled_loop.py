@@ -1,0 +1,67 @@
+"""Builds scalar_chv.c for a workload, and runs it on every core."""
+
+import concurrent.futures
+import ctypes
+import pathlib
+import re
+import subprocess
+import tempfile
+
+import diffrax
+import jax
+import numpy as np
+from workloads import CORES
+
+FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fPIC"
+
+
+def _tableau_header():
+    def braces(values):
+        return "{" + ", ".join(map(str, values)) + "}"
+
+    tableau = diffrax.Tsit5.tableau
+    rows = braces(braces(row) for row in tableau.a_lower)
+    return (
+        f"static const double A[6][6] = {rows}, B_ERROR[7] = {braces(tableau.b_error)};"
+    )
+
+
+def _build(workload):
+    source = pathlib.Path(__file__).with_name("scalar_chv.c")
+    macro = "-D" + re.sub(r"\W", "_", workload.name.upper())
+    with tempfile.TemporaryDirectory() as folder:
+        pathlib.Path(folder, "tableau.h").write_text(_tableau_header())
+        # Linking with -ffast-math would change the arithmetic of the whole process.
+        for command in (
+            [*FLAGS.split(), macro, "-I.", "-c", source, "-o", "loop.o"],
+            ["-shared", "loop.o", "-lm", "-o", "loop.so"],
+        ):
+            subprocess.run(["cc", *command], cwd=folder, check=True)
+        return ctypes.CDLL(str(pathlib.Path(folder, "loop.so")))
+
+
+def prepare(workload, n_paths):
+    """A function that gives each path's end time and number of jumps."""
+    library, model = _build(workload), workload.model
+    if workload.name == "Hawkes":
+        excitation = np.asarray(model.neighbours) * model.excitation
+        target = ctypes.byref(ctypes.c_double.in_dll(library, "excitation"))
+        ctypes.memmove(target, excitation.ctypes.data, excitation.nbytes)
+    array, real, whole = np.ctypeslib.ndpointer(), ctypes.c_double, ctypes.c_int64
+    library.run.argtypes = [whole, whole, real, real, whole, array, whole, array, array]
+    ts = workload.ts if workload.n_saves else np.zeros(0)
+    size = sum(leaf.size for leaf in jax.tree.leaves(model.initial_state()))
+    ends = workload.t1 or 1e300, workload.n_jumps or 2**62
+    share = n_paths // CORES
+
+    def one_core(seed):
+        saves, finals = np.empty((share, len(ts), size)), np.empty((share, 3))
+        library.run(seed, share, workload.tolerance, *ends, ts, len(ts), saves, finals)
+        return finals
+
+    def run():
+        seeds = np.random.default_rng(0).integers(2**62, size=CORES).tolist()
+        with concurrent.futures.ThreadPoolExecutor(CORES) as threads:
+            return tuple(np.concatenate(list(threads.map(one_core, seeds))).T)
+
+    return run

@@ -1,0 +1,71 @@
+"""The five benchmark workloads, and the timing that all benchmarks share."""
+
+import dataclasses
+import os
+import platform
+import time
+
+import jax
+import numpy as np
+
+import pdmpjax as px
+
+jax.config.update("jax_enable_x64", True)
+
+CORES = (
+    len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    name: str
+    model: px.PDMP
+    n_paths: int
+    tolerance: float = 1e-6
+    t1: float | None = None
+    n_jumps: int | None = None
+    n_saves: int = 0
+
+    @property
+    def ts(self):
+        return np.linspace(0, self.t1, self.n_saves) if self.n_saves else None
+
+    def options(self, method=px.CHV):
+        solving = method(rtol=self.tolerance, atol=self.tolerance)
+        return dict(t1=self.t1, n_jumps=self.n_jumps, ts=self.ts, method=solving)
+
+
+WORKLOADS = {
+    workload.name: workload
+    for workload in (
+        Workload("gene", px.catalog.Gene(), 65_536, n_jumps=50),
+        Workload("example 3", px.catalog.Example3(), 65_536, 1e-10, n_jumps=3),
+        Workload("Morris-Lecar", px.catalog.MorrisLecar(), 16_384, t1=350, n_saves=100),
+        Workload("Hawkes", px.catalog.Hawkes(), 2_048, t1=25),
+        Workload("SIR", px.catalog.SIR(), 16_384, t1=250),
+    )
+}
+
+
+def timed(run, repeats=3):
+    """The last result, the best time, and how much longer the first call took."""
+    seconds = []
+    for _ in range(repeats + 1):
+        began = time.perf_counter()
+        result = jax.block_until_ready(run())
+        seconds.append(time.perf_counter() - began)
+    best = min(seconds[1:] or seconds)
+    return result, best, max(seconds[0] - best, 0)
+
+
+def machine():
+    return (
+        f"{CORES} {platform.machine()} cores, backend {jax.default_backend()}, "
+        f"Python {platform.python_version()}, jax {jax.__version__}"
+    )
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

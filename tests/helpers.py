@@ -1,0 +1,61 @@
+"""Running either loop in the same way, and comparing samples in standard errors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdmpjax as px
+
+KEY = jax.random.key(0)
+# A right simulator passes one comparison with probability 1 - 7e-6.
+STANDARD_ERRORS = 4.5
+
+
+def by_simulate(*args, n_paths, key=KEY, **options):
+    keys = jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(n_paths))
+    return jax.vmap(lambda key: px.simulate(*args, key=key, **options))(keys)
+
+
+def by_ensemble(*args, n_paths, key=KEY, **options):
+    return px.ensemble(*args, key=key, n_paths=n_paths, **options)
+
+
+both_loops = pytest.mark.parametrize(
+    "run", [by_simulate, by_ensemble], ids=["simulate", "ensemble"]
+)
+
+
+def assert_mean(samples, expected):
+    samples = np.asarray(samples, float)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    miss = np.abs(samples.mean(axis=0) - expected)
+    assert np.all(miss <= STANDARD_ERRORS * error + 1e-12), (
+        samples.mean(0),
+        expected,
+        error,
+    )
+
+
+def assert_poisson(counts, mean):
+    counts, mean = np.asarray(counts, float), np.asarray(mean, float)
+    assert_mean(counts, mean)
+    assert_mean((counts - mean) ** 2, mean)
+
+
+class Counter(px.PDMP):
+    """Adds 1 to xd at each jump. The functions are given as fields."""
+
+    rate: object
+    field: object = None
+    reset: object = None
+    rate_bound: object = None
+
+    def flow(self, t, xc, xd):
+        return self.field(t, xc, xd)
+
+    def rates(self, t, xc, xd):
+        return self.rate(t, xc, xd)
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc if self.reset is None else self.reset(xc, key), xd + 1
