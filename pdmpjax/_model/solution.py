@@ -5,9 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
+from . import files, tables
+from .files import FilePath
+from .pdmp import PDMP
 from .status import Status
+from .variables import Moment, needs_x64, padded, scalars, states_at
 
 
 class JumpKind(enum.IntEnum):
@@ -95,8 +100,69 @@ class Solution(eqx.Module):
         chosen = jax.tree.map(lambda leaf: leaf[index], paths)
         return dataclasses.replace(chosen, ts=self.ts) if shared else chosen
 
+    def variables(
+        self, model: PDMP | None = None, *, at: Moment = "saves"
+    ) -> dict[str, np.ndarray]:
+        """Each scalar variable by name, as a NumPy array with NaN where not reached.
+
+        Args:
+            model: Its `observables` are the variables. Without them, the variables are
+                the parts of the state, with names such as `xc[0]` and `xd.open`.
+            at: `"saves"`, `"end"`, `"before_jumps"` or `"after_jumps"`.
+        """
+        states = states_at(self, at)
+        return scalars(padded(states, model), states.reached.ndim)
+
+    def to_xarray(self, model: PDMP | None = None) -> Any:
+        """An `xarray.Dataset` over `path` and `time`. It needs the extra `xarray`."""
+        return tables.to_xarray(self, model)
+
+    def jumps_to_dataframe(self, model: PDMP | None = None) -> Any:
+        """A `pandas.DataFrame` with a row per jump. It needs the extra `xarray`."""
+        kinds = [kind.name for kind in JumpKind if kind != JumpKind.NONE]
+        return tables.jumps_to_dataframe(self, model, kinds)
+
+    def to_csv(self, path: FilePath, model: PDMP | None = None) -> None:
+        """Write a row per path and save reached, or without `ts` per final state."""
+        tables.to_csv(self, path, model)
+
+    def save(self, path: FilePath) -> None:
+        """Write everything to an .npz file. A failed write leaves `path` as it was."""
+        trees = _fields(self)
+        if (jumps := trees.pop("jumps")) is not None:
+            trees |= {f"jumps.{name}": tree for name, tree in _fields(jumps).items()}
+        files.write(path, trees)
+
+    @staticmethod
+    def load(path: FilePath, *, like: tuple[Any, Any] | None = None) -> "Solution":
+        """Read a file that `save` wrote. Nothing in it is executed.
+
+        If JAX's settings would narrow its 64-bit numbers, the fields are NumPy arrays.
+
+        Args:
+            path: The file.
+            like: A state `(xc, xd)` whose classes the loaded states take. Without it, a
+                namedtuple or a module comes back as a namedtuple with the same fields.
+        """
+        if like is not None and not (isinstance(like, tuple) and len(like) == 2):
+            raise TypeError(f"`like` must be a pair (xc, xd), got {like!r}.")
+        with open(path, "rb") as file:
+            try:
+                solution = _assemble(files.read(file, _examples(like)))
+            except files.NewerFormat as error:
+                raise ValueError(
+                    f"{path} has format version {error}, and this release reads up to "
+                    f"{files.VERSION}. Upgrade pdmpjax."
+                ) from None
+            except files.DAMAGE as error:
+                raise ValueError(
+                    f"Cannot read {path} as a solution: {error}. It may be damaged, or "
+                    "not written by Solution.save."
+                ) from error
+        return solution if needs_x64(solution) else jax.device_put(solution)
+
     def __repr__(self) -> str:
-        if not eqx.is_array(self.status) or isinstance(self.status, jax.core.Tracer):
+        if not eqx.is_array(self.status) or isinstance(self.status, Tracer):
             return eqx.tree_pformat(self)
         count = self.status.size
         lines = [f"Solution: {count:,} path{'s' * (count != 1)}"]
@@ -109,6 +175,22 @@ class Solution(eqx.Module):
             lines.append(f"  jumps    a record of {self.jumps.t.shape[-1]:,} rows")
         lines.append(f"  status   {explain(self.status, self.t_final) or 'ok'}")
         return "\n".join(lines)
+
+
+def _fields(module: eqx.Module) -> dict[str, Any]:
+    return {f.name: getattr(module, f.name) for f in dataclasses.fields(module)}
+
+
+def _examples(like: tuple[Any, Any] | None) -> dict[str, Any]:
+    names = "{}", "{}_final", "jumps.{}_before", "jumps.{}_after"
+    parts = zip(("xc", "xd"), like or (), strict=False)
+    return {name.format(part): state for part, state in parts for name in names}
+
+
+def _assemble(trees: dict[str, Any]) -> Solution:
+    record = [name for name in trees if name.startswith("jumps.")]
+    jumps = {name.removeprefix("jumps."): trees.pop(name) for name in record}
+    return Solution(**trees, jumps=Jumps(**jumps) if jumps else None)
 
 
 def _spread(values: Array) -> str:

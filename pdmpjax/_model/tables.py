@@ -1,0 +1,103 @@
+"""A solution as an xarray Dataset, a pandas DataFrame or a CSV file."""
+
+import csv
+import importlib
+import io
+from typing import Any
+
+import numpy as np
+
+from .files import FilePath, replacing
+from .pdmp import PDMP
+from .status import Status
+from .variables import Named, free_name, padded, rows, scalars, states_at
+
+CSV_VERSION = 1
+_CELLS_PER_WRITE = 2**18
+_COUNTS = ("status", "t_final", "n_jumps", "n_saved")
+
+
+def to_xarray(solution: Any, model: PDMP | None) -> Any:
+    xarray = _optional("xarray")
+    paths = _path_axes(solution)
+    coords: dict[str, Any] = {
+        axis: np.arange(size)
+        for axis, size in zip(paths, solution.status.shape, strict=True)
+    }
+    data = {name: (paths, np.asarray(getattr(solution, name))) for name in _COUNTS}
+    data["ok"] = paths, np.asarray(solution.ok)
+    groups = [("_final", paths, padded(states_at(solution, "end"), model))]
+    if solution.ts is not None:
+        ts = np.asarray(solution.ts)
+        first = ts[(0,) * (ts.ndim - 1)] if ts.size else np.zeros(ts.shape[-1])
+        shared = np.all(ts == first)
+        axes = (*paths, "time" if shared else "save")
+        coords["time"] = first if shared else (axes, ts)
+        groups.insert(0, ("", axes, padded(states_at(solution, "saves"), model)))
+    for suffix, axes, named in groups:
+        for name, values in named.items():
+            inner = [f"{name}_dim_{i}" for i in range(values.ndim - len(axes))]
+            label = free_name(name + suffix, {*data, *coords, *axes})
+            data[label] = (*axes, *inner), values
+    return xarray.Dataset(data, coords)
+
+
+def jumps_to_dataframe(solution: Any, model: PDMP | None, kinds: list[str]) -> Any:
+    pandas = _optional("pandas")
+    before = states_at(solution, "before_jumps")
+    used = before.reached
+    table: dict[str, Any] = _path_columns(solution, used)
+    table["time"] = before.t[used]
+    table["channel"] = np.asarray(solution.jumps.channel)[used]
+    codes = np.asarray(solution.jumps.kind)[used]
+    table["kind"] = pandas.Categorical.from_codes(codes, kinds)
+    after = scalars(rows(states_at(solution, "after_jumps"), model), 1)
+    for name, values in scalars(rows(before, model), 1).items():
+        table[f"{name}_before"], table[f"{name}_after"] = values, after[name]
+    return pandas.DataFrame(table)
+
+
+def to_csv(solution: Any, path: FilePath, model: PDMP | None) -> None:
+    states = states_at(solution, "end" if solution.ts is None else "saves")
+    reached = states.reached
+    table = _path_columns(solution, reached) | {"time": states.t[reached]}
+    status = np.asarray(solution.status)
+    status = status if solution.ts is None else status[..., None]
+    names = np.array([Status(code).name for code in range(len(Status))], object)
+    last = {
+        "status": names[np.broadcast_to(status, reached.shape)[reached]],
+        "format_version": np.full(reached.sum(), CSV_VERSION),
+    }
+    for name, values in scalars(rows(states, model), 1).items():
+        table[free_name(name, {*table, *last})] = values
+    _write_csv(path, table | last)
+
+
+def _write_csv(path: FilePath, table: Named) -> None:
+    size = max(_CELLS_PER_WRITE // len(table), 1)
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(table)
+        for first in range(0, len(table["time"]), size):
+            block = [column[first : first + size].tolist() for column in table.values()]
+            writer.writerows(zip(*block, strict=True))
+        text.detach()
+
+
+def _path_axes(solution: Any) -> tuple[str, ...]:
+    count = solution.status.ndim
+    return ("path",) if count == 1 else tuple(f"path_{i}" for i in range(count))
+
+
+def _path_columns(solution: Any, reached: np.ndarray) -> Named:
+    return dict(zip(_path_axes(solution), np.argwhere(reached).T, strict=False))
+
+
+def _optional(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {name}, from the extra `xarray`: pip install 'pdmpjax[xarray]'"
+        ) from error

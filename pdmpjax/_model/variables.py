@@ -1,0 +1,123 @@
+"""States as named NumPy arrays, which tables, plots and files all start from."""
+
+import collections
+from collections.abc import Collection
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from .pdmp import PDMP, defines
+
+Moment = Literal["saves", "end", "before_jumps", "after_jumps"]
+Named = dict[str, np.ndarray]
+
+
+class States(NamedTuple):
+    """The states of a solution at some moments. `t` has the shape of `reached`."""
+
+    t: np.ndarray
+    xc: Any
+    xd: Any
+    reached: np.ndarray
+
+
+def states_at(solution: Any, at: Moment) -> States:
+    if at == "end":
+        t, ok = np.asarray(solution.t_final), np.asarray(solution.ok)
+        return States(t, solution.xc_final, solution.xd_final, ok)
+    if at == "saves":
+        if solution.ts is None:
+            raise ValueError("This solution has no saves. Run it with `ts`.")
+        slots = np.arange(solution.ts.shape[-1])
+        reached = slots < np.asarray(solution.n_saved)[..., None]
+        t = np.broadcast_to(solution.ts, reached.shape)
+        return States(t, solution.xc, solution.xd, reached)
+    if at not in ("before_jumps", "after_jumps"):
+        raise ValueError(
+            f'`at` must be "saves", "end", "before_jumps" or "after_jumps", got {at!r}.'
+        )
+    if (jumps := solution.jumps) is None:
+        raise ValueError(
+            "This solution has no record of jumps. Run it with save_jumps=True."
+        )
+    t, used = np.asarray(jumps.t), np.asarray(jumps.kind) >= 0
+    if at == "before_jumps":
+        return States(t, jumps.xc_before, jumps.xd_before, used)
+    return States(t, jumps.xc_after, jumps.xd_after, used)
+
+
+def rows(states: States, model: PDMP | None) -> Named:
+    """Each variable, with one row per state that was reached."""
+    if model is not None and not isinstance(model, PDMP):
+        raise TypeError(
+            f"`model` must be an instance of px.PDMP, got {type(model).__name__}. For "
+            "a sweep, pass one of its models."
+        )
+    t, xc, xd = jax.tree.map(lambda x: np.asarray(x)[states.reached], states[:3])
+    if model is None or not defines(model, "observables"):
+        return _leaves("xc", xc) | _leaves("xd", xd)
+    named: Named = {}
+    for name, value in _observe(model, t, xc, xd).items():
+        named |= _leaves(str(name), value)
+    return named
+
+
+def padded(states: States, model: PDMP | None) -> Named:
+    """Each variable in the shape of the solution, with NaN where it was not reached."""
+    reached, named = states.reached, {}
+    for name, values in rows(states, model).items():
+        shape = reached.shape + values.shape[1:]
+        if reached.all():
+            named[name] = values.reshape(shape)
+        else:
+            dtype = values.dtype if values.dtype.kind in "fc" else np.float64
+            named[name] = np.full(shape, np.nan, dtype)
+            named[name][reached] = values
+    return named
+
+
+def scalars(named: Named, n_leading: int) -> Named:
+    """Split arrays into their components: `x` becomes `x[0]`, `x[1]` and so on."""
+    split = {}
+    for name, values in named.items():
+        for index in np.ndindex(values.shape[n_leading:]):
+            suffix = f"[{','.join(map(str, index))}]" if index else ""
+            split[name + suffix] = values[(..., *index)]
+    return split
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _observe(model: Any, *state: Any) -> dict:
+    def observables(t: Any, xc: Any, xd: Any) -> dict:
+        values = model.observables(t, xc, xd)
+        if not isinstance(values, dict):
+            raise TypeError(
+                f"`{type(model).__name__}.observables` must return a dict of named "
+                f"values, got {type(values).__name__}."
+            )
+        return collections.OrderedDict(values)  # JAX would sort a plain dict
+
+    # A loaded solution can be in float64 while JAX is not.
+    with jax.enable_x64(jax.config.read("jax_enable_x64") or needs_x64(state)):
+        return jax.vmap(observables)(*state)
+
+
+def needs_x64(tree: Any) -> bool:
+    """Whether JAX, as it is set now, would narrow one of these arrays."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(tree)]
+    return any(jax.dtypes.canonicalize_dtype(dtype) != dtype for dtype in dtypes)
+
+
+def _leaves(prefix: str, tree: Any) -> Named:
+    named = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        inner = jax.tree_util.keystr(path, simple=True, separator=".")
+        name = f"{prefix}.{inner}" if path else prefix
+        named[free_name(name, named)] = np.asarray(leaf)
+    return named
