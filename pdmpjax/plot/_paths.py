@@ -1,0 +1,101 @@
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .. import PDMP, JumpKind, Solution
+from ._common import Axes, Names, axes, choose, good_paths, label
+
+# More dots than this on a path would hide its line.
+_MOST_MARKS = 200
+
+
+def paths(
+    solution: Solution,
+    model: PDMP | None = None,
+    variables: Names = None,
+    *,
+    n_paths: int = 5,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw paths through their saves and, if it was kept, their record of jumps.
+
+    Integer variables are drawn as steps. A dot marks the state after each recorded
+    jump, on paths with at most 200 of them.
+
+    Args:
+        solution: One path or many. Failed paths are left out, with a warning.
+        model: Its `observables` name the variables.
+        variables: A name from `solution.variables(model)`, or several to overlay.
+            Default: the first.
+        n_paths: The most paths to draw.
+        ax: The matplotlib axes to draw on, which are returned. Default: a new figure.
+        **style: Passed to `ax.plot`.
+    """
+    if not isinstance(n_paths, numbers.Integral) or n_paths < 1:
+        raise ValueError(f"`n_paths` must be a whole number from 1, got {n_paths!r}.")
+    solution = good_paths(solution, n_paths)
+    if solution.ts is None and solution.jumps is None:
+        raise ValueError(
+            "This solution holds only the end of each path. Run it with `ts`, "
+            "save_jumps=True or both."
+        )
+    chosen = choose(solution, model, variables)
+    t, marked, values = _points(solution, model, list(chosen))
+    ax, overlaid = axes(ax), len(chosen) > 1
+    for name, whole in chosen.items():
+        first = None
+        for i in range(len(t)):
+            order = np.argsort(t[i], kind="stable")[: np.sum(~np.isnan(t[i]))]
+            (line,) = ax.plot(
+                t[i, order],
+                values[name][i, order],
+                drawstyle="steps-post" if whole else "default",
+                linewidth=1,
+                label=name,
+                color=first.get_color() if overlaid and first else None,
+                **_marks(marked[i, order]),
+            )
+            line.set(**style)
+            if first is not None:
+                line.set_label("_nolegend_")
+            first = first or line
+    return label(ax, "time", "" if overlaid else next(iter(chosen)), overlaid)
+
+
+def _marks(marked: np.ndarray) -> dict[str, Any]:
+    if not 0 < marked.sum() <= _MOST_MARKS:
+        return {}
+    return {"marker": "o", "markersize": 2.5, "markevery": marked.tolist()}
+
+
+def _points(
+    solution: Solution, model: PDMP | None, names: list[str]
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Times (NaN if unused), marks and values, a row per path.
+
+    Points at one time stand in the order they happen: before, after, saved, final.
+    """
+    times, marks, values = [], [], []
+    if (jumps := solution.jumps) is not None:
+        before = solution.variables(model, at="before_jumps")
+        after = solution.variables(model, at="after_jumps")
+        is_jump = (jumps.kind != JumpKind.NONE) & (jumps.kind != JumpKind.SAMPLE)
+        times.append(_interleave(jumps.t, jumps.t))
+        marks.append(_interleave(np.zeros_like(is_jump), is_jump))
+        values.append({name: _interleave(before[name], after[name]) for name in names})
+    if solution.ts is not None:
+        reached = np.arange(solution.ts.shape[-1]) < solution.n_saved[:, None]
+        times.append(np.where(reached, solution.ts, np.nan))
+        marks.append(np.zeros_like(reached))
+        values.append(solution.variables(model))
+    times.append(solution.t_final)
+    marks.append(np.zeros(solution.t_final.shape, bool))
+    values.append(solution.variables(model, at="end"))
+    joined = {name: np.column_stack([part[name] for part in values]) for name in names}
+    return np.column_stack(times), np.column_stack(marks), joined
+
+
+def _interleave(first: Any, second: Any) -> np.ndarray:
+    return np.stack([first, second], axis=-1).reshape(len(first), -1)
