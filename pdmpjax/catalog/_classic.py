@@ -1,107 +1,21 @@
-"""Ready-made models. Each is also an example of how to write one.
-
-Run one with `px.simulate(px.catalog.Gene(), key=key, t1=10.0)`.
-"""
+"""Well-known models whose jumps are all random and immediate."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from . import PDMP
-
-__all__ = [
-    "SIR",
-    "TCP",
-    "Example1",
-    "Example2",
-    "Example3",
-    "Gene",
-    "Hawkes",
-    "MorrisLecar",
-    "TwoStateGene",
-]
-
-_State = tuple[Array | None, Array | None]
-_Named = dict[str, Array]
-
-
-class _Switching(PDMP):
-    """The paper's examples count their jumps, and switch the flow at each."""
-
-    def jump(
-        self, t: Array, xc: Array, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
-        return xc, xd + 1
-
-    def observables(self, t: Array, xc: Array, xd: Array) -> _Named:
-        return {"x": xc, "n": xd}
-
-
-class Example1(_Switching):
-    """Veltz's first example: fast growth and decay. The next jump may never come."""
-
-    speed: ArrayLike = 100.0
-
-    def initial_state(self) -> _State:
-        return jnp.array(1.0), jnp.array(0)
-
-    def flow(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.where(xd % 2 == 0, xc, -xc) * self.speed
-
-    def rates(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.array([xc])
-
-
-class Example2(_Switching):
-    """Veltz's second example: waiting times that span many orders of magnitude."""
-
-    growth: ArrayLike = 10.0
-    decay: ArrayLike = 3.0
-
-    def initial_state(self) -> _State:
-        return jnp.array(1.0), jnp.array(0)
-
-    def flow(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.where(xd % 2 == 0, self.growth * xc, -xc * xc * self.decay)
-
-    def rates(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.array([xc])
-
-
-class Example3(_Switching):
-    """Veltz's third example: a bounded rate, so that thinning applies.
-
-    `x` can fall far below any usual `atol` and grow back, so pass a tiny one.
-    """
-
-    growth: ArrayLike = 3.0
-    decay: ArrayLike = 4.0
-
-    def initial_state(self) -> _State:
-        return jnp.array(0.05), jnp.array(0)
-
-    def flow(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.where(xd % 2 == 0, xc * self.growth, -xc * self.decay)
-
-    def rates(self, t: Array, xc: Array, xd: Array) -> Array:
-        return jnp.array([1 / (1 + jnp.exp(5 - xc)) + 0.1])
-
-    def rate_bound(self, t: Array, xc: Array, xd: Array) -> Array:
-        # While x decays, the rate can only fall.
-        return jnp.where(xd % 2 == 0, 1.1, self.rates(t, xc, xd)[0])
-
-    def exact_flow(self, t: Array, xc: Array, xd: Array, dt: Array) -> Array:
-        return xc * jnp.exp(jnp.where(xd % 2 == 0, dt * self.growth, -dt * self.decay))
+from .. import PDMP
+from ._types import Named, State
 
 
 class TCP(PDMP):
-    """A congestion window that grows steadily, and is cut at a rate equal to its size."""
+    """A congestion window that grows steadily and is cut at a rate equal to itself."""
 
     growth: ArrayLike = 1.0
     kept: ArrayLike = 0.5
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return jnp.array(1.0), None
 
     def flow(self, t: Array, xc: Array, xd: None) -> ArrayLike:
@@ -112,7 +26,7 @@ class TCP(PDMP):
 
     def jump(
         self, t: Array, xc: Array, xd: None, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return xc * self.kept, xd
 
     def rate_bound(self, t: Array, xc: Array, xd: None) -> tuple[Array, float]:
@@ -121,7 +35,7 @@ class TCP(PDMP):
     def exact_flow(self, t: Array, xc: Array, xd: None, dt: Array) -> Array:
         return xc + dt * self.growth
 
-    def observables(self, t: Array, xc: Array, xd: None) -> _Named:
+    def observables(self, t: Array, xc: Array, xd: None) -> Named:
         return {"window": xc}
 
 
@@ -133,7 +47,7 @@ class TwoStateGene(PDMP):
     production: ArrayLike = 10.0
     decay: ArrayLike = 1.0
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return jnp.array(0.0), jnp.array(0)
 
     def flow(self, t: Array, xc: Array, xd: Array) -> Array:
@@ -144,7 +58,7 @@ class TwoStateGene(PDMP):
 
     def jump(
         self, t: Array, xc: Array, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return xc, 1 - xd
 
     def rate_bound(self, t: Array, xc: Array, xd: Array) -> Array:
@@ -154,7 +68,7 @@ class TwoStateGene(PDMP):
         level = xd * self.production / self.decay
         return level + (xc - level) * jnp.exp(-dt * self.decay)
 
-    def observables(self, t: Array, xc: Array, xd: Array) -> _Named:
+    def observables(self, t: Array, xc: Array, xd: Array) -> Named:
         return {"product": xc, "on": xd}
 
 
@@ -169,7 +83,7 @@ class Gene(PDMP):
     off_rate: ArrayLike = 1.0
     threshold: ArrayLike = 20.0
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return jnp.array([0.0, 0.0]), jnp.array(0)
 
     def flow(self, t: Array, xc: Array, xd: Array) -> Array:
@@ -187,13 +101,13 @@ class Gene(PDMP):
 
     def jump(
         self, t: Array, xc: Array, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return xc, 1 - xd
 
     def rate_bound(self, t: Array, xc: Array, xd: Array) -> Array:
         return jnp.where(xd == 0, self.on_rate, self.off_rate)
 
-    def observables(self, t: Array, xc: Array, xd: Array) -> _Named:
+    def observables(self, t: Array, xc: Array, xd: Array) -> Named:
         return {"mrna": xc[0], "protein": xc[1], "on": xd}
 
 
@@ -210,7 +124,7 @@ class MorrisLecar(PDMP):
     n_sodium: int = 25
     n_potassium: int = 60
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return jnp.array(-0.1), jnp.array([0, 0])
 
     def flow(self, t: Array, xc: Array, xd: Array) -> Array:
@@ -236,10 +150,10 @@ class MorrisLecar(PDMP):
 
     def jump(
         self, t: Array, xc: Array, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return xc, xd + jnp.array([[1, 0], [-1, 0], [0, 1], [0, -1]])[channel]
 
-    def observables(self, t: Array, xc: Array, xd: Array) -> _Named:
+    def observables(self, t: Array, xc: Array, xd: Array) -> Named:
         return {"v": xc, "sodium": xd[0], "potassium": xd[1]}
 
 
@@ -258,7 +172,7 @@ class Hawkes(PDMP):
     relaxation: ArrayLike = 5.0
     excitation: ArrayLike = 0.1
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return jnp.full(len(self.neighbours), self.baseline), jnp.array(0)
 
     def flow(self, t: Array, xc: Float[Array, " nodes"], xd: Array) -> Array:
@@ -269,7 +183,7 @@ class Hawkes(PDMP):
 
     def jump(
         self, t: Array, xc: Array, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return xc + self.neighbours[channel] * self.excitation, xd + 1
 
     def rate_bound(self, t: Array, xc: Array, xd: Array) -> Array:
@@ -278,7 +192,7 @@ class Hawkes(PDMP):
     def exact_flow(self, t: Array, xc: Array, xd: Array, dt: Array) -> Array:
         return (xc - self.baseline) * jnp.exp(-dt * self.relaxation) + self.baseline
 
-    def observables(self, t: Array, xc: Array, xd: Array) -> _Named:
+    def observables(self, t: Array, xc: Array, xd: Array) -> Named:
         return {"intensity": xc.sum(), "events": xd}
 
 
@@ -288,7 +202,7 @@ class SIR(PDMP):
     infection: ArrayLike = 1e-4
     recovery: ArrayLike = 0.01
 
-    def initial_state(self) -> _State:
+    def initial_state(self) -> State:
         return None, jnp.array([999, 1, 0])
 
     def rates(self, t: Array, xc: None, xd: Array) -> Array:
@@ -298,11 +212,11 @@ class SIR(PDMP):
 
     def jump(
         self, t: Array, xc: None, xd: Array, channel: Array, key: PRNGKeyArray
-    ) -> _State:
+    ) -> State:
         return None, xd + jnp.array([[-1, 1, 0], [0, -1, 1]])[channel]
 
     def rate_bound(self, t: Array, xc: None, xd: Array) -> Array:
         return self.rates(t, xc, xd).sum()
 
-    def observables(self, t: Array, xc: None, xd: Array) -> _Named:
+    def observables(self, t: Array, xc: None, xd: Array) -> Named:
         return dict(zip("SIR", xd, strict=True))

@@ -1,0 +1,4 @@
+from jaxtyping import Array
+
+State = tuple[Array | None, Array | None]
+Named = dict[str, Array]
