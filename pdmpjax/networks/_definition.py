@@ -1,0 +1,58 @@
+"""A network as its author states it, whether in Python or in SBML."""
+
+import dataclasses
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from ._formula import Formula
+
+
+class Step(NamedTuple):
+    """A reaction. It makes `changes` when it fires and `later` after its delay."""
+
+    name: str
+    rate: Formula
+    changes: Mapping[str, Formula]
+    delay: Formula | Callable | None = None
+    later: Mapping[str, Formula] = {}
+    is_net: bool = False  # the rate is forward minus backward
+
+
+class Assignment(NamedTuple):
+    """Sets a variable to `value` times `scale`, which turns it into an amount."""
+
+    target: str
+    value: Formula
+    scale: Formula
+
+
+class Event(NamedTuple):
+    name: str
+    trigger: Formula
+    assignments: tuple[Assignment, ...]
+    priority: Formula | None
+    initial_value: bool
+    persistent: bool
+    uses_trigger_values: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Definition:
+    parameters: Mapping[str, Any]
+    # The initial value of each variable, in terms of the parameters.
+    initial: Mapping[str, Formula]
+    species: tuple[str, ...]
+    # The variables that are whole numbers unless they are marked as continuous.
+    counted: frozenset[str]
+    steps: tuple[Step, ...]
+    observables: Mapping[str, Formula]
+    derivatives: Mapping[str, Formula] = dataclasses.field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    breakpoints: tuple[Formula, ...] = ()
+    rate_bound: Callable | None = None
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,183 @@
+"""SBML's events, as boundaries and scheduled jumps.
+
+The state remembers what each trigger last was and which events wait to be executed.
+Each forced jump executes at most one, and a boundary stays due while any are left.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ._formula import ZERO, Formula, make, number
+from ._network import Network
+from ._plan import Plan, places_of
+from ._values import as_leaf, check_amounts
+
+
+class ImportedNetwork(Network):
+    """A network that is already laid out."""
+
+    def __init__(self, plan: Plan, parameters: Mapping[str, float]):
+        self._plan = plan
+        self.parameters = {k: as_leaf(k, v) for k, v in parameters.items()}
+        check_amounts(plan, parameters)
+
+
+class EventState(NamedTuple):
+    """The `xd` of a model with events. Only `counts` is public."""
+
+    counts: Int[Array, "*paths discrete"] | None
+    # What only events change, then the time of the last scheduled jump.
+    values: Float[Array, "*paths values"]
+    sides: Bool[Array, "*paths watches"] | None
+    triggers: Bool[Array, "*paths events"]
+    waiting: Int[Array, "*paths events"]
+    # The value of each assignment when its event was triggered.
+    saved: Float[Array, "*paths assignments"] | None
+    # A boundary cannot fire twice in a row, so two take turns.
+    turn: Bool[Array, "*paths"]
+
+
+class NetworkWithEvents(ImportedNetwork):
+    def initial_state(self) -> tuple[Any, EventState]:
+        plan, (xc, counts) = self._plan, super().initial_state()
+        scope = self._scope(0.0, None, None)
+        held = plan.initial[len(plan.continuous) + len(plan.counts) :]
+        n_assignments = sum(len(event.assignments) for event in plan.events)
+        # Alone, an event is executed in the state that triggered it.
+        saves = n_assignments and len(plan.events) > 1
+        before = np.array([event.initial_value for event in plan.events])
+        xd = EventState(
+            counts=counts,
+            values=scope.vector([*held, ZERO]),
+            sides=None,
+            triggers=jnp.asarray(before),
+            waiting=jnp.zeros(len(before), jnp.int32),
+            saved=jnp.zeros(n_assignments, scope.dtype) if saves else None,
+            turn=jnp.array(False),
+        )
+        xd = self._with_sides(0.0, xc, xd)
+        return xc, xd._replace(triggers=before & self._triggers(0.0, xc, xd))
+
+    def jump(
+        self, t: Any, xc: Any, xd: Any, channel: Any, key: PRNGKeyArray
+    ) -> tuple[Any, EventState]:
+        xc, counts = super().jump(t, xc, xd.counts, channel, key)
+        return xc, xd._replace(counts=counts)
+
+    def boundaries(self, t: Any, xc: Any, xd: EventState) -> Float[Array, " entries"]:
+        scope = self._scope(t, xc, xd)
+        busy = ((self._triggers(t, xc, xd) != xd.triggers) | (xd.waiting > 0)).any()
+        turns = jnp.where(busy & jnp.array([xd.turn, ~xd.turn]), -1.0, 1.0)
+        if xd.sides is None:
+            return turns
+        holds, gaps = zip(*self._plan.watches, strict=True)
+        holds, gap = scope.vector(holds) != 0, scope.vector(gaps)
+        # At equality the comparison itself decides, since it may or may not be strict.
+        nudge = jnp.finfo(gap.dtype).tiny ** 0.5
+        gap += jnp.where(gap == 0, jnp.where(holds, nudge, -nudge), 0)
+        rising = jnp.where(xd.sides, jnp.inf, -gap)
+        return jnp.concatenate([rising, jnp.where(xd.sides, gap, jnp.inf), turns])
+
+    def boundary_jump(
+        self, t: Any, xc: Any, xd: EventState, index: Any, key: PRNGKeyArray
+    ) -> tuple[Any, EventState]:
+        xd = self._notice(t, xc, xd)
+        chosen = self._next_event(t, xc, xd, key)
+        xc, xd = self._execute(t, xc, xd, chosen)
+        xd = xd._replace(waiting=xd.waiting - chosen, turn=~xd.turn)
+        return xc, self._notice(t, xc, xd)
+
+    @property
+    def scheduled_jump(self) -> Callable | None:
+        return self._scheduled_jump if self._plan.moments else None
+
+    def _scheduled_jump(
+        self, t: Any, xc: Any, xd: EventState, index: Any, key: PRNGKeyArray
+    ) -> tuple[Any, EventState]:
+        values = xd.values.at[-1].set(self._scheduled_times()[index])
+        return self.boundary_jump(t, xc, xd._replace(values=values), index, key)
+
+    def _arrays(self, xc: Any, xd: Any) -> dict[str, Any]:
+        if xd is None and xc is None:
+            return {}
+        if not isinstance(xd, EventState):
+            raise TypeError(
+                "`xd` of a model with events also records their triggers. Start from "
+                "model.initial_state(), and change it with xd._replace(counts=...)."
+            )
+        return {"xc": xc, "count": xd.counts, "value": xd.values, "side": xd.sides}
+
+    def _triggers(self, t: Any, xc: Any, xd: EventState) -> Bool[Array, " events"]:
+        triggers = [event.trigger for event in self._plan.events]
+        return self._scope(t, xc, xd).vector(triggers) != 0
+
+    def _with_sides(self, t: Any, xc: Any, xd: EventState) -> EventState:
+        if not self._plan.watches:
+            return xd
+        holds = [watch.holds for watch in self._plan.watches]
+        return xd._replace(sides=self._scope(t, xc, xd).vector(holds) != 0)
+
+    def _notice(self, t: Any, xc: Any, xd: EventState) -> EventState:
+        """Queue events whose triggers have become true, and drop those that lapsed."""
+        events, xd = self._plan.events, self._with_sides(t, xc, xd)
+        now = self._triggers(t, xc, xd)
+        rose = now & ~xd.triggers
+        stays = now | np.array([event.persistent for event in events])
+        xd = xd._replace(triggers=now, waiting=jnp.where(stays, xd.waiting + rose, 0))
+        if xd.saved is None:
+            return xd
+        fresh = jnp.array(
+            [rose[i] for i, e in enumerate(events) for _ in e.assignments]
+        )
+        values = [each.value for event in events for each in event.assignments]
+        values = self._scope(t, xc, xd).vector(values)
+        return xd._replace(saved=jnp.where(fresh, values, xd.saved))
+
+    def _next_event(
+        self, t: Any, xc: Any, xd: EventState, key: PRNGKeyArray
+    ) -> Bool[Array, " events"]:
+        """The highest priority, with ties at random; then the rest, in file order."""
+        events, ready = self._plan.events, xd.waiting > 0
+        if len(events) == 1:
+            return ready
+        rank = -np.arange(len(events), dtype=np.float32)
+        ranked = np.array([event.priority is not None for event in events])
+        if ranked.any():
+            formulas = [event.priority or number(-np.inf) for event in events]
+            priority = self._scope(t, xc, xd).vector(formulas)
+            ready &= ~(priority < jnp.where(ready, priority, -jnp.inf).max())
+            rank = jnp.where(ranked, 1 + jax.random.uniform(key, rank.shape), rank)
+        first = jnp.argmax(jnp.where(ready, rank, -jnp.inf))
+        return ready & (np.arange(len(events)) == first)
+
+    def _execute(
+        self, t: Any, xc: Any, xd: EventState, chosen: Bool[Array, " events"]
+    ) -> tuple[Any, EventState]:
+        scope, places = self._scope(t, xc, xd), places_of(self._plan)
+        arrays, fits = dict(scope.arrays), jnp.array(True)
+        events = enumerate(self._plan.events)
+        assignments = [(i, e, each) for i, e in events for each in e.assignments]
+        for slot, (i, event, (target, formula, scale)) in enumerate(assignments):
+            kind, entry = places[target].op, places[target].value
+            if xd.saved is not None and event.uses_trigger_values:
+                value = xd.saved[slot] * scope.scalar(scale)
+            else:
+                value = scope.scalar(formula) * scope.scalar(scale)
+            old = arrays[kind]
+            if kind == "count":
+                fits &= ~chosen[i] | (jnp.abs(value) < float(jnp.iinfo(old.dtype).max))
+                value = _as_count(make("mul", formula, scale), value)
+            new = jnp.where(chosen[i], jnp.asarray(value).astype(old.dtype), old[entry])
+            arrays[kind] = old.at[entry].set(new)
+        # An integer has no NaN with which to fail the path.
+        values = jnp.where(fits, arrays["value"], jnp.nan)
+        return arrays.get("xc"), xd._replace(counts=arrays.get("count"), values=values)
+
+
+def _as_count(formula: Formula, value: Array) -> Any:
+    return round(formula.value) if formula.op == "number" else jnp.round(value)

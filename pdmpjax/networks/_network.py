@@ -1,0 +1,230 @@
+"""A network as a PDMP."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import PDMP
+from ._definition import suggestion
+from ._formula import ZERO, Formula, make
+from ._plan import Changes, Effect, Plan, lay_out, places_of
+from ._reactions import Reaction, define
+from ._scope import MOST_SCALARS, Scope
+from ._triggers import drifts
+from ._values import as_leaf, check_amounts
+
+# The loops turn a lookup in a table of this size into scalar code.
+_LARGEST_TABLE = 128
+_MOST_COMPARED = 8
+
+
+class Network(PDMP):
+    """A reaction network. `xd` holds the counts and `xc` the continuous amounts.
+
+    Args:
+        reactions: A list of `Reaction`.
+        species: The initial amount of each species: a number or a parameter's name.
+        parameters: The value of each parameter. One that only functions read may be
+            any pytree.
+        continuous: Names of species and reactions. A reaction becomes part of the flow
+            if it is named, or if every species that it changes is.
+        breakpoints: Times at which a rate function is discontinuous.
+        rate_bound: A function `(t, x, p)` for `Thinning`, returning what a model's
+            `rate_bound` does.
+    """
+
+    parameters: dict[str, Any]
+    _plan: Plan = eqx.field(static=True)
+
+    def __init__(
+        self,
+        reactions: Iterable[Reaction],
+        *,
+        species: Mapping[str, Any],
+        parameters: Mapping[str, Any] | None = None,
+        continuous: Iterable[str] = (),
+        breakpoints: Iterable[str | float] = (),
+        rate_bound: Callable | None = None,
+    ):
+        parameters = {} if parameters is None else parameters
+        definition = define(reactions, species, parameters, breakpoints, rate_bound)
+        self._plan = lay_out(definition, continuous)
+        self.parameters = {k: as_leaf(k, v) for k, v in parameters.items()}
+        check_amounts(self._plan, parameters)
+
+    @property
+    def continuous(self) -> tuple[str, ...]:
+        """The name of each entry of `xc`."""
+        return self._plan.continuous
+
+    @property
+    def discrete(self) -> tuple[str, ...]:
+        """The name of each count in `xd`."""
+        return self._plan.counts
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The name of the reaction behind each channel."""
+        return self._plan.channels
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """A copy with some parameters changed. It does not recompile."""
+        for name in values.keys() - self.parameters.keys():
+            raise ValueError(
+                f"The network has no parameter {name!r}."
+                + suggestion(name, self.parameters)
+            )
+        new = self.parameters | {k: as_leaf(k, v) for k, v in values.items()}
+        check_amounts(self._plan, new)
+        return eqx.tree_at(lambda model: model.parameters, self, new) if new else self
+
+    def initial_state(self) -> tuple[Any, Any]:
+        plan, scope = self._plan, self._scope(0.0, None, None)
+        n, m = len(plan.continuous), len(plan.counts)
+        xc = scope.vector(plan.initial[:n]) if n else None
+        return xc, _whole(scope, plan.initial[n : n + m]) if m else None
+
+    def observables(self, t: Any, xc: Any, xd: Any) -> dict[str, Array]:
+        """Each amount by name. The arguments may have leading axes, as a solution's do."""
+        scope = self._scope(t, xc, xd)
+        leading = [array.shape[:-1] for array in scope.arrays.values()]
+        shape = jnp.broadcast_shapes(jnp.shape(t), *leading)
+
+        def value(f: Formula) -> Array:
+            is_count = f.op == "count"
+            return scope.arrays["count"][..., f.value] if is_count else scope.scalar(f)
+
+        return {n: jnp.broadcast_to(value(f), shape) for n, f in self._plan.observables}
+
+    def flow(self, t: Any, xc: Any, xd: Any) -> Float[Array, " continuous"]:
+        plan, scope = self._plan, self._scope(t, xc, xd)
+        if len(plan.flow) > 2 * MOST_SCALARS:
+            entries, terms = zip(*plan.flow, strict=True)
+            total = jnp.zeros(len(plan.continuous), scope.dtype)
+            return total.at[np.array(entries)].add(scope.vector(terms))
+        sums = [ZERO] * len(plan.continuous)
+        for entry, term in plan.flow:
+            sums[entry] = make("add", sums[entry], term)
+        return scope.vector(sums)
+
+    def rates(self, t: Any, xc: Any, xd: Any) -> Float[Array, " channels"]:
+        return self._scope(t, xc, xd).vector(self._plan.rates)
+
+    def jump(
+        self, t: Any, xc: Any, xd: Any, channel: Any, key: PRNGKeyArray
+    ) -> tuple[Any, Any]:
+        return _applied(self._plan.firing, xc, xd, channel)
+
+    # The optional methods are None unless they are needed, so that they cost nothing.
+
+    @property
+    def delay(self) -> Callable | None:
+        return self._delay if self._plan.delays else None
+
+    @property
+    def complete(self) -> Callable | None:
+        return self._complete if self._plan.delays else None
+
+    @property
+    def scheduled_times(self) -> Callable | None:
+        return self._scheduled_times if self._plan.moments else None
+
+    @property
+    def rate_bound(self) -> Callable | None:
+        known = self._plan.rate_bound or not any(map(drifts, self._plan.rates))
+        return self._rate_bound if known else None
+
+    def _delay(self, t: Any, xc: Any, xd: Any, channel: Any, key: Any) -> Array:
+        scope, delays = self._scope(t, xc, xd), self._plan.delays
+        fixed = [delay if isinstance(delay, Formula) else ZERO for delay in delays]
+        chosen = scope.vector(fixed)[channel]
+        for i, delay in enumerate(delays):
+            if not isinstance(delay, Formula):
+                chosen = jnp.where(channel == i, scope.call(delay, key), chosen)
+        return chosen
+
+    def _complete(self, t: Any, xc: Any, xd: Any, channel: Any, key: Any) -> tuple:
+        return _applied(self._plan.completion, xc, xd, channel)
+
+    def _scheduled_times(self) -> Float[Array, " moments"]:
+        formulas, just_after = zip(*self._plan.moments, strict=True)
+        times = self._scope(0.0, None, None).vector(formulas)
+        if any(just_after):
+            limits = jnp.finfo(times.dtype)
+            tick = jnp.clip(jnp.abs(times) * limits.eps, limits.tiny**0.5, limits.max)
+            times = jnp.where(np.array(just_after), times + tick, times)
+        return jnp.sort(times) if len(formulas) > 1 else times
+
+    def _rate_bound(self, t: Any, xc: Any, xd: Any) -> Any:
+        if self._plan.rate_bound is not None:
+            return self._scope(t, xc, xd).call(self._plan.rate_bound)
+        total = self.rates(t, xc, xd).sum()
+        # The loops add the rates in another order.
+        return total * (1 + len(self._plan.rates) * jnp.finfo(total.dtype).eps)
+
+    def _arrays(self, xc: Any, xd: Any) -> dict[str, Any]:
+        return {"xc": xc, "count": xd}
+
+    def _scope(self, t: Any, xc: Any, xd: Any) -> Scope:
+        plan, arrays = self._plan, self._arrays(xc, xd)
+        if xc is not None or xd is not None:
+            _check_part("xc", arrays["xc"], plan.continuous)
+            _check_part("xd", arrays["count"], plan.counts)
+        return Scope(self.parameters, t, arrays, places_of(plan))
+
+
+def _check_part(name: str, part: Any, names: tuple[str, ...]) -> None:
+    if isinstance(part, Mapping):
+        got = "a dict"
+    else:
+        got = None if part is None else np.shape(part)
+        if (got and got[-1:]) == ((len(names),) if names else None):
+            return
+    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+    expected = f"have shape ({len(names)},), for {listed}" if names else "be None"
+    raise ValueError(
+        f"`{name}` of this network must {expected}; got {got}. Start from "
+        "model.initial_state()."
+    )
+
+
+def _whole(scope: Scope, formulas: tuple[Formula, ...]) -> Array:
+    # Plain numbers stay out of float32, which holds counts only up to 2**24.
+    plain = [round(f.value) if f.op == "number" else 0 for f in formulas]
+    counts = jnp.asarray(np.array(plain), int)
+    if all(f.op == "number" for f in formulas):
+        return counts
+    computed = scope.vector([ZERO if f.op == "number" else f for f in formulas])
+    return counts + jnp.round(computed).astype(int)
+
+
+def _applied(effect: Effect, xc: Any, xd: Any, channel: Any) -> tuple[Any, Any]:
+    return _add(xc, effect.continuous, channel), _add(xd, effect.counts, channel)
+
+
+def _add(x: Any, changes: Changes, channel: Any) -> Any:
+    """Add one row of a sparse matrix."""
+    width = max(map(len, changes), default=0)
+    if width == 0:
+        return x
+    x = jnp.asarray(x)
+    entries = np.zeros((len(changes), width), np.int32)
+    amounts = np.zeros(entries.shape, x.dtype)
+    for i, row in enumerate(changes):
+        for k, (entry, amount) in enumerate(row):
+            entries[i, k], amounts[i, k] = entry, amount
+    if len(changes) * x.size <= _LARGEST_TABLE:
+        table = np.zeros((len(changes), x.size), x.dtype)
+        np.add.at(table, (np.arange(len(changes))[:, None], entries), amounts)
+        return x + jnp.asarray(table)[channel]
+    where, by = jnp.asarray(entries)[channel], jnp.asarray(amounts)[channel]
+    if width > _MOST_COMPARED:
+        return x.at[where].add(by)
+    # Comparisons vectorise over paths, and a scatter does not.
+    for k in range(width):
+        x = x + jnp.where(np.arange(x.size, dtype=np.int32) == where[k], by[k], 0)
+    return x

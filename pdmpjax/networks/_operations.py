@@ -1,0 +1,62 @@
+"""The operations of a formula, for NumPy on constants and JAX on everything else."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.scipy.special
+import numpy as np
+
+RELATIONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne"})
+LOGICAL = frozenset({"and", "or", "xor", "not"})
+
+_FOLDS: dict[str, Callable] = {
+    "add": operator.add,
+    "mul": operator.mul,
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+}
+_OPERATORS: dict[str, Callable] = {
+    "sub": operator.sub,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "not": operator.invert,
+    **{name: getattr(operator, name) for name in RELATIONS},
+}
+
+
+def apply(xp: Any, dtype: Any, op: str, value: Any, operands: Sequence) -> Any:
+    """Any other `op` is the name of a function that NumPy and JAX share."""
+    if op == "where":
+        test, *choices = operands
+        return xp.where(test, *(xp.asarray(x, dtype) for x in choices))
+    args = [xp.asarray(x, bool if op in LOGICAL else dtype) for x in operands]
+    if op in _FOLDS:
+        return functools.reduce(_FOLDS[op], args)
+    if op in ("minimum", "maximum"):
+        return functools.reduce(getattr(xp, op), args)
+    if op in _OPERATORS:
+        return _OPERATORS[op](*args)
+    if op == "integer_power":
+        return args[0] ** value
+    if op == "power":
+        return _power(xp, *args)
+    if op == "factorial":
+        return _factorial(xp, *args)
+    return getattr(xp, op)(*args)
+
+
+def _power(xp: Any, base: Any, exponent: Any) -> Any:
+    # Amounts are often exactly zero, where the derivative of a power is not finite.
+    zero = (base == 0) & (exponent > 0)
+    return xp.where(zero, base * (exponent == 1), xp.where(zero, 1, base) ** exponent)
+
+
+def _factorial(xp: Any, n: Any) -> Any:
+    if xp is np:
+        return math.gamma(n + 1) if 0 <= n <= 170 else np.inf if n > 0 else np.nan
+    value = xp.exp(jax.scipy.special.gammaln(n + 1))
+    return xp.where(n < 0, np.nan, xp.where(n % 1 == 0, xp.round(value), value))

@@ -1,0 +1,80 @@
+"""Deciding which reactions flow and which jump, and where each variable is kept."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ._definition import Definition, Step, suggestion
+
+
+class Partition(NamedTuple):
+    flows: list[Step]
+    jumps: list[Step]
+    continuous: tuple[str, ...]
+    counts: tuple[str, ...]
+    values: tuple[str, ...]  # real numbers that only events change
+
+
+def partition(definition: Definition, continuous: Iterable[str]) -> Partition:
+    marked = _marks(definition, continuous)
+    flows, jumps = [], []
+    for step in definition.steps:
+        if step.name in marked and step.delay is not None:
+            raise ValueError(
+                f"Reaction {step.name!r} has a delay, so it cannot be continuous. Take "
+                "it out of `continuous`."
+            )
+        implied = step.delay is None and step.changes and step.changes.keys() <= marked
+        (flows if step.name in marked or implied else jumps).append(step)
+    moving = marked.union(definition.derivatives, *(step.changes for step in flows))
+    still = [name for name in definition.initial if name not in moving]
+    counts = tuple(name for name in still if name in definition.counted)
+    whole = set(counts)
+    for step in jumps:
+        _check_jump(step, whole)
+    return Partition(
+        flows,
+        jumps,
+        tuple(name for name in definition.initial if name in moving),
+        counts,
+        tuple(name for name in still if name not in whole),
+    )
+
+
+def _marks(definition: Definition, continuous: Iterable[str]) -> set[str]:
+    if isinstance(continuous, str) or not isinstance(continuous, Iterable):
+        raise TypeError(
+            "`continuous` must be a list of names of species and reactions, like "
+            f"['P'], got {continuous!r}."
+        )
+    marked = list(continuous)
+    known = {*definition.species, *(step.name for step in definition.steps)}
+    for name in marked:
+        if not isinstance(name, str) or name not in known:
+            raise ValueError(
+                f"`continuous` holds {name!r}, which names no species or reaction."
+                + suggestion(name, known)
+            )
+    return set(marked)
+
+
+def _check_jump(step: Step, counts: set[str]) -> None:
+    if step.is_net:
+        raise ValueError(
+            f"Reaction {step.name!r} is reversible and has one net rate law, which "
+            "does not say how often each direction fires. Split it into two "
+            f"irreversible reactions, or pass continuous=[{step.name!r}]. If its law "
+            'is never negative, set reversible="false".'
+        )
+    for name, change in (*step.changes.items(), *step.later.items()):
+        if change.op != "number":
+            raise ValueError(
+                f"Reaction {step.name!r} has a variable stoichiometry for {name!r}, "
+                "which is not supported in a jump. Make it constant, or pass "
+                f"continuous=[{step.name!r}]."
+            )
+        if name in counts and not (change.value % 1 == 0 and abs(change.value) < 2**31):
+            raise ValueError(
+                f"Reaction {step.name!r} changes the count of {name!r} by "
+                f"{change.value:g}. Make its stoichiometry a whole number below 2**31, "
+                f"or pass continuous=[{name!r}]."
+            )

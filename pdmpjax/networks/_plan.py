@@ -1,0 +1,156 @@
+"""Laying a definition out over the state. The result is static and compares equal."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from ._definition import Assignment, Definition, Event, Step
+from ._formula import (
+    ZERO,
+    Formula,
+    fold,
+    make,
+    number,
+    rebuild,
+    variable,
+)
+from ._partition import Partition, partition
+from ._triggers import Moment, Watch, latched, switching_moments
+
+_Rewrite = Callable[[Formula], Formula]
+# For each channel, the entries of one array that it changes, and by how much.
+Changes = tuple[tuple[tuple[int, float], ...], ...]
+
+
+class Effect(NamedTuple):
+    continuous: Changes
+    counts: Changes
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Plan:
+    continuous: tuple[str, ...]
+    counts: tuple[str, ...]
+    values: tuple[str, ...]
+    # By variable, in the order of the three fields above.
+    initial: tuple[Formula, ...]
+    channels: tuple[str, ...]
+    rates: tuple[Formula, ...]
+    firing: Effect
+    completion: Effect
+    delays: tuple[Formula | Callable, ...]
+    # The terms of the flow, each with the entry of xc that it adds to.
+    flow: tuple[tuple[int, Formula], ...]
+    observables: tuple[tuple[str, Formula], ...]
+    events: tuple[Event, ...]
+    watches: tuple[Watch, ...]
+    moments: tuple[Moment, ...]
+    rate_bound: Callable | None
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.counts)} discrete, {len(self.continuous)} continuous"
+        return f"<{sizes}, {len(self.channels)} channels, {len(self.events)} events>"
+
+
+def places_of(parts: Plan | Partition) -> dict[str, Formula]:
+    """The leaf that reads each variable from the state."""
+    kinds = {"xc": parts.continuous, "count": parts.counts, "value": parts.values}
+    return {
+        name: Formula(kind, value=i)
+        for kind, names in kinds.items()
+        for i, name in enumerate(names)
+    }
+
+
+def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
+    parts = partition(definition, continuous)
+    places = places_of(parts)
+    place = _placing(places)
+    rates = _jump_rates(parts.jumps, places)
+    flow = [(name, place(rate)) for name, rate in definition.derivatives.items()]
+    for step in parts.flows:
+        flow += [(n, place(make("mul", c, step.rate))) for n, c in step.changes.items()]
+    events = [_placed_event(event, place) for event in definition.events]
+    # The time of the last scheduled jump is kept after the other values.
+    clock = Formula("value", value=len(parts.values))
+    triggers, moments, watches = latched([(e.name, e.trigger) for e in events], clock)
+    moments += switching_moments([*rates, *(term for _, term in flow)])
+    moments += [Moment(time, False) for time in definition.breakpoints]
+    delays = [number(math.inf) if s.delay is None else s.delay for s in parts.jumps]
+    is_delayed = any(step.delay is not None for step in parts.jumps)
+    return Plan(
+        continuous=parts.continuous,
+        counts=parts.counts,
+        values=parts.values,
+        initial=tuple(definition.initial[name] for name in places),
+        channels=tuple(step.name for step in parts.jumps),
+        rates=rates,
+        firing=_effect([step.changes for step in parts.jumps], places),
+        completion=_effect([step.later for step in parts.jumps], places),
+        delays=tuple(delays) if is_delayed else (),
+        flow=tuple((places[name].value, term) for name, term in flow),
+        observables=tuple((n, place(f)) for n, f in definition.observables.items()),
+        events=tuple(
+            e._replace(trigger=new) for e, new in zip(events, triggers, strict=True)
+        ),
+        watches=tuple(watches),
+        moments=tuple(dict.fromkeys(moments)),
+        rate_bound=definition.rate_bound,
+    )
+
+
+def _placing(places: Mapping[str, Formula]) -> _Rewrite:
+    def combine(node: Formula, args: list[Formula]) -> Formula:
+        if node.op == "choose":
+            return _combinations(args[0], node.value)
+        return rebuild(node, args)
+
+    done = {variable(name): leaf for name, leaf in places.items()}
+    return lambda root: fold(root, lambda node: node.args, combine, done)
+
+
+def _combinations(amount: Formula, n: int) -> Formula:
+    """The ways to pick n molecules: x(x-1).../n! of a count, else x^n/n!."""
+    factors = [amount]
+    for k in range(1, n):
+        # Without the maximum, a count of zero would give a rate of -0.
+        fewer = make("maximum", make("sub", amount, number(k)), ZERO)
+        left = fewer if amount.op == "count" else amount
+        factors.append(make("div", left, number(k + 1)))
+    return make("mul", *factors)
+
+
+def _jump_rates(
+    jumps: Sequence[Step], places: Mapping[str, Formula]
+) -> tuple[Formula, ...]:
+    # A jump can take a whole molecule from less than one. None is then left to react.
+    overdrawn = {
+        name: make("maximum", places[name], ZERO)
+        for step in jumps
+        for name, change in (*step.changes.items(), *step.later.items())
+        if change.value < 0 and places[name].op == "xc"
+    }
+    place = _placing({**places, **overdrawn})
+    return tuple(place(step.rate) for step in jumps)
+
+
+def _effect(
+    rows: Sequence[Mapping[str, Formula]], places: Mapping[str, Formula]
+) -> Effect:
+    def entries(row: Mapping[str, Formula], kind: str) -> tuple:
+        pairs = ((places[name], change.value) for name, change in row.items())
+        return tuple((leaf.value, change) for leaf, change in pairs if leaf.op == kind)
+
+    return Effect(*(tuple(entries(row, k) for row in rows) for k in ("xc", "count")))
+
+
+def _placed_event(event: Event, place: _Rewrite) -> Event:
+    return event._replace(
+        trigger=place(event.trigger),
+        priority=None if event.priority is None else place(event.priority),
+        assignments=tuple(
+            Assignment(target, place(value), place(scale))
+            for target, value, scale in event.assignments
+        ),
+    )

@@ -1,0 +1,117 @@
+"""Evaluating formulas at one time and state."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._formula import Formula, fold
+from ._operations import apply
+
+# Up to this many formulas are scalar code, as the loops prefer.
+MOST_SCALARS = 32
+# Larger formulas repeat their parts so often that a vector of them would not pay.
+_LARGEST_VECTORISED = 10_000
+
+_Column = tuple[Formula, ...]
+
+
+class Scope:
+    """`arrays` holds the parts of the state, by the kind of leaf that indexes them."""
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        t: Any,
+        arrays: Mapping[str, Any],
+        places: Mapping[str, Formula],
+    ):
+        self.parameters, self.t, self.places = parameters, t, places
+        self.arrays = {k: jnp.asarray(v) for k, v in arrays.items() if v is not None}
+        self.dtype = jnp.result_type(t, self.arrays.get("value", 0.0), float)
+        self._done: dict[_Column, Any] = {}
+
+    def scalar(self, formula: Formula) -> Array:
+        return jnp.asarray(self._column((formula,)), self.dtype)
+
+    def vector(self, formulas: Sequence[Formula]) -> Float[Array, " formulas"]:
+        if len(formulas) <= MOST_SCALARS:
+            return jnp.array([self.scalar(f) for f in formulas], self.dtype)
+        groups: dict[bytes, list[int]] = {}
+        for i, f in enumerate(formulas):
+            alone = f.size > _LARGEST_VECTORISED or "function" in f.leaves
+            groups.setdefault(f.digest if alone else f.shape, []).append(i)
+        pieces = []
+        for group in groups.values():
+            values = self._column(_shortest([formulas[i] for i in group]))
+            pieces.append(jnp.broadcast_to(jnp.asarray(values, self.dtype), len(group)))
+        order = np.argsort(np.concatenate(list(groups.values())))
+        return _take(jnp.concatenate(pieces), order)
+
+    def call(self, function: Any, *rest: Any) -> Any:
+        return function(self.t, _Amounts(self), self.parameters, *rest)
+
+    def _column(self, column: _Column) -> Any:
+        """Formulas of one shape, evaluated together. A single one gives a scalar."""
+
+        def operands(column: _Column) -> list[_Column]:
+            rows = (formula.args for formula in column)
+            return [_shortest(operand) for operand in zip(*rows, strict=True)]
+
+        return fold(column, operands, self._combine, self._done)
+
+    def _combine(self, column: _Column, operands: list) -> Any:
+        first = column[0]
+        if operands:
+            return apply(jnp, self.dtype, first.op, first.value, operands)
+        if first.op == "time":
+            return self.t
+        if first.op == "function":
+            return self._user_rate(first.value)
+        values = [leaf.value for leaf in column]
+        if first.op == "number":
+            return np.array(values) if len(values) > 1 else values[0]
+        if first.op == "parameter":
+            scalars = [self.parameters[name] for name in values]
+            return jnp.array(scalars, self.dtype) if len(values) > 1 else scalars[0]
+        if len(values) > 1:
+            return _take(self.arrays[first.op], np.array(values))
+        return self.arrays[first.op][..., values[0]]
+
+    def _user_rate(self, function: Any) -> Any:
+        rate = self.call(function)
+        if rate is None or jnp.shape(rate) != ():
+            got = None if rate is None else f"shape {jnp.shape(rate)}"
+            name = getattr(function, "__name__", function)
+            raise ValueError(f"The rate function {name} must give a scalar, got {got}.")
+        return rate
+
+
+def _shortest(column: Sequence[Formula]) -> _Column:
+    return (column[0],) if len(set(column)) == 1 else tuple(column)
+
+
+def _take(array: Array, indices: np.ndarray) -> Array:
+    if np.all(np.diff(indices) == 1):
+        return array[indices[0] : indices[-1] + 1]
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class _Amounts(Mapping):
+    """What a user's function sees. Counts are floats, so products cannot overflow."""
+
+    def __init__(self, scope: Scope):
+        self._scope = scope
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._scope.places:
+            raise KeyError(f"The network has no species {name!r}.")
+        return self._scope.scalar(self._scope.places[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scope.places)
+
+    def __len__(self) -> int:
+        return len(self._scope.places)

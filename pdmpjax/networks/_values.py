@@ -1,0 +1,84 @@
+"""Checks on the numbers of a network, wherever they are not traced."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._formula import Formula, make, names, number, parameter, substitution
+from ._plan import Plan
+
+_USE_64_BITS = 'call jax.config.update("jax_enable_x64", True) first'
+
+
+def as_leaf(name: str, value: Any) -> Any:
+    """Numbers become floats, so that they can be trained. Pytrees are left alone."""
+    if value is None or isinstance(value, str):
+        raise TypeError(f"Parameter {name!r} must be a number, got {value!r}.")
+    if isinstance(value, jax.Array) and value.ndim == 0 and value.dtype.kind in "iu":
+        return value.astype(float)
+    if not isinstance(value, numbers.Real):
+        return value
+    value, limits = float(value), jnp.finfo(jnp.result_type(float))
+    if math.isnan(value):
+        raise ValueError(f"Parameter {name!r} must be a number, got nan.")
+    in_range = float(limits.tiny) <= abs(value) <= float(limits.max)
+    if limits.bits < 64 and 0 < abs(value) < math.inf and not in_range:
+        raise ValueError(
+            f"Parameter {name!r} = {value:g} is outside the range of float32. Rescale "
+            f"it, or {_USE_64_BITS}."
+        )
+    # It is weakly typed if it was given as a number and not after training, and a
+    # change of type would recompile.
+    return jnp.asarray(np.asarray(value, limits.dtype))
+
+
+def check_amounts(plan: Plan, parameters: Mapping[str, Any]) -> None:
+    """Initial values must be finite, and counts whole, also where events set them."""
+    variables = plan.continuous + plan.counts + plan.values
+    counts = set(plan.counts)
+    stated = [
+        (f"The initial value of {name!r}", name, formula)
+        for name, formula in zip(variables, plan.initial, strict=True)
+    ]
+    stated += [
+        (f"What event {event.name!r} assigns to {name!r}", name, make("mul", *factors))
+        for event in plan.events
+        for name, *factors in event.assignments
+    ]
+    known: dict[Formula, Formula] = {
+        parameter(name): number(float(value))
+        for name in names([formula for *_, formula in stated], "parameter")
+        if isinstance(value := parameters[name], numbers.Real | jax.Array)
+        and not isinstance(value, jax.core.Tracer)
+    }
+    evaluate = substitution(known)
+    for what, name, formula in stated:
+        if (result := evaluate(formula)).op != "number":
+            continue
+        if not math.isfinite(result.value):
+            raise ValueError(f"{what} must be finite, got {result.value}.")
+        if name in counts:
+            _check_count(what, name, result.value, formula.op == "number")
+
+
+def _check_count(what: str, name: str, value: float, is_exact: bool) -> None:
+    # A product such as 0.07 * 100 is whole but for rounding.
+    eps = float(jnp.finfo(float if is_exact else jnp.result_type(float)).eps)
+    if abs(value - round(value)) > max(8 * eps, 1e-12) * abs(value) or value < 0:
+        raise ValueError(
+            f"{what} is {value:.12g}, but a count is a whole number of molecules, at "
+            "least zero. Round it, convert moles or concentrations to molecules, or "
+            f"pass continuous=[{name!r}]."
+        )
+    limits = jnp.iinfo(jnp.result_type(int))
+    if value > limits.max:
+        wider = f", or {_USE_64_BITS}" if limits.bits < 64 else ""
+        raise ValueError(
+            f"{what} is {value:.12g}, which is too large for {limits.dtype}. Pass "
+            f"continuous=[{name!r}]{wider}."
+        )
