@@ -1,7 +1,9 @@
 """Simulate and fit piecewise deterministic Markov processes with JAX."""
 
 from ._api.ensemble import ensemble
+from ._api.expectation import Estimate, estimate_gradient, expectation
 from ._api.simulate import simulate
+from ._gradients.pathwise import Pathwise
 from ._loops.sweep import PerPath
 from ._methods.chv import CHV
 from ._methods.event_location import EventLocation
@@ -20,10 +22,12 @@ __all__ = [
     "CHV",
     "PDMP",
     "AutoStiff",
+    "Estimate",
     "EventLocation",
     "JumpKind",
     "Jumps",
     "Mixed",
+    "Pathwise",
     "PerPath",
     "SimulationError",
     "Solution",
@@ -31,6 +35,8 @@ __all__ = [
     "Thinning",
     "catalog",
     "ensemble",
+    "estimate_gradient",
+    "expectation",
     "from_functions",
     "simulate",
 ]

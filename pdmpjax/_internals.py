@@ -1,9 +1,13 @@
 """Every use of a dependency's private or semi-private parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, Bool
 
 
@@ -18,3 +22,110 @@ def apply_equation(eqn: Any, operands: Sequence) -> list:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*operands, **params)
     return results if eqn.primitive.multiple_results else [results]
+
+
+def checkpointed_while(keep_going: Callable, body: Callable, start: Any, n: int) -> Any:
+    """A while loop that reverse mode can differentiate, storing `n` states."""
+    return eqxi.while_loop(keep_going, body, start, kind="checkpointed", checkpoints=n)
+
+
+def identity_primitive(name: str, on_cpu: Callable) -> Primitive:
+    """The identity on any number of arrays, compiled for a CPU as `on_cpu`."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+
+    def on_nonzero(values: Sequence) -> list:
+        real = iter(primitive.bind(*(x for x in values if type(x) is not ad.Zero)))
+        return [x if type(x) is ad.Zero else next(real) for x in values]
+
+    def transpose(cotangents: Sequence, *inputs: Any) -> list:
+        pairs = zip(on_nonzero(cotangents), inputs, strict=True)
+        return [ct if ad.is_undefined_primal(x) else None for ct, x in pairs]
+
+    def drop_unused(used: list[bool], eqn: Any) -> tuple:
+        invars, outvars = (
+            [v for v, keep in zip(variables, used, strict=True) if keep]
+            for variables in (eqn.invars, eqn.outvars)
+        )
+        return used, eqn.replace(invars=invars, outvars=outvars) if invars else None
+
+    primitive.def_impl(lambda *xs: xs)
+    primitive.def_abstract_eval(lambda *avals: avals)
+    ad.primitive_jvps[primitive] = lambda xs, dxs: (
+        primitive.bind(*xs),
+        on_nonzero(dxs),
+    )
+    ad.primitive_transposes[primitive] = transpose
+    batching.primitive_batchers[primitive] = lambda xs, axes: (
+        primitive.bind(*xs),
+        axes,
+    )
+    partial_eval.dce_rules[primitive] = drop_unused
+    mlir.register_lowering(primitive, lambda _, *xs: xs)
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")
+    return primitive
+
+
+def linear_map(
+    forward: Callable,
+    backward: Callable,
+    fixed: Sequence,
+    inputs: Sequence,
+    like: Sequence,
+) -> list:
+    """`forward(fixed, inputs)`, whose transpose is `backward(fixed, cotangents)`.
+
+    Both work on lists of arrays, and the outputs are shaped as `like`. This gives a
+    function its own forward and reverse mode at once, which `custom_vjp` does not.
+    """
+    avals = tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in like)
+    return _linear_p.bind(
+        *fixed, *inputs, forward=forward, backward=backward, n=len(fixed), avals=avals
+    )
+
+
+def _apply_linear(*args: Any, forward: Callable, n: int, **_: Any) -> list:
+    return forward(list(args[:n]), list(args[n:]))
+
+
+def _transpose_linear(
+    cts: Sequence, *args: Any, backward: Callable, n: int, **_: Any
+) -> list:
+    results = backward(list(args[:n]), [ad.instantiate_zeros(ct) for ct in cts])
+    pairs = zip(results, args[n:], strict=True)
+    return [None] * n + [ct if ad.is_undefined_primal(x) else None for ct, x in pairs]
+
+
+def _batch_linear(
+    args: Sequence,
+    axes: Sequence,
+    *,
+    forward: Callable,
+    backward: Callable,
+    n: int,
+    avals: tuple,
+) -> tuple:
+    pairs = list(zip(args, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    args = [
+        jnp.broadcast_to(x, (size, *x.shape))
+        if axis is None
+        else jnp.moveaxis(x, axis, 0)
+        for x, axis in pairs
+    ]
+
+    def in_turn(fn: Callable) -> Callable:
+        return lambda *lists: jax.lax.map(lambda each: fn(*each), lists)
+
+    like = [jax.ShapeDtypeStruct((size, *a.shape), a.dtype) for a in avals]
+    results = linear_map(in_turn(forward), in_turn(backward), args[:n], args[n:], like)
+    return results, [0] * len(results)
+
+
+_linear_p = Primitive("pdmpjax_linear_map")
+_linear_p.multiple_results = True
+_linear_p.def_impl(_apply_linear)
+_linear_p.def_abstract_eval(lambda *_, avals, **__: avals)
+ad.primitive_transposes[_linear_p] = _transpose_linear
+batching.primitive_batchers[_linear_p] = _batch_linear
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply_linear))

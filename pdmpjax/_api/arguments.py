@@ -282,5 +282,5 @@ def _exponentials(draws: Any, n_paths: int | None, dtype: Any) -> Any:
     flat = checks.real("exponentials", np.reshape(draws, -1), 1)
     if not is_tracer(flat) and not np.all((flat >= 0) & (flat < np.inf)):
         raise ValueError("`exponentials` must be finite and at least zero.")
-    draws = _cast(flat, dtype).reshape(shape)
-    return PerPath(draws) if per_path else draws
+    table = _cast(flat, dtype).reshape(-1, shape[-1])
+    return table, PerPath(jnp.arange(len(table))) if per_path else 0

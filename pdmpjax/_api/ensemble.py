@@ -2,16 +2,15 @@ import dataclasses
 import sys
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._loops.compile import compiled, is_traced
-from .._loops.lanes import Batch, Kernel, run_batch
-from .._loops.threads import Job, bytes_per_path, run_eagerly
+from .._loops.lanes import Kernel
+from .._loops.run import MOST_PATHS, run_job
+from .._loops.threads import Job, bytes_per_path
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
 from .._path.draws import seed_of
-from .._path.outputs import Outputs, as_solution
+from .._path.outputs import as_solution
 from . import checks
 from .arguments import OMITTED, Options, make_problem
 from .guards import raise_on_failure, refuse_derivatives
@@ -49,8 +48,10 @@ def ensemble(
             `exponentials` may have a row for each path.
     """
     job = make_job(model, xc0, xd0, key, n_paths, lanes, options)
-    job = dataclasses.replace(job, problem=refuse_derivatives(job.problem))
-    outputs = run_job(job, stop_on_failure=throw, progress=progress)
+    problem = refuse_derivatives(job.problem)
+    job = dataclasses.replace(job, problem=problem, fail_fast=throw, progress=progress)
+    check_size(job)
+    outputs = run_job(job)
     solution = refuse_derivatives(as_solution(job.problem, outputs))
     return raise_on_failure(solution, solution) if throw else solution
 
@@ -67,19 +68,9 @@ def make_job(
     return Job(Kernel(), problem, seed_of(checks.random_key(key)), n_paths, lanes)
 
 
-def run_job(job: Job, *, stop_on_failure: bool, progress: bool) -> Outputs:
+def check_size(job: Job) -> None:
     checks.fits_in_memory(
         job.n_paths * bytes_per_path(job.kernel, job.problem),
         "Lower `n_paths`, shorten `ts`, or size the record of jumps with `max_jumps`.",
     )
-    checks.count("n_paths", job.n_paths, 1, 2**30 - 1)
-    if is_traced((job.problem, job.seed)) or job.problem.signature.has_free_tracers:
-        batch = Batch(job.seed, jnp.int32(0), jnp.int32(job.n_paths))
-        run = compiled(run_batch, outermost=False)
-        return run(job.kernel, job.problem, batch, job.n_paths, job.n_lanes)
-    outputs, interrupted = run_eagerly(job, stop_on_failure, progress)
-    if interrupted:
-        interrupt: Any = KeyboardInterrupt()
-        interrupt.solution = as_solution(job.problem, outputs)
-        raise interrupt
-    return outputs
+    checks.count("n_paths", job.n_paths, 1, MOST_PATHS)

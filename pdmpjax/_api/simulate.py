@@ -1,18 +1,24 @@
+import dataclasses
 from typing import Any
 
+import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from .._loops.compile import compiled, is_traced
+from .._gradients.pathwise import Pathwise, check_pathwise
+from .._gradients.rule import run_differentiable
+from .._loops.compile import compiled
 from .._loops.jumps import run_path
 from .._loops.lanes import Kernel
-from .._loops.threads import bytes_per_path
+from .._loops.run import is_eager
+from .._loops.threads import Job
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
 from .._path.draws import seed_of
-from .._path.outputs import as_solution
-from .._path.problem import Method, Problem
+from .._path.outputs import Outputs, as_solution
+from .._path.problem import Method
 from . import checks
 from .arguments import OMITTED, make_problem
+from .ensemble import check_size
 from .guards import raise_on_failure, refuse_derivatives
 
 
@@ -32,6 +38,7 @@ def simulate(
     exponentials: Any = None,
     max_pending: int = 256,
     max_history: int = 1024,
+    gradient: Pathwise | None = None,
     throw: bool = True,
 ) -> Solution:
     """Simulate one path. It works under `jax.jit` and `jax.vmap`.
@@ -56,6 +63,8 @@ def simulate(
         exponentials: The unit exponential draws to use instead of random ones.
         max_pending: The most delayed reactions that can be under way at once.
         max_history: The most solver steps that the longest lag can span.
+        gradient: `Pathwise()` allows derivatives at fixed random draws. For the gradient
+            of a mean use `expectation` instead.
         throw: Raise `SimulationError` if the path fails. With `False`, read `ok` and
             `status`.
     """
@@ -75,15 +84,23 @@ def simulate(
         max_pending=max_pending,
         max_history=max_history,
     )
-    key = checks.random_key(key)
-    checks.fits_in_memory(
-        bytes_per_path(Kernel(), problem), "Shorten `ts` or the record of jumps."
-    )
-    eager = not (is_traced((problem, key)) or problem.signature.has_free_tracers)
-    run = compiled(_one_path, outermost=eager)
-    solution = refuse_derivatives(run(refuse_derivatives(problem), key))
+    seed = seed_of(checks.random_key(key))
+    job = Job(Kernel(folds_in=False), problem, seed, n_paths=1, n_lanes=1)
+    check_size(job)
+    if gradient is None:
+        job = dataclasses.replace(job, problem=refuse_derivatives(problem))
+        outputs = refuse_derivatives(_run(job))
+    else:
+        check_pathwise(gradient, problem.method)
+        outputs, _ = run_differentiable(job, "pathwise", _run_as_batch)
+        outputs = jax.tree.map(lambda leaf: leaf[0], outputs)
+    solution = as_solution(problem, outputs)
     return raise_on_failure(solution, solution) if throw else solution
 
 
-def _one_path(problem: Problem, key: PRNGKeyArray) -> Solution:
-    return as_solution(problem, run_path(problem, seed_of(key)))
+def _run(job: Job) -> Outputs:
+    return compiled(run_path, outermost=is_eager(job))(job.problem, job.seed)
+
+
+def _run_as_batch(job: Job) -> Outputs:
+    return jax.tree.map(lambda leaf: leaf[None], _run(job))

@@ -5,6 +5,7 @@ another's solve. After each round of passes, finished lanes take the next paths.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,13 +19,14 @@ from .._path import clocks, control, draws, events, failures, move, outputs
 from .._path.draws import Seed, Stream
 from .._path.fusion import pin
 from .._path.outputs import Outputs, Rows
-from .._path.parts import select
 from .._path.problem import Count, Flag, Path, Problem
 from .._path.start import start
 from .solve import solve
 from .sweep import for_path
 
-PASSES = 16
+Indices = Int[Array, " lanes"]
+
+_PASSES = 16
 # The lanes of one core should fit in its cache, while a GPU wants all it can get.
 _LANE_BYTES = {"cpu": 2**19, "other": 2**28}
 _MOST_LANES = {"cpu": 1024, "other": 2**16}
@@ -32,25 +34,56 @@ _VECTOR = 16
 
 
 class Kernel(eqx.Module):
-    """What one lane does. A subclass may carry more than a `Path` along."""
+    """What the lanes do. A subclass may carry more than a `Path` in each."""
 
-    def start(self, problem: Problem, seed: Seed) -> Any:
-        return start(problem, seed)
+    # False for a single path whose seed is the batch's own.
+    folds_in: bool = eqx.field(default=True, static=True)
 
-    def advance(self, problem: Problem, lane: Any) -> tuple[Any, Rows]:
-        return events.settle(problem, flow(problem, lane))
+    def start(self, problem: Problem, index: Indices, seeds: Seed) -> Any:
+        return each_lane(start, problem, index, seeds)
 
-    def inspect(self, problem: Problem, lane: Any) -> Any:
-        return failures.inspect(problem, lane)
+    def advance(self, problem: Problem, index: Indices, lanes: Any) -> tuple[Any, Any]:
+        return each_lane(_advance, problem, index, lanes)
 
-    def final(self, problem: Problem, lane: Any) -> outputs.Final:
-        return outputs.final_state(problem, lane)
+    def finish(self, problem: Problem, index: Indices, lanes: Any) -> tuple[Any, Any]:
+        lanes = each_lane(failures.inspect, problem, index, lanes)
+        return lanes, each_lane(outputs.final_state, problem, index, lanes)
 
-    def blank(self, problem: Problem, *args: Any) -> Outputs:
+    def status(self, lanes: Any) -> Indices:
+        return lanes.status
+
+    def replace(self, where: Array, new: Any, old: Any) -> Any:
+        return replace_paths(where, new, old)
+
+    def blank(self, problem: Problem, *args: Any) -> Any:
         return outputs.blank(problem, *args)
 
+    def store(
+        self, stored: Any, rows: Any, final: Any, at: Indices, done: Indices
+    ) -> Any:
+        written = outputs.write(stored, rows, at)
+        return written._replace(final=outputs.scatter(written.final, (done,), final))
 
-def flow(problem: Problem, path: Path) -> Path:
+
+def each_lane(fn: Callable, problem: Problem, index: Indices, *args: Any) -> Any:
+    return jax.vmap(lambda i, *own: fn(for_path(problem, i), *own))(index, *args)
+
+
+def replace_paths(where: Array, new: Path, old: Path) -> Path:
+    if new.history is not None:  # too large to clear at each refill
+        new = new._replace(history=new.history._replace(rings=old.history.rings))
+
+    def choose(a: Array, b: Array) -> Array:
+        return a if a is b else jnp.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(choose, new, old)
+
+
+def _advance(problem: Problem, path: Path) -> tuple[Path, Rows]:
+    return events.settle(problem, _flow(problem, path))
+
+
+def _flow(problem: Problem, path: Path) -> Path:
     if clocks.closed_form(problem) != "never":
         path = move.leap(problem, path)
     if clocks.closed_form(problem) == "always":
@@ -72,22 +105,26 @@ class Pool(NamedTuple):
     n_started: Count
     n_finished: Count
     any_failed: Flag
-    outputs: Outputs
+    outputs: Any
 
 
 _IDLE = 2**30
 
 
-def path_seed(seed: Seed, index: Count) -> Seed:
-    """The seed of `jax.random.fold_in(key, index)`."""
-    return draws.derive(seed, Stream.PATH, index)
+def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) -> Any:
+    """Path i gets the seed of `jax.random.fold_in(key, i)`."""
+
+    def seed_for(i: Count) -> Seed:
+        return pin(draws.derive(seed, Stream.PATH, i)) if kernel.folds_in else seed
+
+    return kernel.start(problem, index, jax.vmap(seed_for)(index))
 
 
 def empty_pool(kernel: Kernel, problem: Problem, capacity: int, n_lanes: int) -> Pool:
     seed = (jnp.uint32(0), jnp.uint32(0))
-    lane = jax.eval_shape(lambda: kernel.start(for_path(problem, 0), seed))
-    lanes = jax.tree.map(lambda x: jnp.zeros((n_lanes, *x.shape), x.dtype), lane)
     idle, none = jnp.full(n_lanes, _IDLE, jnp.int32), jnp.int32(0)
+    shapes = jax.eval_shape(lambda: start_lanes(kernel, problem, seed, idle))
+    lanes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     blank = kernel.blank(problem, (capacity,))
     return Pool(lanes, idle, none, none, jnp.array(False), blank)
 
@@ -120,40 +157,33 @@ def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     idle = pool.rows == _IDLE
     row = pool.n_started + jnp.cumsum(idle, dtype=jnp.int32) - 1
     takes = idle & (row < batch.count)
-
-    def begin(takes: Flag, index: Count, old: Any) -> Any:
-        new = kernel.start(for_path(problem, index), pin(path_seed(batch.seed, index)))
-        if getattr(new, "history", None) is not None:  # too large to clear each round
-            new = new._replace(history=new.history._replace(rings=old.history.rings))
-        return select(takes, new, old)
-
+    rows = jnp.where(takes, row, pool.rows)
+    fresh = start_lanes(kernel, problem, batch.seed, batch.first + rows)
     return pool._replace(
-        lanes=jax.vmap(begin)(takes, batch.first + row, pool.lanes),
-        rows=jnp.where(takes, row, pool.rows),
+        lanes=kernel.replace(takes, fresh, pool.lanes),
+        rows=rows,
         n_started=pool.n_started + takes.sum(dtype=jnp.int32),
     )
 
 
 def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
-    def run(index: Count, lane: Any) -> tuple[Any, Rows, outputs.Final]:
-        own = for_path(problem, index)
-        lane, rows = lax.scan(lambda x, _: kernel.advance(own, x), lane, length=PASSES)
-        lane = kernel.inspect(own, lane)
-        return lane, rows, kernel.final(own, lane)
-
-    lanes, rows, final = jax.vmap(run, out_axes=(0, 1, 0))(
-        batch.first + pool.rows, pool.lanes
+    index = batch.first + pool.rows
+    lanes, rows = lax.scan(
+        lambda lanes, _: kernel.advance(problem, index, lanes),
+        pool.lanes,
+        length=_PASSES,
     )
-    written = outputs.write(pool.outputs, rows, pool.rows)
-    done = (pool.rows != _IDLE) & (final.status >= 0)
-    finals = outputs.scatter(written.final, (jnp.where(done, pool.rows, _IDLE),), final)
+    lanes, final = kernel.finish(problem, index, lanes)
+    status = kernel.status(lanes)
+    done = (pool.rows != _IDLE) & (status >= 0)
+    ended = jnp.where(done, pool.rows, _IDLE)
     return Pool(
         lanes,
         jnp.where(done, _IDLE, pool.rows),
         pool.n_started,
         pool.n_finished + done.sum(dtype=jnp.int32),
-        pool.any_failed | jnp.any(done & (final.status != int(Status.OK))),
-        written._replace(final=finals),
+        pool.any_failed | jnp.any(done & (status != int(Status.OK))),
+        kernel.store(pool.outputs, rows, final, pool.rows, ended),
     )
 
 

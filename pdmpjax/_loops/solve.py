@@ -27,7 +27,7 @@ def solve(problem: Problem, path: Path) -> Path:
         dt0=None,
         y0=clocks.origin(problem, path),
         args=(problem, path, plan),
-        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        saveat=diffrax.SaveAt(t1=True, fn=_as_list, controller_state=True),
         stepsize_controller=_Controller(),
         event=problem.method._event(path.left),
         adjoint=diffrax.ForwardMode(),
@@ -38,6 +38,11 @@ def solve(problem: Problem, path: Path) -> Path:
     if state.last is None:
         return state.path
     return select(solution.event_mask, _back_to_event(problem, solution), state.path)
+
+
+def _as_list(s: Any, y: Point, args: Any) -> list:
+    """diffrax cannot save a pytree with an empty tuple in it."""
+    return jax.tree.leaves(y)
 
 
 def _finite(span: Scalar) -> Scalar:
@@ -100,7 +105,7 @@ def _since(start: Point, end: Point) -> Point:
 def _back_to_event(problem: Problem, solution: Any) -> Path:
     """Redo the last step, only as far as the root that diffrax found inside it."""
     path, plan, s0, y0 = solution.controller_state.last
-    end = _since(y0, jax.tree.map(lambda leaf: leaf[0], solution.ys))
+    end = _since(y0, jax.tree.structure(y0).unflatten(y[0] for y in solution.ys))
     trial = Trial(solution.ts[0] - s0, jnp.array(False), end, end)
     move = control.as_move(problem, plan, trial)._replace(reaches_jump=jnp.array(True))
     path = control.accept(problem, path, plan, move, solution.event_mask)

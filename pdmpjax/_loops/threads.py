@@ -34,6 +34,8 @@ class Job:
     seed: Seed
     n_paths: int
     n_lanes: int | None
+    fail_fast: bool = False
+    progress: bool = False
 
 
 def n_workers() -> int:
@@ -58,8 +60,8 @@ def _resume(fixed: tuple[Kernel, Problem, Batch, Any], pool: Pool) -> Pool:
 class _Run:
     """Hands batches to the threads, and each batch's outputs to `deliver`."""
 
-    def __init__(self, job: Job, stop_on_failure: bool) -> None:
-        self.job, self.stop_on_failure = job, stop_on_failure
+    def __init__(self, job: Job) -> None:
+        self.job = job
         self.stop = threading.Event()
         self.finished: dict[int, int] = {}
         fitting = max(_MOST_BYTES // bytes_per_path(job.kernel, job.problem), 16)
@@ -93,18 +95,16 @@ class _Run:
                 self.finished[first] = int(pool.n_finished)
                 fits = rounds * _SLICE / (time.perf_counter() - began)
                 rounds = max(1, int(min(fits, 16 * rounds)))
-                if self.stop_on_failure and pool.any_failed:
+                if self.job.fail_fast and pool.any_failed:
                     self.stop.set()
             if pool is not None:
                 deliver(
                     first, jax.tree.map(lambda x: np.asarray(x)[:count], pool.outputs)
                 )
 
-    def all_batches(
-        self, deliver: Callable[[int, Outputs], None], progress: bool
-    ) -> None:
+    def all_batches(self, deliver: Callable[[int, Outputs], None]) -> None:
         self.advance(0, 0, None, 0)  # compile once, not in every thread
-        bar = progress_bar(self.job.n_paths, "path", progress)
+        bar = progress_bar(self.job.n_paths, "path", self.job.progress)
         with bar, concurrent.futures.ThreadPoolExecutor(n_workers()) as threads:
             try:
                 firsts = range(0, self.job.n_paths, self.size)
@@ -130,9 +130,7 @@ def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
     )
 
 
-def run_eagerly(
-    job: Job, stop_on_failure: bool, progress: bool
-) -> tuple[Outputs, bool]:
+def run_eagerly(job: Job) -> tuple[Outputs, bool]:
     """The outputs of all paths, and whether Ctrl-C cut the run short."""
     stored = job.kernel.blank(job.problem, (job.n_paths,), _aligned_full)
 
@@ -142,7 +140,7 @@ def run_eagerly(
 
     interrupted = False
     try:
-        _Run(job, stop_on_failure).all_batches(store, progress)
+        _Run(job).all_batches(store)
     except KeyboardInterrupt:
         interrupted = True
     return jax.device_put(stored, may_alias=True), interrupted

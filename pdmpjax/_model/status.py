@@ -35,6 +35,8 @@ class Status(enum.IntEnum):
     MAX_HISTORY = 22
     MOVING_FORCED_JUMP = 23
     ZERO_RATE_GRADIENT = 24
+    DISCRETE_CHOICE_GRADIENT = 25
+    DISCONTINUOUS_FUNCTION = 26
 
     @property
     def message(self) -> str:
@@ -136,6 +138,19 @@ _MESSAGES = {
         "A rate is zero while its derivative is not, so the gradient would miss the "
         "jumps that a small change switches on. Move that parameter off zero, or "
         "hold it fixed."
+    ),
+    Status.DISCRETE_CHOICE_GRADIENT: (
+        "A jump, `ends` or the initial state makes a discrete choice (a comparison, a "
+        "rounding or a discrete draw) that depends on a parameter being "
+        "differentiated, so the gradient would be biased. Give each outcome a channel "
+        "of its own, write a continuous clamp with jnp.maximum or jnp.clip, or hold "
+        "that parameter fixed."
+    ),
+    Status.DISCONTINUOUS_FUNCTION: (
+        "The function being averaged jumps at a value of the continuous state, and a "
+        "parameter being differentiated moves that state, so the gradient would be "
+        "biased. Smooth the step, as in jax.nn.sigmoid((x - c) / width), or "
+        "differentiate only parameters of the rates."
     ),
 }
 

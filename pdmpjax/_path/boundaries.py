@@ -28,6 +28,8 @@ class Boundaries(NamedTuple):
     due: Flags
     returning: Flags  # on its boundary and heading back inside
     last_hit: Values
+    aim: Scalar  # the longest that the next step may last
+    bracket: Scalar  # the time left to a point known to lie outside
     leeway: Scalar  # grows while rounding keeps a step from getting any closer
 
 
@@ -99,9 +101,8 @@ def start(problem: Problem, path: Path) -> Path:
     value, slope = _measure_here(problem, path)
     due = (value < 0) | ((value == 0) & (slope < 0))
     never = jnp.full_like(value, -jnp.inf)
-    state = Boundaries(
-        value > 0, due, (value == 0) & ~due, never, jnp.ones_like(path.t)
-    )
+    far, one = jnp.full_like(path.t, jnp.inf), jnp.ones_like(path.t)
+    state = Boundaries(value > 0, due, (value == 0) & ~due, never, far, far, one)
     path = path._replace(boundaries=state)
     return path.fail_if(jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
 
@@ -123,6 +124,8 @@ def after_jump(
         armed=~outside,
         due=(old.armed | old.due) & outside & ~own,
         returning=returning & outside,
+        aim=old.aim + jnp.inf,
+        bracket=old.bracket + jnp.inf,
     )
     path = path._replace(boundaries=select(jumped, new, old))
     return path.fail_if(jumped & jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
@@ -130,8 +133,8 @@ def after_jump(
 
 def review(
     problem: Problem, path: Path, plan: Plan, move: Move, good: Flag
-) -> tuple[Path, Move, Scalar]:
-    """The fraction of a good step to try instead, or 1 if it stands."""
+) -> tuple[Path, Move, Flag]:
+    """Whether a step that is good by its error stands, or is to be cut short."""
     old, dt = path.boundaries, lax.stop_gradient(move.elapsed)
 
     def measure(elapsed: Scalar, xc: Parts) -> tuple[Values, Values]:
@@ -154,18 +157,26 @@ def review(
     sinks = old.returning & (g1 <= 0) & (slope1 < 0)
     path = path.fail_if(stands & (again | sinks).any(), Status.JUMPS_PILE_UP)
     path = path.fail_if(stands & jnp.isnan(g1).any(), Status.BOUNDARY_NOT_FINITE)
-    no_closer = (old.armed & (g1 >= g0) & (slope0 < 0) & (slope1 < 0)).any()
-    leeway = jnp.where(no_closer & path.stepper.in_time, 8 * old.leeway, old.leeway)
-    new = Boundaries(
+    near = jnp.where(old.armed, g0 + 4 * dt * slope0 <= 0, slope0 > 0)
+    no_closer = jnp.isfinite(old.aim) & (near & (g1 == g0)).any()
+    bracket = jnp.where((old.bracket > dt) & ~hit.any(), old.bracket - dt, jnp.inf)
+    passed = Boundaries(
         armed=g1 > 0,
         due=hit,
         returning=old.returning & (g1 <= 0),
         last_hit=jnp.where(hit, t, old.last_hit),
-        leeway=jnp.where(hit.any(), 1, leeway),
+        aim=bracket,
+        bracket=bracket,
+        leeway=jnp.where(no_closer, 8 * old.leeway, old.leeway),
     )
+    passed = passed._replace(
+        leeway=jnp.where((passed.armed != old.armed).any(), 1, passed.leeway)
+    )
+    retry = old._replace(aim=cut * dt, bracket=jnp.where(hit.any(), dt, old.bracket))
+    new = select(stands, passed, select(plan.active & (cut < 1), retry, old))
     if problem.derivative == "pathwise":
         move = _follow_crossing(problem, path, plan, move, hit, slope1)
-    return path._replace(boundaries=select(stands, new, old)), move, cut
+    return path._replace(boundaries=new), move, good & (cut >= 1)
 
 
 def _cuts(cubic: _Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values:
@@ -181,7 +192,7 @@ def _cuts(cubic: _Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values
     grazes = (cubic.at(low) < 0.5 * ends) & (jnp.abs(low - 0.5) < 0.45)
     inside_cut = jnp.where(dips | outside, crossing, jnp.where(grazes, low, 1))
     # An entry that comes inside and leaves again has to be armed on the way.
-    visits = (cubic.at(high) > 0) & (outside | (high < low))
+    visits = (cubic.at(high) > 0) & (high > margin) & (outside | (high < low))
     cut = jnp.where(armed, inside_cut, jnp.where(visits, high, 1))
     return jnp.where(margin >= 1, 1, cut)
 

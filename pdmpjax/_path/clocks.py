@@ -98,7 +98,10 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, Plan]:
     gap = (stop - path.t) - path.t_carry
     active = path.running & ~stops.is_due(path, stop) & ~is_closed_form(problem, path)
     dt = path.stepper.dt
-    chv = (rate * jnp.minimum(gap, _SIGHT * dt) > path.left) & ~path.stepper.in_time
+    reach = jnp.minimum(gap, _SIGHT * dt)
+    if path.boundaries is not None:
+        dt, reach = (jnp.minimum(x, path.boundaries.aim) for x in (dt, reach))
+    chv = (rate * reach > path.left) & ~path.stepper.in_time
     chv &= not problem.method._locates_events
     if (dtmax := longest_step(problem)) is not None:
         # In the CHV clock a step's duration is only known afterwards.

@@ -19,6 +19,8 @@ from .problem import STUCK, Count, Flag, Path, Problem, Scalar
 TERM = diffrax.ODETerm(clocks.field)
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
+# The error assigned to a step that outlasts `dtmax`, which about halves it.
+_TOO_LONG = 300.0
 # A step longer than this many relaxation times is limited by stability.
 _STABILITY_LIMIT = 2.0
 _STIFF_STEPS = 8
@@ -97,23 +99,23 @@ def review(
         error = jnp.maximum(error, other_error)
     error = pin(error)
     astray = _overshoots(problem, plan, trial)
-    good = (error <= 1) & ~astray
-    too_long = jnp.array(False)
+    good, shortened = (error <= 1) & ~astray, trial.lands
     if (dtmax := clocks.longest_step(problem)) is not None:
         too_long = plan.chv & (move.elapsed > dtmax)
+        error = jnp.where(too_long, jnp.maximum(error, _TOO_LONG), error)
         good &= ~too_long
-    cut = None
+    stands = good
     if path.boundaries is not None:
-        path, move, cut = boundaries.review(problem, path, plan, move, good)
-        good &= cut >= 1
-    accepted = plan.active & good & path.running
-    stepper = _next_stepper(problem, path, plan, trial, error, accepted, astray)
-    if dtmax is not None:
-        dt = path.stepper.dt
-        dt = jnp.where(too_long, 0.5 * jnp.minimum(dt, dtmax), stepper.dt)
-        stepper = stepper._replace(dt=jnp.minimum(dt, dtmax))
-    if cut is not None:
-        stepper = _cut_short(stepper, cut, lax.stop_gradient(move.elapsed))
+        shortened |= jnp.isfinite(path.boundaries.aim)
+        path, move, stands = boundaries.review(problem, path, plan, move, good)
+    accepted = plan.active & stands & path.running
+    stepper = _resize(problem, path.stepper, plan, trial, error, good & shortened)
+    stepper = stepper._replace(
+        age=stepper.age + jnp.where(accepted, lax.stop_gradient(move.elapsed), 0),
+        in_time=stepper.in_time | (path.stepper.in_time & ~accepted),
+        n_steps=stepper.n_steps + 1,
+        n_rejected=stepper.n_rejected + ~accepted,
+    )
     path = accept(problem, path, plan, move, accepted)
     path = path._replace(stepper=select(plan.active, stepper, path.stepper))
     if stepper.implicit is not None:
@@ -193,17 +195,12 @@ def _squared_error(
     return lax.stop_gradient(jnp.where(finite, error, jnp.nan))
 
 
-def _next_stepper(
-    problem: Problem,
-    path: Path,
-    plan: Plan,
-    trial: Trial,
-    error: Scalar,
-    accepted: Flag,
-    astray: Flag,
+def _resize(
+    problem: Problem, old: Stepper, plan: Plan, trial: Trial, error: Scalar, keep: Flag
 ) -> Stepper:
-    old = path.stepper
+    """The next step size. With `keep`, this step was short by choice, so do not shrink."""
     plan, trial = lax.stop_gradient((plan, trial))
+    astray = _overshoots(problem, plan, trial)
     order = solvers.prepare(problem).error_order(TERM)
     # A step size needs no precision, and only float32 has a vectorised logarithm.
     bounded = jnp.where(error < 1e20, jnp.maximum(error, 1e-20), 1e20)
@@ -211,26 +208,12 @@ def _next_stepper(
     factor = jnp.clip(factor, _MOST_SHRINK, _MOST_GROWTH).astype(old.dt.dtype)
     fraction = jnp.clip(_SAFETY * plan.other_span / trial.end.other, 0.1, _SAFETY)
     factor = jnp.where(astray & ~plan.chv, jnp.minimum(factor, fraction), factor)
-    dt = jnp.where(plan.chv, trial.size / plan.rate, trial.size) * factor
-    # A step cut short to land says nothing against a longer one.
-    dt = jnp.where(accepted & trial.lands, jnp.maximum(dt, old.dt), dt)
-    lost = plan.chv & (astray | ~(error < jnp.inf))
-    elapsed = jnp.where(plan.chv, trial.end.other, trial.size)
-    return old._replace(
-        dt=jnp.where(plan.chv & astray, jnp.maximum(dt, _MOST_SHRINK * old.dt), dt),
-        age=jnp.where(accepted, old.age + elapsed, old.age),
-        in_time=lost | (old.in_time & ~accepted),
-        n_steps=old.n_steps + 1,
-        n_rejected=old.n_rejected + ~accepted,
-    )
-
-
-def _cut_short(stepper: Stepper, cut: Scalar, elapsed: Scalar) -> Stepper:
-    """Aim the next step, in time, at a fraction `cut` of one that met a boundary."""
-    return stepper._replace(
-        dt=jnp.where(cut < 1, cut * elapsed, stepper.dt),
-        in_time=stepper.in_time | (cut < 1),
-    )
+    dt = trial.size * factor / jnp.where(plan.chv, plan.rate, 1)
+    dt = jnp.where(keep, jnp.maximum(dt, old.dt), dt)
+    dt = jnp.where(plan.chv & astray, jnp.maximum(dt, _MOST_SHRINK * old.dt), dt)
+    if (dtmax := clocks.longest_step(problem)) is not None:
+        dt = jnp.minimum(dt, dtmax)
+    return old._replace(dt=dt, in_time=plan.chv & (astray | ~(error < jnp.inf)))
 
 
 def _watch_stiffness(

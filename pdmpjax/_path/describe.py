@@ -1,6 +1,7 @@
 """Tracing a model once, to learn its shapes and which features it uses."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +11,10 @@ import numpy as np
 
 from .._model.pdmp import PDMP, defines
 from .dependence import depends_on_first
-from .draws import Stream, key_for
+from .draws import Seed, Stream, key_for
 from .parts import Layout, is_float
 from .start import Start
-from .system import Past, Signature, System
+from .system import JUMP_METHODS, Past, Signature, System
 
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
 _MOST_UNROLLED = 12
@@ -32,66 +33,87 @@ _NEEDS = (
 
 
 def describe(model: PDMP, start: Start) -> Signature:
-    xc, xd = start.draw(model, (jnp.uint32(0), jnp.uint32(0)))
+    xc, xd = start.draw(functools.partial(getattr, model), _any_seed())
     dtype = _working_dtype(xc)
     xc = jax.tree.map(lambda leaf: leaf.astype(dtype), xc)
     signature = Signature(Layout.of(xc, _MOST_UNROLLED), Layout.of(xd), dtype)
     _check_methods(model, signature)
     system = System(model, signature)
-    t = jnp.zeros((), dtype)
-    state = signature.xc.split(xc), signature.xd.split(xd)
 
     def count(name: str) -> int:
         return system.times(name).size if system.has(name) else 0
 
-    n_lags, past = count("lags"), None
-    if system.has("lags") and not n_lags:
+    if system.has("lags") and not count("lags"):
         raise ValueError("`lags` must return at least one lag.")
-    if n_lags:
-        past = jax.tree.map(lambda x: jnp.stack([x] * n_lags), Past(xc, xd))
+    signature = dataclasses.replace(
+        signature, n_lags=count("lags"), n_scheduled=count("scheduled_times")
+    )
+    t, _, _, *past = example_arguments(signature)["rates"]
+    state = signature.xc.split(xc), signature.xd.split(xd)
 
     def watched(t: Any) -> tuple:
-        edges = (
-            system.boundaries(t, *state) if system.has("boundaries") else t[None][:0]
-        )
-        return system.rates(t, *state, past), edges if edges.size else None
+        edges = system.boundaries(t, *state) if system.has("boundaries") else None
+        return system.rates(t, *state, *past), edges
 
     channels, edges = jax.eval_shape(watched, t)
-    frozen = signature.xc.size == 0 and not n_lags
+    frozen = signature.xc.size == 0 and not signature.n_lags
     return dataclasses.replace(
         signature,
-        has_free_tracers=_has_free_tracers(system, start, t, state, past),
         n_channels=sum(part.size for part in channels),
         n_boundaries=0 if edges is None else edges.size,
-        n_scheduled=count("scheduled_times"),
-        n_lags=n_lags,
         is_constant=frozen and not depends_on_first(watched, t),
+        has_free_tracers=_has_free_tracers(System(model, signature), start),
     )
 
 
-def _has_free_tracers(system: System, *args: Any) -> bool:
-    """Call each method once, which also checks what it returns."""
+def _any_seed() -> Seed:
+    return jnp.uint32(0), jnp.uint32(0)
 
-    def call_all(system: System, start: Start, t: Any, state: tuple, past: Any) -> list:
-        seed = (jnp.uint32(0), jnp.uint32(0))
-        firing = jnp.int32(0), key_for(seed, Stream.JUMP, 0)
-        results = [start.draw(system.model, seed), system.flow(t, *state, past)]
-        results.append(system.rates(t, *state, past))
-        for name in ("jump", "boundary_jump", "scheduled_jump", "complete"):
-            if system.has(name):
-                results.append(system.jump(name, t, *state, *firing))
-        others = {"boundaries": (), "ends": (), "delay": firing, "exact_flow": (t,)}
-        for name, rest in others.items():
-            if system.has(name):
-                results.append(system.call(name, t, *state, *rest))
-        results += [
-            system.times(n) for n in ("scheduled_times", "lags") if system.has(n)
-        ]
-        if past is not None:
-            results.append(system.initial_history(t))
+
+def example_arguments(signature: Signature) -> dict[str, tuple]:
+    """Arguments of the right shapes for each method that a run may call."""
+
+    def zeros(shapes: Any, *lead: int) -> Any:
+        return jax.tree.map(lambda x: jnp.zeros((*lead, *x.shape), x.dtype), shapes)
+
+    t, shapes = (
+        jnp.zeros((), signature.dtype),
+        (signature.xc.shapes, signature.xd.shapes),
+    )
+    state = (t, *zeros(shapes))
+    past = (Past(*zeros(shapes, signature.n_lags)),) if signature.n_lags else ()
+    firing = (*state, jnp.int32(0), key_for(_any_seed(), Stream.JUMP, 0))
+    return {
+        **dict.fromkeys(("initial_state", "scheduled_times", "lags"), ()),
+        **dict.fromkeys(("boundaries", "ends", "rate_bound"), state),
+        **dict.fromkeys((*JUMP_METHODS.values(), "delay"), firing),
+        **dict.fromkeys(("flow", "rates"), state + past),
+        "exact_flow": (*state, t),
+        "history": (t,),
+    }
+
+
+def methods_in_use(system: System, start: Start) -> dict[str, tuple]:
+    examples = example_arguments(system.signature)
+    unused = {
+        "initial_state": not start.from_model,
+        "flow": not system.signature.xc.size,
+    }
+    return {
+        name: args
+        for name, args in examples.items()
+        if system.has(name) and not unused.get(name)
+    }
+
+
+def _has_free_tracers(system: System, start: Start) -> bool:
+    def call_all(system: System, start: Start) -> list:
+        results: list = [start.draw(system.method, _any_seed())]
+        for name, args in methods_in_use(system, start).items():
+            results.append(system.apply(name, *args))
         return results
 
-    traced = eqx.filter_make_jaxpr(call_all)(system, *args)[0]
+    traced = eqx.filter_make_jaxpr(call_all)(system, start)[0]
     return any(isinstance(value, jax.core.Tracer) for value in traced.consts)
 
 

@@ -4,7 +4,10 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PRNGKeyArray
 
 from .._model.solution import JumpKind, Jumps
 from .._model.status import Status
@@ -14,6 +17,7 @@ from .fusion import pin, pin_path
 from .outputs import Rows, saved_state
 from .parts import Parts, add_up, all_finite, select
 from .problem import Count, Flag, Path, Problem, Scalar
+from .system import JUMP_METHODS
 
 # The record cannot order jumps when about this many share one floating-point time.
 _JUMPS_PER_TICK = 16
@@ -23,7 +27,6 @@ class _Event(NamedTuple):
     kind: JumpKind
     happens: Flag
     index: Count
-    method: str | None  # of the model; None leaves the state as it is
 
 
 def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
@@ -34,7 +37,8 @@ def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
     drawn = live & (path.left <= 0)
     path, events = _random_events(problem, path, channels, drawn)
     path, forced = _forced_events(problem, path, live & ~drawn)
-    path, record_row, record = _jump(problem, path, events + forced, channels)
+    path, kind, index = _jump(problem, path, events + forced, channels)
+    record = _record(problem, before, path, kind, index)
     if path.thinning is not None:
         jumped = drawn | _any(event.happens for event in forced)
         path = rates.renew_bound(problem, path, jumped)
@@ -42,7 +46,7 @@ def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
         path = before = pin_path(path, before)
     path, save_row = _save(problem, path)
     path = pin_path(_finish(problem, path), before)
-    return path, Rows(save_row, saved_state(problem, path), record_row, record)
+    return path, Rows(save_row, saved_state(problem, path), *record, (kind, index))
 
 
 def has_ended(problem: Problem, path: Path) -> Flag:
@@ -57,7 +61,9 @@ def draw(problem: Problem, count: Count, bits: Seed) -> Scalar:
     """S_n of the paper, for n = count + 1."""
     if problem.exponentials is None:
         return draws.exponential(bits, problem.signature.dtype)
-    return problem.exponentials.at[count].get(mode="fill", fill_value=1.0)
+    table, row = problem.exponentials
+    given = table.at[row, count].get(mode="fill", fill_value=1.0)
+    return jnp.where(given < 0, jnp.nan, given)
 
 
 def _any(flags: Any) -> Flag:
@@ -85,16 +91,17 @@ def _random_events(
         channel = pin(rates.choose(channels, u * rate))
         last = problem.signature.n_channels - 1
         fires = drawn & (channel <= last)
-        events.append(
-            _Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last), "jump")
-        )
+        events.append(_Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last)))
     if path.n_samples is not None:
-        events.append(_Event(JumpKind.SAMPLE, drawn & ~fires, jnp.int32(-1), None))
+        events.append(_Event(JumpKind.SAMPLE, drawn & ~fires, jnp.int32(-1)))
     if path.thinning is not None:
         count = path.thinning.n_fictitious + (drawn & ~fires)
         path = path._replace(thinning=path.thinning._replace(n_fictitious=count))
     left = jnp.where(drawn, draw(problem, path.n_draws + 1, bits[0]), path.left)
-    return path._replace(left=left, n_draws=path.n_draws + drawn), events
+    path = path._replace(left=left, n_draws=path.n_draws + drawn)
+    if problem.exponentials is not None:
+        path = path.fail_if(~(left < jnp.inf), Status.BAD_ARGUMENT)
+    return path, events
 
 
 def _forced_events(
@@ -105,14 +112,13 @@ def _forced_events(
     if path.boundaries is not None:
         due = free & path.boundaries.due.any()
         index = jnp.argmax(path.boundaries.due).astype(jnp.int32)
-        method = "boundary_jump" if system.has("boundary_jump") else None
-        events.append(_Event(JumpKind.BOUNDARY, due, index, method))
+        events.append(_Event(JumpKind.BOUNDARY, due, index))
         free &= ~due
     if path.n_scheduled is not None:
         due = free & (stops.next_scheduled(problem, path) <= path.t)
         if system.has("scheduled_jump"):
             index = jnp.minimum(path.n_scheduled, problem.signature.n_scheduled - 1)
-            events.append(_Event(JumpKind.SCHEDULED, due, index, "scheduled_jump"))
+            events.append(_Event(JumpKind.SCHEDULED, due, index))
         if path.history is not None:  # a declared discontinuity echoes too
             pending = jnp.where(due, 0, path.history.pending)
             path = path._replace(history=path.history._replace(pending=pending))
@@ -122,51 +128,67 @@ def _forced_events(
     if path.queue is not None:
         due = free & (path.queue.next_time <= path.t)
         channel = path.queue.channels[path.queue.next_slot]
-        events.append(_Event(JumpKind.COMPLETION, due, channel, "complete"))
+        events.append(_Event(JumpKind.COMPLETION, due, channel))
     return path, events
 
 
 def _jump(
     problem: Problem, before: Path, events: list[_Event], channels: Parts
-) -> tuple[Path, Count | None, Jumps | None]:
-    """Apply the event that happens, if one does, and make its row of the record."""
-    key = draws.key_for(before.seed, Stream.JUMP, before.n_jumps)
+) -> tuple[Path, Count, Count]:
+    """Apply the event that happens, if one does. Also gives its kind and index."""
     state, kind, index = (before.xc, before.xd), jnp.int32(JumpKind.NONE), jnp.int32(-1)
     for event in events:
         kind = jnp.where(event.happens, jnp.int32(event.kind), kind)
         index = jnp.where(event.happens, event.index, index)
-        if event.method is not None:
-            new = problem.system.jump(
-                event.method, before.t, before.xc, before.xd, event.index, key
-            )
-            state = select(event.happens, new, state)
+        if event.kind in JUMP_METHODS and problem.system.has(JUMP_METHODS[event.kind]):
+            state = select(event.happens, _new_state(problem, before, event), state)
     jumped = _any(e.happens for e in events if e.kind != JumpKind.SAMPLE)
-    path = before.fail_if(
-        jumped & (before.n_jumps >= problem.max_jumps), Status.MAX_JUMPS
-    )
+    too_many = before.n_jumps >= problem.max_jumps
+    path = before.fail_if(jumped & too_many, Status.MAX_JUMPS)
     path = path.fail_if(jumped & ~all_finite(sum(state, ())), Status.JUMP_NOT_FINITE)
     if path.queue is not None:
         starts, completes = kind == JumpKind.RANDOM, kind == JumpKind.COMPLETION
         path = delays.update(problem, path, jnp.maximum(index, 0), starts, completes)
-    jumped &= path.running
-    row, recorded = before.n_jumps, jumped
     if path.n_samples is not None:
         sampled = kind == JumpKind.SAMPLE
         if problem.record_size is not None:
             full = path.n_samples >= problem.method._sampling()[1]
             path = path.fail_if(sampled & full, Status.MAX_SAMPLES)
-        row, recorded = row + path.n_samples, jumped | (sampled & path.running)
-        path = path._replace(n_samples=path.n_samples + sampled)
+        path = path._replace(n_samples=path.n_samples + (sampled & path.running))
     if path.log_likelihood is not None and channels:
         rate = jnp.where(kind == JumpKind.RANDOM, rates.rate_of(channels, index), 1)
         path = path._replace(log_likelihood=path.log_likelihood + jnp.log(rate))
+    jumped &= path.running
     path = path._replace(xc=state[0], xd=state[1], n_jumps=path.n_jumps + jumped)
-    path = _after_jump(problem, before, path, jumped, kind, index)
+    return _after_jump(problem, before, path, jumped, kind, index), kind, index
+
+
+def jump_key(path: Path) -> PRNGKeyArray:
+    return draws.key_for(path.seed, Stream.JUMP, path.n_jumps)
+
+
+def _new_state(problem: Problem, path: Path, event: _Event) -> tuple[Parts, Parts]:
+    inputs = problem.system, path.t, path.xc, path.xd
+    if problem.derivative:
+        # A jump that does not happen may be NaN, and must not reach the gradient.
+        floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
+        floats = select(event.happens, floats, lax.stop_gradient(floats))
+        inputs = eqx.combine(floats, rest)
+    system, *state = inputs
+    return system.jump(JUMP_METHODS[event.kind], *state, event.index, jump_key(path))
+
+
+def _record(
+    problem: Problem, before: Path, after: Path, kind: Count, index: Count
+) -> tuple[Count | None, Jumps | None]:
     if problem.record_size is None:
-        return path, None, None
-    old, new = saved_state(problem, before), saved_state(problem, path)
-    record = Jumps(path.t, index, kind, old.xc, old.xd, new.xc, new.xd)
-    return path, jnp.where(recorded, row, problem.record_size), record
+        return None, None
+    row, end = (
+        p.n_jumps + (0 if p.n_samples is None else p.n_samples) for p in (before, after)
+    )
+    old, new = saved_state(problem, before), saved_state(problem, after)
+    record = Jumps(after.t, index, kind, old.xc, old.xd, new.xc, new.xd)
+    return jnp.where(end > row, row, problem.record_size), record
 
 
 def _after_jump(
@@ -210,7 +232,7 @@ def _save(problem: Problem, path: Path) -> tuple[Path, Count | None]:
 def _finish(problem: Problem, path: Path) -> Path:
     at_end = has_ended(problem, path) | (path.t >= problem.t1)
     if problem.exponentials is not None:
-        spent = path.n_draws >= problem.exponentials.shape[0]
+        spent = path.n_draws >= problem.exponentials[0].shape[1]
         path = path.fail_if(spent & ~at_end, Status.OUT_OF_DRAWS)
     done = at_end & _is_settled(problem, path) & (path.next_save > path.t)
     return path.fail_if(done, Status.OK)

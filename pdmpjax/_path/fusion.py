@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._internals import identity_primitive
 from .parts import is_float
 from .problem import Path
 
@@ -21,17 +22,11 @@ T = TypeVar("T")
 
 def pin(tree: T, unless_in: Any = None) -> T:
     """The identity. Its leaves, but for those in `unless_in`, are computed once."""
-    if jax.default_backend() != "cpu":
-        return tree
     leaves, treedef = jax.tree.flatten(tree)
     known = {id(leaf) for leaf in jax.tree.leaves(unless_in)}
-    groups: dict[Any, list[int]] = {}
-    for i, leaf in enumerate(leaves):
-        if id(leaf) not in known:
-            groups.setdefault(leaf.shape, []).append(i)
-    for group in groups.values():
-        for i, leaf in zip(group, _together([leaves[i] for i in group]), strict=True):
-            leaves[i] = leaf
+    fresh = [i for i, leaf in enumerate(leaves) if id(leaf) not in known]
+    for i, leaf in zip(fresh, _pin_p.bind(*(leaves[i] for i in fresh)), strict=True):
+        leaves[i] = leaf
     return treedef.unflatten(leaves)
 
 
@@ -40,7 +35,15 @@ def pin_path(new: Path, old: Path) -> Path:
     return pin(new, unless_in=(old, new.queue, new.history))
 
 
-@jax.custom_jvp
+def _pin_on_cpu(*leaves: Array) -> list[Array]:
+    pinned = list(leaves)
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.ndim):
+        group = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
+        for i, leaf in zip(group, _together([leaves[i] for i in group]), strict=True):
+            pinned[i] = leaf
+    return pinned
+
+
 def _together(leaves: list[Array]) -> list[Array]:
     # As integers, or XLA would hand a large reduction to a library, which is slower.
     shape = leaves[0].shape
@@ -60,4 +63,4 @@ def _together(leaves: list[Array]) -> list[Array]:
     ]
 
 
-_together.defjvp(lambda primals, tangents: (_together(*primals), *tangents))
+_pin_p = identity_primitive("pdmpjax_pin", on_cpu=_pin_on_cpu)

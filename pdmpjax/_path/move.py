@@ -63,6 +63,7 @@ def leap(problem: Problem, path: Path) -> Path:
     jumps = path.t + (wait + path.t_carry) <= stop
     elapsed = jnp.where(jumps, wait, gap)
     path = path.fail_if(active & jnp.isinf(elapsed), Status.NO_NEXT_JUMP)
+    elapsed = jnp.where(active & path.running, elapsed, 0)
     xc = path.xc
     if problem.signature.xc.size:
         xc = problem.system.exact_flow(path.t, path.xc, path.xd, elapsed)

@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     saved: Saved
     record_index: Count | None
     record: Jumps | None
+    event: Any = None  # the kind and index of the jump just made
 
 
 class Final(NamedTuple):

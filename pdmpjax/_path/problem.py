@@ -60,7 +60,7 @@ class Problem(eqx.Module):
     t0: Scalar
     t1: Scalar
     ts: Float[Array, " saves"] | None
-    exponentials: Any
+    exponentials: Any  # a table of draws, and the row that this path reads
     n_jumps: Count | None
     max_jumps: Count
     record_size: int | None = eqx.field(static=True)

@@ -24,17 +24,66 @@ _MOST_TABLE = 128
 _MOST_MATRIX = 36
 
 _ELEMENTWISE = frozenset(
-    ["abs", "add", "and", "ceil", "clamp", "convert_element_type", "copy", "cos", "div", "eq", "erf", "exp", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"]
+    [
+        "abs",
+        "add",
+        "and",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "div",
+        "eq",
+        "erf",
+        "exp",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
 )
 
 
 def scalarised(fn: Callable, *args: Any) -> Any:
+    return evaluate_watching(lambda *_: None, fn, *args)
+
+
+def evaluate_watching(watch: Callable, fn: Callable, *args: Any) -> Any:
+    """`watch` gets each equation, and a function that gives its operands."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    results = _evaluate(closed, jax.tree.leaves(args))
+    results = _evaluate(watch, closed, jax.tree.leaves(args))
     return jax.tree.structure(shapes).unflatten(map(_as_array, results))
 
 
-def _evaluate(closed: Any, inputs: Sequence) -> list:
+def _evaluate(watch: Callable, closed: Any, inputs: Sequence) -> list:
     jaxpr = closed.jaxpr
     values = dict(
         zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
@@ -49,8 +98,9 @@ def _evaluate(closed: Any, inputs: Sequence) -> list:
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
+        watch(eqn, functools.partial(list, map(_as_array, operands)))
         if eqn.primitive.name == "jit":
-            results = _evaluate(eqn.params["jaxpr"], operands)
+            results = _evaluate(watch, eqn.params["jaxpr"], operands)
         elif rule := _rule_for(eqn):
             results = rule(*map(_as_grid, operands), **eqn.params)
             results = results if eqn.primitive.multiple_results else [results]

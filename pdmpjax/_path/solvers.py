@@ -74,16 +74,18 @@ class _Stateless(diffrax.AbstractAdaptiveSolver):
 
     def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         """The new point, its error (infinite if the solver failed) and dense output."""
-        inner = self.solver
+        inner, outer_terms = self.solver, terms
+        # diffrax's implicit solvers accept only arrays as `args`.
+        terms = diffrax.ODETerm(lambda t, y, _: outer_terms.vf(t, y, args))
         while isinstance(inner, diffrax.AbstractWrappedSolver):
             inner = inner.solver
         if isinstance(getattr(inner, "tableau", None), diffrax.MultiButcherTableau):
             # An implicit-explicit solver gets the whole field as its implicit part.
             nothing = diffrax.ODETerm(lambda t, y, _: jax.tree.map(jnp.zeros_like, y))
             terms = diffrax.MultiTerm(nothing, terms)
-        state = self.solver.init(terms, t0, t1, y0, args)
+        state = self.solver.init(terms, t0, t1, y0, None)
         y1, error, dense, _, result = self.solver.step(
-            terms, t0, t1, y0, args, state, True
+            terms, t0, t1, y0, None, state, True
         )
         failed = result != diffrax.RESULTS.successful
         return y1, jax.tree.map(lambda e: jnp.where(failed, jnp.inf, e), error), dense

@@ -1,5 +1,6 @@
 """Step 1 of the paper's algorithms: the initial state of a path."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,9 @@ class Start(NamedTuple):
     joint: Any = None
     from_model: bool = False
 
-    def draw(self, model: Any, seed: Seed) -> tuple[PyTree, PyTree]:
+    def draw(
+        self, method: Callable[[str], Callable], seed: Seed
+    ) -> tuple[PyTree, PyTree]:
         def value(part: Any, index: int) -> Any:
             key = draws.key_for(seed, Stream.START, index)
             return part(key) if callable(part) else part
@@ -32,7 +35,7 @@ class Start(NamedTuple):
         if self.joint is not None:
             pair = value(self.joint, 0)
         if self.from_model:
-            pair = model.initial_state()
+            pair = method("initial_state")()
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError(
                 "`initial_state`, or a function given as `xc0` with no `xd0`, must "
@@ -69,7 +72,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 def start(problem: Problem, seed: Seed) -> Path:
     signature, system = problem.signature, problem.system
-    xc, xd = problem.start.draw(system.model, seed)
+    xc, xd = problem.start.draw(system.method, seed)
     zero, none = jnp.zeros((), signature.dtype), jnp.int32(0)
     path = Path(
         t=problem.t0,
@@ -92,7 +95,9 @@ def start(problem: Problem, seed: Seed) -> Path:
     path = path._replace(
         left=events.draw(problem, none, pin(draws.derive(seed, Stream.WAIT, 0)))
     )
-    path = path.fail_if(~_arguments_ok(problem), Status.BAD_ARGUMENT)
+    path = path.fail_if(
+        ~(_arguments_ok(problem) & (path.left < jnp.inf)), Status.BAD_ARGUMENT
+    )
     path = path.fail_if(~all_finite(path.xc + path.xd), Status.START_NOT_FINITE)
     path = _start_forced(problem, path)
     if problem.method._thinning != "never":
@@ -118,8 +123,6 @@ def _arguments_ok(problem: Problem) -> Flag:
     if (ts := problem.ts) is not None:
         inside = (ts >= t0) & (ts <= t1 + 4 * problem.eps * jnp.abs(t1))
         ok &= inside.all() & jnp.all(ts[1:] >= ts[:-1])
-    if problem.exponentials is not None:
-        ok &= jnp.all((problem.exponentials >= 0) & (problem.exponentials < jnp.inf))
     return ok
 
 

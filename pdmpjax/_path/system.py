@@ -1,6 +1,8 @@
 """A model as the loops see it: functions of parts, with checked shapes and dtypes."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,8 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._model.pdmp import PDMP, defines
+from .._model.solution import JumpKind
 from .parts import Layout, Parts
 from .scalars import scalarised
+
+JUMP_METHODS = {
+    JumpKind.RANDOM: "jump",
+    JumpKind.BOUNDARY: "boundary_jump",
+    JumpKind.SCHEDULED: "scheduled_jump",
+    JumpKind.COMPLETION: "complete",
+}
 
 
 class Past(NamedTuple):
@@ -40,6 +50,13 @@ class Signature:
 class System(eqx.Module):
     model: PDMP
     signature: Signature = eqx.field(static=True)
+    # Stand-ins for methods, which take the model as their first argument.
+    replacements: dict[str, Callable] | None = None
+
+    def method(self, name: str) -> Callable:
+        if self.replacements is None:
+            return getattr(self.model, name)
+        return functools.partial(self.replacements[name], self.model)
 
     def has(self, name: str) -> bool:
         return defines(self.model, name)
@@ -47,8 +64,11 @@ class System(eqx.Module):
     def call(self, name: str, t: Array, xc: Parts, xd: Parts, *rest: Any) -> Any:
         """Call one of the model's methods on the state as the user knows it."""
         state = self.signature.xc.join(xc), self.signature.xd.join(xd)
+        return self.apply(name, t, *state, *rest)
+
+    def apply(self, name: str, *args: Any) -> Any:
         try:
-            return getattr(self.model, name)(t, *state, *rest)
+            return self.method(name)(*args)
         except (
             jax.errors.ConcretizationTypeError,
             jax.errors.TracerArrayConversionError,
@@ -99,11 +119,10 @@ class System(eqx.Module):
 
     def times(self, name: str) -> Array:
         """The model's `scheduled_times` or `lags`."""
-        return self.vector(name, getattr(self.model, name)())
+        return self.vector(name, self.method(name)())
 
     def initial_history(self, t: Array) -> tuple[Parts, Parts]:
-        model: Any = self.model
-        return self.state("history", model.history(t))
+        return self.state("history", self.method("history")(t))
 
     def state(self, name: str, value: Any) -> tuple[Parts, Parts]:
         if not isinstance(value, tuple | list) or len(value) != 2:

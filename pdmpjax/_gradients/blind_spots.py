@@ -1,0 +1,132 @@
+"""Where the score misses part of the derivative, found so that it can be refused.
+
+Each function gives values that must stand still as the parameters change. If one has a
+tangent, the law of the paths changes in a way that neither the flow nor the rates show.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from .._model.solution import Solution
+from .._model.status import Status
+from .._path import events, history
+from .._path.draws import Seed
+from .._path.parts import add_up, is_float
+from .._path.problem import Count, Path, Problem, Scalar
+from .._path.scalars import evaluate_watching
+from .._path.system import JUMP_METHODS
+
+Watched = dict[int, list[Array]]
+
+_COMPARISONS = frozenset(("lt", "le", "gt", "ge"))
+_ROUNDINGS = frozenset(("floor", "ceil", "round", "argmax", "argmin"))
+_LOOPS = frozenset(("while", "scan", "cond"))
+
+
+def _thresholds(fn: Callable, *args: Any) -> Scalar:
+    """The sum of all that `fn` compares or rounds."""
+    seen = []
+
+    def watch(eqn: Any, operands: Callable[[], list]) -> None:
+        name = eqn.primitive.name
+        if not any(is_float(v.aval) for v in eqn.invars):
+            return
+        discrete = any(not is_float(v.aval) for v in eqn.outvars)
+        if name in _COMPARISONS:
+            left, right = operands()
+            seen.append(left - right)
+        elif name in _ROUNDINGS or (name == "convert_element_type" and discrete):
+            seen.extend(operands())
+        elif name in _LOOPS and _has_key(eqn):  # as in a Poisson or binomial draw
+            seen.extend(x for x in operands() if is_float(jnp.asarray(x)))
+
+    evaluate_watching(watch, fn, *args)
+    # Unequal weights, so that the tangents of a softmax do not cancel.
+    weighted = (
+        jnp.ravel(x) * jnp.sqrt(2.0 + k + jnp.arange(jnp.size(x)))
+        for k, x in enumerate(seen)
+    )
+    return add_up(jnp.where(jnp.isfinite(x), x, 0) for x in weighted)
+
+
+def _has_key(eqn: Any) -> bool:
+    return any(jnp.issubdtype(v.aval.dtype, jax.dtypes.prng_key) for v in eqn.invars)
+
+
+def at_start(problem: Problem, seed: Seed) -> Watched:
+    system = problem.system
+    choices = _thresholds(lambda: problem.start.draw(system.method, seed))
+    times = [
+        system.times(name) for name in ("scheduled_times", "lags") if system.has(name)
+    ]
+    return {
+        Status.DISCRETE_CHOICE_GRADIENT: [jnp.asarray(choices, float)],
+        Status.MOVING_FORCED_JUMP: times,
+    }
+
+
+def in_pass(
+    problem: Problem, before: Path, after: Path, kind: Count, index: Count
+) -> Watched:
+    """`before` has just flowed, and `after` has then taken the jump of this kind."""
+    system, timing, choices = problem.system, [], []
+    state = before.t, before.xc, before.xd
+    for own_kind, name in JUMP_METHODS.items():
+        if system.has(name):
+            firing = jnp.maximum(index, 0), events.jump_key(before)
+            made = _thresholds(lambda n=name, f=firing: system.call(n, *state, *f))
+            choices.append(jnp.where(kind == own_kind, made, 0.0))
+    if system.has("ends"):
+        made = _thresholds(lambda: events.model_ends(problem, after))
+        choices.append(jnp.where(kind >= 0, made, 0.0))
+    if before.boundaries is not None:
+        for path in (before, after):
+            values = system.boundaries(path.t, path.xc, path.xd)
+            timing.append(jnp.where(path.boundaries.due, values, 0))
+    if after.queue is not None:
+        timing.append(after.queue.next_time)
+    rates = system.rates(*state, history.past(problem, before, before.t))
+    return {
+        Status.DISCRETE_CHOICE_GRADIENT: choices,
+        Status.MOVING_FORCED_JUMP: timing,
+        Status.ZERO_RATE_GRADIENT: [jnp.where(rate == 0, rate, 0) for rate in rates],
+    }
+
+
+def jumps_along(fn: Callable, path: Solution, drift: PyTree) -> Bool[Array, ""]:
+    """Whether `fn` is discontinuous within `drift` of this path, found by bisection.
+
+    `drift` has the structure of `path`, with None for what does not move.
+    """
+
+    def value(at: Any) -> Array:
+        moved = jax.tree.map(
+            lambda x, dx: x if dx is None else x + at * dx, path, drift
+        )
+        return jnp.hstack([jnp.ravel(x) for x in jax.tree.leaves(fn(moved))]).astype(
+            at.dtype
+        )
+
+    def halve(bracket: tuple, _: None) -> tuple[tuple, Array]:
+        low, high, at_low, at_high = bracket
+        middle = (low + high) / 2
+        there = value(middle)
+        lower, upper = (
+            jnp.nanmax(jnp.abs(x - there) / scale) for x in (at_low, at_high)
+        )
+        halves = (low, middle, at_low, there), (middle, high, there, at_high)
+        kept = jax.tree.map(lambda a, b: jnp.where(lower > upper, a, b), *halves)
+        return kept, jnp.maximum(lower, upper)
+
+    one = jnp.ones((), path.t_final.dtype)
+    ends = value(-one), value(one)
+    scale = jnp.abs(ends[0]) + jnp.abs(ends[1]) + jnp.finfo(one.dtype).tiny
+    _, gaps = lax.scan(halve, (-one, one, *ends), length=16)
+    # Over eight halvings a continuous function closes its gap, and a pole widens it.
+    ratio = gaps[-1] / gaps[-9]
+    return (gaps[-1] > 1e4 * jnp.finfo(one.dtype).eps) & (ratio > 0.8) & (ratio < 1.05)
