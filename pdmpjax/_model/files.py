@@ -74,8 +74,7 @@ def write(path: FilePath, trees: dict[str, PyTree]) -> None:
         np.savez(file, **arrays)
 
 
-def read(file: BinaryIO, like: dict[str, PyTree]) -> dict[str, PyTree]:
-    """The trees in a file. Those named in `like` are rebuilt with its classes."""
+def read(file: BinaryIO) -> dict[str, PyTree]:
     if file.read(2) != b"PK":
         raise ValueError("it is not an .npz archive")
     file.seek(0)
@@ -85,10 +84,32 @@ def read(file: BinaryIO, like: dict[str, PyTree]) -> dict[str, PyTree]:
             raise ValueError("it has no pdmpjax header")
         if header["version"] > VERSION:
             raise NewerFormat(header["version"])
-        return {
-            name: _build(node, arrays, like.get(name))
-            for name, node in header["fields"].items()
-        }
+        fields = header["fields"]
+        return {name: _build(node, arrays) for name, node in fields.items()}
+
+
+def recast(tree: PyTree, like: PyTree) -> PyTree:
+    """A tree that `read` gave, in the classes of `like`."""
+    if _outline(tree) != _outline(like):
+        raise ValueError(
+            f"`like` has {_outline(like)} where the file has {_outline(tree)}."
+        )
+    if tree is None or _is_leaf(tree):
+        return tree
+    keys, examples, treedef = _children(like)
+    values = dict(zip(*_children(tree)[:2], strict=True))
+    pairs = zip(keys, examples, strict=True)
+    return treedef.unflatten([recast(values[key], example) for key, example in pairs])
+
+
+def _is_leaf(tree: PyTree) -> bool:
+    return jax.tree_util.all_leaves([tree])
+
+
+def _outline(tree: PyTree) -> str:
+    if tree is None or _is_leaf(tree):
+        return "None" if tree is None else "an array"
+    return f"the parts {sorted(_children(tree)[0], key=str)}"
 
 
 def _children(tree: PyTree) -> tuple[list[Any], list[PyTree], Any]:
@@ -107,7 +128,7 @@ def _describe(name: str, tree: PyTree, arrays: dict[str, np.ndarray]) -> Any:
     """The header's node for `tree`. Its leaves are added to `arrays`."""
     if tree is None:
         return None
-    if jax.tree_util.all_leaves([tree]):
+    if _is_leaf(tree):
         arrays[name] = np.asarray(tree)
         if arrays[name].dtype.kind not in _NUMBERS:
             raise TypeError(
@@ -124,7 +145,7 @@ def _describe(name: str, tree: PyTree, arrays: dict[str, np.ndarray]) -> Any:
     return {"type": "class", "name": type(tree).__name__, "keys": keys, "values": nodes}
 
 
-def _build(node: Any, arrays: Any, like: PyTree) -> PyTree:
+def _build(node: Any, arrays: Any) -> PyTree:
     if node is None:
         return None
     if isinstance(node, str):
@@ -132,14 +153,7 @@ def _build(node: Any, arrays: Any, like: PyTree) -> PyTree:
         if array.dtype.kind not in _NUMBERS:
             raise ValueError(f"`{node}` does not hold numbers")
         return array.astype(array.dtype.newbyteorder("="), copy=False)
-    keys, nodes = node["keys"], node["values"]
-    if like is not None:
-        expected, examples, treedef = _children(like)
-        if expected != keys:
-            raise ValueError(f"it has the parts {keys} where `like` has {expected}")
-        pairs = zip(nodes, examples, strict=True)
-        return treedef.unflatten([_build(x, arrays, example) for x, example in pairs])
-    values = [_build(x, arrays, None) for x in nodes]
+    keys, values = node["keys"], [_build(x, arrays) for x in node["values"]]
     if node["type"] in ("tuple", "list"):
         return tuple(values) if node["type"] == "tuple" else values
     if node["type"] == "class":

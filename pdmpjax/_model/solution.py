@@ -148,7 +148,7 @@ class Solution(eqx.Module):
             raise TypeError(f"`like` must be a pair (xc, xd), got {like!r}.")
         with open(path, "rb") as file:
             try:
-                solution = _assemble(files.read(file, _examples(like)))
+                solution = _assemble(files.read(file))
             except files.NewerFormat as error:
                 raise ValueError(
                     f"{path} has format version {error}, and this release reads up to "
@@ -159,6 +159,8 @@ class Solution(eqx.Module):
                     f"Cannot read {path} as a solution: {error}. It may be damaged, or "
                     "not written by Solution.save."
                 ) from error
+        if like is not None:
+            solution = _recast(solution, like)
         return solution if needs_x64(solution) else jax.device_put(solution)
 
     def __repr__(self) -> str:
@@ -181,10 +183,18 @@ def _fields(module: eqx.Module) -> dict[str, Any]:
     return {f.name: getattr(module, f.name) for f in dataclasses.fields(module)}
 
 
-def _examples(like: tuple[Any, Any] | None) -> dict[str, Any]:
-    names = "{}", "{}_final", "jumps.{}_before", "jumps.{}_after"
-    parts = zip(("xc", "xd"), like or (), strict=False)
-    return {name.format(part): state for part, state in parts for name in names}
+def _recast(solution: Solution, like: tuple[Any, Any]) -> Solution:
+    def states(module: Any, *suffixes: str) -> Any:
+        recast = {
+            part + suffix: files.recast(getattr(module, part + suffix), example)
+            for part, example in zip(("xc", "xd"), like, strict=True)
+            for suffix in suffixes
+        }
+        return dataclasses.replace(module, **recast)
+
+    jumps = solution.jumps and states(solution.jumps, "_before", "_after")
+    saves = () if solution.ts is None else ("",)
+    return dataclasses.replace(states(solution, "_final", *saves), jumps=jumps)
 
 
 def _assemble(trees: dict[str, Any]) -> Solution:

@@ -1,0 +1,93 @@
+import jax
+import numpy as np
+import pytest
+from helpers import KEY, assert_mean, assert_poisson
+from scipy.integrate import quad
+from scipy.linalg import expm
+from scipy.special import expit
+
+import pdmpjax as px
+from pdmpjax import catalog
+
+
+class FirstSpike(catalog.IntegrateAndFire):
+    boundary_jump = None
+
+
+def test_a_neuron_without_kicks_spikes_like_a_clock():
+    neuron = catalog.IntegrateAndFire(drive=1.5, input_rate=0.0, reset=0.25)
+    path = px.simulate(neuron, key=KEY, n_jumps=5, save_jumps=True)
+    np.testing.assert_allclose(path.jumps.t, np.log(2.5) * np.arange(1, 6), rtol=1e-6)
+    assert np.all(path.jumps.kind == px.JumpKind.BOUNDARY)
+    assert (path.xc_final, path.xd_final) == (0.25, 5)
+
+
+def test_the_mean_time_to_a_spike_is_that_of_dynkins_formula():
+    def integrand(c):
+        left = 1 - 0.1 * c
+        return left**3 * (np.exp(0.2 * c) / left - np.exp(-0.8 * c)) / c
+
+    paths = px.ensemble(FirstSpike(), key=KEY, n_paths=20_000, t1=1e3)
+    assert_mean(paths.t_final, quad(integrand, 0, 10)[0])
+
+
+def test_the_oscillator_follows_its_delay_equation_and_stays_nonnegative():
+    ts = np.concatenate([[1.0, 3.0, 3.5, 4.0], np.linspace(5, 12, 29)])
+    model = catalog.DelayedDegradation()
+    paths = px.ensemble(model, key=KEY, n_paths=4000, t1=12.0, ts=ts)
+    protein, under_way = paths.variables(model).values()
+    # Until the first completion, at t = 3, this is immigration and death.
+    grown = 40 * (1 - np.exp(-ts / 2))
+    assert_poisson(protein[:, :2], grown[:2])
+    assert_mean(under_way[:, :2], (40 * ts - 2 * grown)[:2])
+    late = ts[2:4] - 3
+    removed = 40 * (2 - (2 + late) * np.exp(-late / 2))
+    assert_mean(protein[:, 2:4], grown[2:4] - removed)
+    assert protein.min() == 0
+    assert protein[:, ts == 7].mean() < 40 / 3 < protein[:, ts == 11].mean()
+
+
+def cable_generator(cable, share_open):
+    """The matrix that moves (v, 1) while the channels stand still."""
+    n = cable.n_compartments
+    dx = cable.length / n
+    coupling = (np.eye(n, k=1) + np.eye(n, k=-1)) / dx**2
+    ionic = cable.conductance * share_open
+    matrix = np.zeros((n + 1, n + 1))
+    matrix[:n, :n] = coupling - np.diag(coupling.sum(1) + 1 + ionic)
+    matrix[:n, n] = ionic + np.eye(n)[0] * cable.current / dx
+    return matrix
+
+
+def test_the_cable_is_a_matrix_exponential_between_its_jumps():
+    cable = catalog.Cable()
+    path = px.simulate(cable, key=KEY, n_jumps=100, save_jumps=True)
+    jumps, v = jax.tree.map(np.asarray, path.jumps), np.eye(51)[-1]
+    for i, wait in enumerate(np.diff(jumps.t, prepend=0)):
+        v = expm(wait * cable_generator(cable, jumps.xd_before[i] / 4)) @ v
+        np.testing.assert_allclose(jumps.xc_after[i], v[:-1], atol=1e-6)
+    changes = np.concatenate([np.eye(50), -np.eye(50)])[jumps.channel]
+    np.testing.assert_array_equal(jumps.xd_after - jumps.xd_before, changes)
+
+
+def test_a_passive_cable_settles_to_cosh_with_binomial_channels():
+    cable = catalog.Cable(conductance=0.0, current=0.4, length=1.5, n_compartments=15)
+    paths = px.ensemble(cable, key=KEY, n_paths=400, t1=12.0, method=px.CHV(rtol=1e-5))
+    v, x = np.asarray(paths.xc_final[0]), np.arange(0.05, 1.5, 0.1)
+    # The grid's error is of order dx² / 8.
+    np.testing.assert_allclose(v, 0.4 * np.cosh(1.5 - x) / np.sinh(1.5), rtol=2e-3)
+    opens = 8 * expit((v - 0.3) / 0.04)
+    p = opens / (opens + 1)
+    assert_mean(paths.xd_final, 4 * p)
+    assert_mean((paths.xd_final - 4 * p) ** 2, 4 * p * (1 - p))
+
+
+@pytest.mark.parametrize("name", catalog.__all__)
+def test_each_model_starts_within_its_bound_and_names_its_variables(name):
+    model = getattr(catalog, name)()
+    state = model.initial_state()
+    rates = np.asarray(model.rates(0.0, *state))
+    assert rates.min() >= 0
+    assert all(np.ndim(x) == 0 for x in model.observables(0.0, *state).values())
+    if hasattr(model, "rate_bound"):
+        assert rates.sum() <= np.ravel(model.rate_bound(0.0, *state))[0]
