@@ -57,7 +57,9 @@ def test_only_the_faulty_path_is_marked(loop, method):
     np.testing.assert_array_equal(paths.status, list(FAULTS))
     np.testing.assert_array_equal(paths.ok, [True] + [False] * 5)
     np.testing.assert_allclose(paths.xc[0], [0.5, -0.9], atol=1e-6)
-    np.testing.assert_allclose(paths.t_final[2:5], 1, atol=1e-5)
+    # Thinning sees the rates only at the ends of its steps.
+    exact = [2, 4] if isinstance(method, px.Thinning) else [2, 3, 4]
+    np.testing.assert_allclose(np.asarray(paths.t_final)[exact], 1, atol=1e-5)
     assert np.all((paths.t_final[1:] > 0.99) & (paths.t_final[1:] < 1.5))
     assert np.isfinite(paths.xc[:, 0]).all()
     assert np.isnan(paths.xc[1:, 1]).all() and np.isnan(paths.xc_final[1:]).all()

@@ -122,6 +122,14 @@ def test_each_crossing_fires_once_and_in_order(run):
     np.testing.assert_allclose(path.jumps.t[:8], times, rtol=1e-7)
 
 
+def test_steps_do_not_outgrow_a_boundary_that_moves():
+    model = Gates(lambda t, x: [0.5 - jnp.sin(t), jnp.where(x > 0, -1, 1)])
+    path = by_ensemble(model, 0.0, 0, n_paths=1, t1=1000, save_jumps=True).path(0)
+    assert path.n_jumps == 161
+    crossings = np.append(0, np.pi / 6 + 2 * np.pi * np.arange(160))
+    np.testing.assert_allclose(path.jumps.t[:161], crossings, atol=1e-6)
+
+
 def test_a_crossing_slower_than_rounding_is_still_found():
     model = Gates(lambda t, x: 1 - x, speed=1e-9)
     path = by_simulate(model, 1 - 1e-9, 0, n_paths=1, t1=2, save_jumps=True).path(0)

@@ -3,6 +3,7 @@
 import diffrax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from helpers import Counter, both_loops, by_ensemble, by_simulate
 from scipy import integrate, optimize
@@ -97,6 +98,7 @@ def test_the_papers_examples(run, model, exact, make_draws, count, atol):
         (by_ensemble, px.CHV, diffrax.Heun()),
         (by_ensemble, px.CHV, diffrax.KenCarp4()),
         (by_simulate, px.CHV, diffrax.Kvaerno3()),
+        (by_ensemble, px.CHV, diffrax.KenCarp3(root_finder=optx.Chord(1e-9, 1e-9))),
         (by_ensemble, px.CHV, diffrax.HalfSolver(diffrax.Ralston())),
         (by_simulate, px.EventLocation, diffrax.Dopri8()),
         (by_simulate, px.EventLocation, px.AutoStiff()),

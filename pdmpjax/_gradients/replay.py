@@ -102,14 +102,8 @@ def _end_pass(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -
     if trial is not None:
         # The step is rejected all the same, but its NaN stays out of the gradient.
         finite = all_finite(jax.tree.leaves(trial))
-        safe = clocks.origin(problem, path)
-        trial = trial._replace(
-            end=safe._replace(
-                xc=select(finite, trial.end.xc, safe.xc),
-                other=trial.end.other,
-                hazard=trial.end.hazard,
-            )
-        )
+        xc = select(finite, trial.end.xc, path.xc)
+        trial = trial._replace(end=trial.end._replace(xc=xc))
         error = jnp.where(finite, error, jnp.nan)
     path, rows = events.settle(problem, flowed(problem, path, plan, trial, error))
     return failures.inspect(problem, path), rows

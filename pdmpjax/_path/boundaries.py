@@ -7,7 +7,6 @@ so the crossing is found by real solver steps and the earliest comes first.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -21,6 +20,8 @@ from .problem import Count, Flag, Path, Problem, Scalar
 
 Values = Float[Array, " boundaries"]
 Flags = Bool[Array, " boundaries"]
+
+_RESOLUTION = 1e-4
 
 
 class Boundaries(NamedTuple):
@@ -81,14 +82,19 @@ class _Cubic(NamedTuple):
 def _measure(
     problem: Problem, t: Scalar, xc: Parts, xd: Parts, flow: Parts
 ) -> tuple[Values, Values]:
-    """Each entry, and its slope in time."""
-    value, slope = jax.jvp(
-        lambda t, xc: problem.system.boundaries(t, xc, xd),
-        (t, xc),
-        (jnp.ones_like(t), flow),
-    )
-    large = float(jnp.finfo(t.dtype).max) / 100  # inf switches a boundary off
-    return lax.stop_gradient((jnp.clip(value, -large, large), slope))
+    value, slope = clocks.measure_boundaries(problem, t, xc, xd, flow)
+    return jnp.clip(value, -_large(t), _large(t)), slope  # inf switches an entry off
+
+
+def squared_error(problem: Problem, path: Path, change: Parts, error: Parts) -> Scalar:
+    """Without this, steps under a quiet flow would grow past whole cycles of an entry."""
+    sizes = jnp.abs(problem.system.boundaries(path.t, path.xc, path.xd))
+    scale = _RESOLUTION * (sizes + jnp.abs(jnp.hstack(change))) + problem.method.atol
+    return lax.stop_gradient(jnp.square(jnp.hstack(error) / scale).max())
+
+
+def _large(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).max) ** 0.5
 
 
 def _measure_here(problem: Problem, path: Path) -> tuple[Values, Values]:
@@ -144,14 +150,21 @@ def review(
 
     (g0, slope0), (g1, slope1) = measure(0 * dt, path.xc), measure(dt, move.xc)
     relative = jnp.maximum(0.01 * problem.method.rtol, 4 * problem.eps)
-    margin = relative * old.leeway * (1 + path.stepper.age / dt)
+    since = path.stepper.age + problem.eps * path.stepper.dt
+    margin = relative * old.leeway * (1 + since / dt)
     cubic = _Cubic.through(g0, slope0 * dt, g1, slope1 * dt)
-    cut = jnp.where(good, _cuts(cubic, old.armed, g1 <= 0, margin).min(), 1)
+    hit = old.armed & (g1 <= 0)
+    # Where an entry is discontinuous the cubic says nothing, so bisect.
+    abrupt = jnp.abs(g1 - g0) > 8 * dt * (jnp.abs(slope0) + jnp.abs(slope1))
+    switches = (g0 == _large(dt)) != (g1 == _large(dt))
+    cuts = jnp.where(
+        switches | (hit & abrupt), 0.5, _cuts(cubic, old.armed, g1 <= 0, margin)
+    )
+    cut = jnp.where(good & (margin < 1), cuts.min(), 1)
     stands = plan.active & good & (cut >= 1)
     if problem.method._locates_events:  # such a step is undone back to the jump
         stands &= move.used < path.left
 
-    hit = old.armed & (g1 <= 0)
     t = lax.stop_gradient(path.t) + dt
     again = hit & (t - old.last_hit <= 8 * problem.eps * jnp.abs(t))
     sinks = old.returning & (g1 <= 0) & (slope1 < 0)
@@ -172,7 +185,9 @@ def review(
     passed = passed._replace(
         leeway=jnp.where((passed.armed != old.armed).any(), 1, passed.leeway)
     )
-    retry = old._replace(aim=cut * dt, bracket=jnp.where(hit.any(), dt, old.bracket))
+    retry = old._replace(
+        aim=cut * dt, bracket=jnp.where((hit | switches).any(), dt, old.bracket)
+    )
     new = select(stands, passed, select(plan.active & (cut < 1), retry, old))
     if problem.derivative == "pathwise":
         move = _follow_crossing(problem, path, plan, move, hit, slope1)
@@ -193,8 +208,7 @@ def _cuts(cubic: _Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values
     inside_cut = jnp.where(dips | outside, crossing, jnp.where(grazes, low, 1))
     # An entry that comes inside and leaves again has to be armed on the way.
     visits = (cubic.at(high) > 0) & (high > margin) & (outside | (high < low))
-    cut = jnp.where(armed, inside_cut, jnp.where(visits, high, 1))
-    return jnp.where(margin >= 1, 1, cut)
+    return jnp.where(armed, inside_cut, jnp.where(visits, high, 1))
 
 
 def _follow_crossing(

@@ -12,12 +12,14 @@ clock whose target looks nearer, so that no root is ever searched for.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from . import history, rates, stops
 from .fusion import pin
-from .parts import Parts, add_up, select
+from .parts import Layout, Parts, add_up, constant, select
 from .problem import Flag, Path, Problem, Scalar
 
 # A jump is out of sight if the present rate needs more steps than this to reach it.
@@ -31,6 +33,7 @@ class Point(NamedTuple):
     xc: Parts
     other: Scalar  # whichever of t and H is not the clock
     hazard: Scalar | None  # the integral of the model's own rates, for the score
+    edges: Parts  # the change in `boundaries`, so that the steps resolve them
 
 
 class Plan(NamedTuple):
@@ -53,16 +56,37 @@ def field(s: Scalar, y: Point, args: tuple[Problem, Path, Plan]) -> Point:
     total = add_up(rates.clipped(problem.system.rates(t, y.xc, path.xd, past)))
     rate = hold_times(problem, rates.intensity(problem, path, total))
     per_w = 1 / jnp.where(plan.chv, rate, 1)
+    flow = problem.system.flow(t, y.xc, path.xd, past)
+    slopes = ()
+    if y.edges:
+        _, slope = measure_boundaries(problem, t, y.xc, path.xd, flow)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0) * lax.stop_gradient(per_w)
+        slopes = Layout.of(slope).split(slope)
     return Point(
-        xc=tuple(f * per_w for f in problem.system.flow(t, y.xc, path.xd, past)),
+        xc=tuple(f * per_w for f in flow),
         other=jnp.where(plan.chv, per_w, rate),
         hazard=None if y.hazard is None else total * per_w,
+        edges=slopes,
     )
 
 
 def origin(problem: Problem, path: Path) -> Point:
     zero = jnp.zeros((), path.t.dtype)
-    return Point(path.xc, zero, zero if problem.derivative == "score" else None)
+    edges = jnp.zeros(problem.signature.n_boundaries, zero.dtype)
+    hazard = zero if problem.derivative == "score" else None
+    return Point(
+        path.xc, zero, hazard, Layout.of(edges).split(edges) if edges.size else ()
+    )
+
+
+def measure_boundaries(
+    problem: Problem, t: Scalar, xc: Parts, xd: Parts, flow: Parts
+) -> tuple[Array, Array]:
+    """Each entry of `boundaries`, and its slope in time."""
+    system, t, xc, xd, flow = constant((problem.system, t, xc, xd, flow))
+    return jax.jvp(
+        lambda t, xc: system.boundaries(t, xc, xd), (t, xc), (jnp.ones_like(t), flow)
+    )
 
 
 def time_within(problem: Problem, path: Path, plan: Plan, elapsed: Scalar) -> Scalar:
@@ -109,7 +133,7 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, Plan]:
     span, other_span = select(chv, (path.left, gap), (gap, path.left))
     size = lax.stop_gradient(jnp.where(chv, dt * rate, dt))
     size = jnp.where(size >= span, span, size)
-    implicit = path.stepper.implicit
+    implicit = path.stepper.stiffness and path.stepper.stiffness.implicit
     plan = Plan(active, chv, implicit, size, span, other_span, rate, stop)
     status, plan = pin((path.status, plan), unless_in=problem)
     return path._replace(status=status), hold_times(problem, plan)

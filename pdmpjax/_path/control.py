@@ -4,28 +4,23 @@ import functools
 from typing import Any, NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .._model.status import Status
-from . import boundaries, clocks, history, solvers
+from . import boundaries, clocks, history, solvers, stiffness
 from .clocks import Plan, Point
 from .fusion import pin, pin_path
 from .move import Move, apply_move, count_idle
 from .parts import Parts, add_up, all_finite, select
 from .problem import STUCK, Count, Flag, Path, Problem, Scalar
+from .stiffness import Stiffness
 
 TERM = diffrax.ODETerm(clocks.field)
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
 # The error assigned to a step that outlasts `dtmax`, which about halves it.
 _TOO_LONG = 300.0
-# A step longer than this many relaxation times is limited by stability.
-_STABILITY_LIMIT = 2.0
-_STIFF_STEPS = 8
-# An implicit step costs about as much as this many explicit ones.
-_IMPLICIT_COST = 100
 
 
 class Stepper(NamedTuple):
@@ -34,8 +29,7 @@ class Stepper(NamedTuple):
     in_time: Flag  # the last CHV step went astray, so take one step in time
     n_steps: Count
     n_rejected: Count
-    stiff_steps: Any
-    implicit: Any
+    stiffness: Stiffness | None
 
 
 class Trial(NamedTuple):
@@ -57,17 +51,9 @@ def first_stepper(problem: Problem, path: Path, rate: Scalar) -> Stepper:
     dt = jnp.where((dt > 0) & (dt < jnp.inf), dt, 1e-6).astype(path.t.dtype)
     zero, no = jnp.int32(0), jnp.array(False)
     auto = isinstance(problem.method.solver, solvers.AutoStiff)
-    stiffness = (zero, no) if auto else (None, None)
+    stiff = stiffness.start(path) if auto else None
     age = jnp.zeros_like(dt)
-    return Stepper(lax.stop_gradient(dt), age, no, zero, zero, *stiffness)
-
-
-def after_jump(stepper: Stepper, jumped: Flag) -> Stepper:
-    age, steps, implicit = jax.tree.map(
-        lambda old: jnp.where(jumped, jnp.zeros_like(old), old),
-        (stepper.age, stepper.stiff_steps, stepper.implicit),
-    )
-    return stepper._replace(age=age, stiff_steps=steps, implicit=implicit)
+    return Stepper(lax.stop_gradient(dt), age, no, zero, zero, stiff)
 
 
 def attempt(problem: Problem, path: Path, plan: Plan) -> Trial:
@@ -118,8 +104,8 @@ def review(
     )
     path = accept(problem, path, plan, move, accepted)
     path = path._replace(stepper=select(plan.active, stepper, path.stepper))
-    if stepper.implicit is not None:
-        path = _watch_stiffness(problem, path, plan, trial, accepted)
+    if stepper.stiffness is not None:
+        path = stiffness.watch(problem, path, plan, accepted)
     return _check_progress(problem, path, plan, move, error, accepted), accepted
 
 
@@ -191,6 +177,9 @@ def _squared_error(
     size = problem.signature.xc.size
     # In a large state a plain mean would drown the error of the clock.
     error = jnp.maximum((squares + clock) / (size + 1), clock / 4)
+    if path.boundaries is not None:
+        edges = trial.end.edges, trial.error.edges
+        error = jnp.maximum(error, boundaries.squared_error(problem, path, *edges))
     finite = all_finite((*move.xc, trial.end.other))
     return lax.stop_gradient(jnp.where(finite, error, jnp.nan))
 
@@ -214,29 +203,6 @@ def _resize(
     if (dtmax := clocks.longest_step(problem)) is not None:
         dt = jnp.minimum(dt, dtmax)
     return old._replace(dt=dt, in_time=plan.chv & (astray | ~(error < jnp.inf)))
-
-
-def _watch_stiffness(
-    problem: Problem, path: Path, plan: Plan, trial: Trial, accepted: Flag
-) -> Path:
-    """When stability limits a step, its error lies along the fastest mode."""
-    if not path.xc:
-        return path
-    system, now, error = lax.stop_gradient((problem.system, path, trial.error.xc))
-    past = history.past(problem, now, now.t)
-    _, change = jax.jvp(
-        lambda x: system.flow(now.t, x, now.xd, past), (now.xc,), (error,)
-    )
-    stepper = now.stepper
-    growth = add_up(jnp.square(part * stepper.dt) for part in change)
-    limited = growth > _STABILITY_LIMIT**2 * add_up(jnp.square(e) for e in error)
-    steps = jnp.maximum(stepper.stiff_steps + select(limited, 1, -1), 0)
-    steps = jnp.where(accepted, steps, stepper.stiff_steps).astype(jnp.int32)
-    ahead = _IMPLICIT_COST * stepper.dt
-    far = (now.t + ahead < plan.stop) & (plan.rate * ahead < now.left)
-    worthwhile = far | (now.idle_steps > 10 * _IMPLICIT_COST)
-    implicit = stepper.implicit | ((steps >= _STIFF_STEPS) & worthwhile)
-    return path._replace(stepper=stepper._replace(stiff_steps=steps, implicit=implicit))
 
 
 def _check_progress(

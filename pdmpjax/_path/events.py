@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from .._model.solution import JumpKind, Jumps
 from .._model.status import Status
-from . import boundaries, control, delays, draws, history, rates, stops
+from . import boundaries, delays, draws, history, rates, stops
 from .draws import Seed, Stream
 from .fusion import pin, pin_path
 from .outputs import Rows, saved_state
@@ -197,7 +197,8 @@ def _after_jump(
     system = problem.system
     path = path._replace(idle_steps=jnp.where(jumped, 0, path.idle_steps))
     if path.stepper is not None:
-        path = path._replace(stepper=control.after_jump(path.stepper, jumped))
+        age = jnp.where(jumped, 0, path.stepper.age)
+        path = path._replace(stepper=path.stepper._replace(age=age))
     if path.boundaries is not None:
         at_boundary = jumped & (kind == JumpKind.BOUNDARY)
         fired = jnp.where(at_boundary, index, -1)

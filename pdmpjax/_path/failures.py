@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +9,7 @@ from jax import lax
 from .._internals import any_in_batch
 from .._model.status import Status
 from . import history, rates
-from .parts import Parts, add_up, all_finite
+from .parts import Parts, add_up, all_finite, constant
 from .problem import RUNNING, STUCK, SUSPECT, Count, Flag, Path, Problem, Scalar
 
 # The error of a state can build up to this many tolerances.
@@ -21,7 +20,7 @@ def inspect(problem: Problem, path: Path) -> Path:
     """Turn SUSPECT and STUCK into a cause, or let the path run on."""
 
     def diagnose() -> tuple[Count, Scalar]:
-        setting, now = eqx.combine(lax.stop_gradient(arrays), static)
+        setting, now = constant((problem, path))
         status, noise = now.status, now.rate_noise
         if setting.signature.n_channels:
             verdict, seen = _judge_rates(setting, now)
@@ -29,7 +28,6 @@ def inspect(problem: Problem, path: Path) -> Path:
             status = jnp.where(status == SUSPECT, verdict, status)
         return jnp.where(status == STUCK, _why_stuck(setting, now), status), noise
 
-    arrays, static = eqx.partition((problem, path), eqx.is_array)
     waiting = any_in_batch(path.status < RUNNING)
     status, noise = lax.cond(waiting, diagnose, lambda: (path.status, path.rate_noise))
     return path._replace(status=status, rate_noise=noise)

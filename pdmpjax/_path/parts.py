@@ -11,9 +11,11 @@ import operator
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 Parts = tuple[Array, ...]
@@ -76,6 +78,11 @@ def select(flag: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda a, b: a if a is b else jnp.where(flag, a, b), if_true, if_false
     )
+
+
+def constant(tree: T) -> T:
+    """`lax.stop_gradient` for a pytree that may hold functions and other non-arrays."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def add_up(parts: Iterable[Array]) -> Any:

@@ -18,6 +18,7 @@ import optimistix as optx
 from jax import lax
 
 from .._internals import any_in_batch
+from . import implicit
 from .fusion import pin
 from .parts import select
 from .problem import Problem
@@ -27,7 +28,7 @@ class AutoStiff(eqx.Module):
     """A choice of `solver` that moves only the stiff paths to an implicit solver.
 
     A path switches once stability, not accuracy, has limited its steps for a while
-    and many more lie ahead. It goes back to the explicit solver at its next jump.
+    and many more lie ahead. It goes back once that is no longer so.
 
     Attributes:
         explicit: The solver that each path starts with.
@@ -119,6 +120,22 @@ class _Unrolled(_Stateless):
         return y, increment(tableau.b_error), {"y0": y0, "y1": y, "k": stages}
 
 
+class _Implicit(_Stateless):
+    rtol: Any
+    atol: Any
+
+    @property
+    def interpolation_cls(self) -> Callable:
+        return diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        tableau = implicit.esdirk_tableau(self.solver)
+        y1, error, stages = implicit.step(
+            tableau, lambda t, y: terms.vf(t, y, args), t0, t1, y0, self.rtol, self.atol
+        )
+        return y1, error, {"y0": y0, "y1": y1, "k": stages}
+
+
 class _Switching(_Stateless):
     """Takes the implicit step where the plan, the last of `args`, asks for it."""
 
@@ -140,12 +157,12 @@ class _Switching(_Stateless):
         stiff = plan.implicit & plan.active
         # The other paths of a batch take an empty step, which converges at once.
         end = jnp.where(stiff, t1, t0)
-        implicit = jax.jit(lambda: self.implicit.attempt(terms, t0, end, y0, args))
+        solve = jax.jit(lambda: self.implicit.attempt(terms, t0, end, y0, args))
 
         def nothing() -> Any:
-            return jax.tree.map(jnp.zeros_like, implicit.eval_shape())
+            return jax.tree.map(jnp.zeros_like, solve.eval_shape())
 
-        *slow, slow_dense = lax.cond(any_in_batch(stiff), implicit, nothing)
+        *slow, slow_dense = lax.cond(any_in_batch(stiff), solve, nothing)
         *fast, fast_dense = self.solver.attempt(terms, t0, t1, y0, args)
         dense = {"stiff": stiff, "explicit": fast_dense, "implicit": slow_dense}
         return *select(stiff, slow, fast), dense
@@ -163,18 +180,24 @@ class _EitherInterpolation(eqx.Module):
 def prepare(problem: Problem) -> _Stateless:
     solver = problem.method.solver
     if isinstance(solver, AutoStiff):
-        explicit, implicit = solver.explicit, solver.implicit
-        return _Switching(_wrap(problem, explicit), _wrap(problem, implicit))
+        pair = solver.explicit, solver.implicit
+        return _Switching(*(_wrap(problem, each) for each in pair))
     return _wrap(problem, solver)
 
 
-def _wrap(problem: Problem, solver: diffrax.AbstractSolver) -> _Stateless:
+def _wrap(problem: Problem, solver: Any) -> _Stateless:
     if (
-        isinstance(solver, diffrax.AbstractERK)
+        # A wrapped solver passes `isinstance` for whatever it wraps.
+        issubclass(type(solver), diffrax.AbstractERK)
         and isinstance(solver.tableau, diffrax.ButcherTableau)
         and type(solver).step is diffrax.AbstractERK.step
     ):
         return _Unrolled(solver)
+    default_finder = diffrax.Kvaerno5().root_finder
+    if implicit.esdirk_tableau(solver) and eqx.tree_equal(
+        solver.root_finder, default_finder
+    ):
+        return _Implicit(solver, problem.method.rtol, problem.method.atol)
     return _Stateless(_configure(problem, solver))
 
 

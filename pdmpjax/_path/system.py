@@ -115,7 +115,10 @@ class System(eqx.Module):
         return scalarised(jump, t, xc, xd, index)
 
     def boundaries(self, t: Array, xc: Parts, xd: Parts) -> Array:
-        return self.vector("boundaries", self.call("boundaries", t, xc, xd))
+        def boundaries(t: Array, xc: Parts, xd: Parts) -> Array:
+            return self.vector("boundaries", self.call("boundaries", t, xc, xd))
+
+        return scalarised(boundaries, t, xc, xd)
 
     def times(self, name: str) -> Array:
         """The model's `scheduled_times` or `lags`."""
