@@ -26,6 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status
     except KeyboardInterrupt:
         _tell("interrupted")
+        if argv is None:
+            # XLA may still be compiling, and crashes if Python shuts down around it.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except BrokenPipeError:
         # Python flushes again on its way out, and would print this error.
