@@ -3,6 +3,7 @@
 from ._api.ensemble import ensemble
 from ._api.expectation import Estimate, estimate_gradient, expectation
 from ._api.simulate import simulate
+from ._api.summarize import Summary, summarize
 from ._gradients.pathwise import Pathwise
 from ._loops.sweep import PerPath
 from ._methods.chv import CHV
@@ -16,27 +17,53 @@ from ._path.solvers import AutoStiff
 
 # isort: split
 # These build on the names above.
-from . import catalog
+from ._fitting import (
+    MMD,
+    Condition,
+    EnergyDistance,
+    FitResult,
+    Histogram,
+    Moments,
+    Uncertainty,
+    fit,
+)
+
+# isort: split
+from . import catalog, networks, plot
+from .networks import read_sbml
 
 __all__ = [
     "CHV",
+    "MMD",
     "PDMP",
     "AutoStiff",
+    "Condition",
+    "EnergyDistance",
     "Estimate",
     "EventLocation",
+    "FitResult",
+    "Histogram",
     "JumpKind",
     "Jumps",
     "Mixed",
+    "Moments",
     "Pathwise",
     "PerPath",
     "SimulationError",
     "Solution",
     "Status",
+    "Summary",
     "Thinning",
+    "Uncertainty",
     "catalog",
     "ensemble",
     "estimate_gradient",
     "expectation",
+    "fit",
     "from_functions",
+    "networks",
+    "plot",
+    "read_sbml",
     "simulate",
+    "summarize",
 ]

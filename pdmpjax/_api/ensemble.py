@@ -7,10 +7,12 @@ from jaxtyping import PRNGKeyArray
 from .._loops.lanes import Kernel
 from .._loops.run import MOST_PATHS, run_job
 from .._loops.threads import Job, bytes_per_path
+from .._model.files import FilePath
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
 from .._path.draws import seed_of
 from .._path.outputs import as_solution
+from .._scale import batches
 from . import checks
 from .arguments import OMITTED, Options, make_problem
 from .guards import raise_on_failure, refuse_derivatives
@@ -23,6 +25,8 @@ def ensemble(
     *,
     key: PRNGKeyArray,
     n_paths: int,
+    checkpoint: FilePath | None = None,
+    batch_size: int | None = None,
     throw: bool = True,
     progress: bool = True,
     lanes: int | None = None,
@@ -39,6 +43,9 @@ def ensemble(
         xd0: As for `simulate`, or a `PerPath`.
         key: A JAX random key.
         n_paths: The number of paths.
+        checkpoint: A folder that keeps each finished batch. The same call then goes on
+            where it stopped, and a call with other settings is refused.
+        batch_size: The number of paths between checkpoints. Default: up to 131,072.
         throw: Stop and raise `SimulationError` when a path fails. With `False`, read
             `ok` and `status`.
         progress: Show a progress bar once a run outside `jit` has lasted a few seconds.
@@ -51,7 +58,13 @@ def ensemble(
     problem = refuse_derivatives(job.problem)
     job = dataclasses.replace(job, problem=problem, fail_fast=throw, progress=progress)
     check_size(job)
-    outputs = run_job(job)
+    if checkpoint is None:
+        outputs = run_job(job)
+    else:
+        size = batch_size and checks.count("batch_size", batch_size, 1)
+        outputs = batches.run_checkpointed(
+            job, checkpoint, batches.batch_size(job, size)
+        )
     solution = refuse_derivatives(as_solution(job.problem, outputs))
     return raise_on_failure(solution, solution) if throw else solution
 
@@ -71,6 +84,7 @@ def make_job(
 def check_size(job: Job) -> None:
     checks.fits_in_memory(
         job.n_paths * bytes_per_path(job.kernel, job.problem),
-        "Lower `n_paths`, shorten `ts`, or size the record of jumps with `max_jumps`.",
+        "Lower `n_paths`, shorten `ts`, size the record of jumps with `max_jumps`, "
+        "or use px.summarize, which keeps no paths.",
     )
     checks.count("n_paths", job.n_paths, 1, MOST_PATHS)

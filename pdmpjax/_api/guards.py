@@ -30,14 +30,19 @@ _WHICH_GRADIENT = (
 )
 
 
+def _known(value: Any) -> Any:
+    return value.to_concrete_value() if is_tracer(value) else value
+
+
 def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> T:
     """Return `result`, or raise if a path failed: at once, or when `jit` runs."""
-    if not is_tracer((solution.status, solution.t_final)):
-        if np.any(solution.status):
-            raise SimulationError(
-                explain(solution.status, solution.t_final) + hint, solution
-            )
+    # Under `grad` without `jit` the times are traced, and yet known.
+    status, t = _known(solution.status), _known(solution.t_final)
+    if status is not None and not np.any(status):
         return result
+    if status is not None and t is not None:
+        kept = None if is_tracer(solution) else solution
+        raise SimulationError(explain(status, t) + hint, kept)
 
     def fail(status: Any, t: Any) -> np.ndarray:
         raise SimulationError(explain(status, t) + hint)

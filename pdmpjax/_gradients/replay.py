@@ -4,6 +4,7 @@ The cost does not grow with the number of parameters, and the memory is that of 
 of lanes and its checkpoints.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array
 
 from .._internals import checkpointed_while
 from .._loops import lanes
+from .._loops.devices import n_devices, on_each_device
 from .._loops.lanes import Indices, each_lane
 from .._path import clocks, control, events, failures, outputs
 from .._path.draws import Seed
@@ -45,18 +47,37 @@ def pull_back(
     # Paths of like length share the lanes, so that few wait for the longest.
     order = jnp.argsort(jnp.where(needed, -1 - work, 0)).astype(jnp.int32)
     order = jnp.pad(order, (0, -n_paths % n_lanes), constant_values=n_paths)
+    turns = (needed.sum() + n_lanes - 1) // n_lanes
+    shared = kernel, problem, seed, order.reshape(-1, n_lanes), turns, weights
+    if n_paths == 1:
+        return [x[0] for x in _own_turns(1, 0, *shared)]
+    shares = on_each_device(functools.partial(_own_turns, n_devices()), *shared)
+    return [share.sum(0) for share in shares]
+
+
+def _own_turns(
+    stride: int,
+    device: Any,
+    kernel: TangentKernel,
+    problem: Problem,
+    seed: Seed,
+    order: Array,
+    turns: Array,
+    weights: Outputs,
+) -> list[Array]:
     leaves = jax.tree.leaves(problem)
     parameters = [leaves[i] for i in kernel.chosen]
 
     def add_lanes(turn: Array, total: list[Array]) -> list[Array]:
-        index = lax.dynamic_slice_in_dim(order, turn * n_lanes, n_lanes)
+        rows = order[turn * stride + device]
         gradient = jax.grad(_weighted_sum)(
-            parameters, kernel, problem, seed, index, weights
+            parameters, kernel, problem, seed, rows, weights
         )
         return jax.tree.map(jnp.add, total, gradient)
 
-    turns = (needed.sum() + n_lanes - 1) // n_lanes
-    return lax.fori_loop(0, turns, add_lanes, [jnp.zeros_like(x) for x in parameters])
+    count = (turns - device + stride - 1) // stride
+    total = lax.fori_loop(0, count, add_lanes, [jnp.zeros_like(x) for x in parameters])
+    return [x[None] for x in total]
 
 
 def _weighted_sum(

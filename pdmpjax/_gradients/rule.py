@@ -57,10 +57,10 @@ def run_differentiable(
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
         given = {
-            i: tangent
+            i: jnp.asarray(tangent)
             for i, tangent in enumerate(tangents[0])
             if not isinstance(tangent, SymbolicZero | None)
-            and tangent.dtype != jax.dtypes.float0
+            and jax.typeof(tangent).dtype != jax.dtypes.float0
         }
         return _differentiate(job_for, primals[0], given, derivative)
 

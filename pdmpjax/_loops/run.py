@@ -1,12 +1,17 @@
-"""Choosing how to run an ensemble: in threads, or inside the caller's trace."""
+"""Choosing how to run an ensemble: in threads, or as one program on all devices."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._path.outputs import Outputs, as_solution
+from .._path.problem import Count, Problem
 from .compile import compiled, is_traced
-from .lanes import Batch, run_batch
+from .devices import n_devices, on_each_device
+from .lanes import Batch, Kernel, run_batch
 from .threads import Job, run_eagerly
 
 MOST_PATHS = 2**30 - 1
@@ -19,10 +24,12 @@ def is_eager(job: Job) -> bool:
 
 def run_job(job: Job) -> Any:
     """The outputs of the job's kernel, with a leading path axis."""
-    if not is_eager(job):
-        batch = Batch(job.seed, jnp.int32(0), jnp.int32(job.n_paths))
-        run = compiled(run_batch, outermost=False)
-        return run(job.kernel, job.problem, batch, job.n_paths, job.n_lanes)
+    eager = is_eager(job)
+    one_cpu = jax.default_backend() == "cpu" and jax.process_count() == 1
+    if not (eager and (one_cpu or n_devices() == 1)):
+        run = compiled(_run_on_devices, outermost=eager)
+        first = np.int32(job.first)
+        return run(job.kernel, job.problem, job.seed, first, job.n_paths, job.n_lanes)
     outputs, interrupted = run_eagerly(job)
     if interrupted:
         interrupt: Any = KeyboardInterrupt()
@@ -30,3 +37,26 @@ def run_job(job: Job) -> Any:
             interrupt.solution = as_solution(job.problem, outputs)
         raise interrupt
     return outputs
+
+
+def _run_on_devices(
+    kernel: Kernel,
+    problem: Problem,
+    seed: Any,
+    first: Count,
+    n_paths: int,
+    n_lanes: Any,
+) -> Any:
+    share = math.ceil(n_paths / n_devices())
+
+    def run(
+        device: Count, kernel: Kernel, problem: Problem, seed: Any, first: Count
+    ) -> Any:
+        count = jnp.clip(n_paths - device * share, 0, share)
+        batch = Batch(seed, first + device * share, count)
+        return run_batch(kernel, problem, batch, share, n_lanes)
+
+    if n_paths == 1:
+        return run(jnp.int32(0), kernel, problem, seed, first)
+    outputs = on_each_device(run, kernel, problem, seed, first)
+    return jax.tree.map(lambda leaf: leaf[:n_paths], outputs)

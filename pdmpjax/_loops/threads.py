@@ -34,13 +34,14 @@ class Job:
     seed: Seed
     n_paths: int
     n_lanes: int | None
+    first: int = 0  # the index of its first path
     fail_fast: bool = False
     progress: bool = False
 
 
 def n_workers() -> int:
     if jax.default_backend() != "cpu":
-        return jax.local_device_count()
+        return 1
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
@@ -80,7 +81,7 @@ class _Run:
         if pool is None:
             make = compiled(lanes.empty_pool, outermost=False)
             pool = make(job.kernel, job.problem, self.capacity, self.n_lanes)
-        batch = Batch(job.seed, np.int32(first), np.int32(count))
+        batch = Batch(job.seed, np.int32(job.first + first), np.int32(count))
         resume = compiled(_resume, outermost=True, donate="all-except-first")
         return resume((job.kernel, job.problem, batch, np.int32(rounds)), pool)
 

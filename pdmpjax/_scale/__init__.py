@@ -1,0 +1,1 @@
+"""Runs too large to hold or too long to lose: batches, checkpoints and statistics."""

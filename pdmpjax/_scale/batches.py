@@ -1,0 +1,70 @@
+"""Cutting a run into batches that depend on its settings and not on the machine."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._loops.run import is_eager, run_job
+from .._loops.threads import Job, bytes_per_path, progress_bar
+from .._model.files import FilePath
+from .._path.outputs import Outputs
+from .checkpoint import Checkpoint, settings_of
+
+_MOST_PATHS, _MOST_BYTES = 2**17, 2**25
+_WITNESSES = 16
+
+
+def batch_size(job: Job, given: int | None) -> int:
+    fitting = max(_MOST_BYTES // bytes_per_path(job.kernel, job.problem), 2)
+    return given or min(2 ** int(math.log2(fitting)), _MOST_PATHS)
+
+
+def batches(job: Job, size: int, first: int = 0) -> Iterator[Job]:
+    if not is_eager(job):
+        raise TypeError(
+            "A run in batches or with a checkpoint cannot be traced. Call it outside "
+            "jax.jit and jax.grad; it compiles its own loop."
+        )
+    with progress_bar(job.n_paths, "path", job.progress) as bar:
+        bar.update(first)
+        for start in range(first, job.n_paths, size):
+            count = min(size, job.n_paths - start)
+            yield dataclasses.replace(job, first=start, n_paths=count, progress=False)
+            bar.update(count)
+
+
+def open_checkpoint(
+    job: Job, folder: FilePath, observe: Callable[[Outputs], Any], **settings: Any
+) -> Checkpoint:
+    few = next(batches(dataclasses.replace(job, fail_fast=False), _WITNESSES))
+    outputs = run_job(few)
+    final = outputs.final
+    seen = jax.tree.leaves((final.t, final.n_jumps, final.state, observe(outputs)))
+    sums = [
+        np.nansum(np.reshape(x, (few.n_paths, -1)), axis=1, dtype=float) for x in seen
+    ]
+    return Checkpoint(
+        folder, settings_of(job, **settings), np.nan_to_num(np.ravel(sums))
+    )
+
+
+def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
+    checkpoint = open_checkpoint(job, folder, lambda _: None, batch_size=size)
+    whole = job.kernel.blank(job.problem, (job.n_paths,), np.full)
+    for batch in batches(job, size):
+        name = f"paths-{batch.first:010d}"
+        arrays = checkpoint.load(name)
+        if arrays is None:
+            outputs = run_job(batch)
+            arrays = jax.tree.leaves(outputs)
+            if not (job.fail_fast and outputs.final.status.any()):
+                checkpoint.save(name, arrays)
+        for target, array in zip(jax.tree.leaves(whole), arrays, strict=True):
+            target[batch.first : batch.first + batch.n_paths] = array
+        if job.fail_fast and whole.final.status[batch.first :][: batch.n_paths].any():
+            break
+    return jax.device_put(whole)

@@ -1,0 +1,105 @@
+"""The pieces that stand in for JAX's own, checked against them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from pdmpjax import _internals
+from pdmpjax._path import draws
+from pdmpjax._path.fusion import pin
+from pdmpjax._path.scalars import scalarised
+
+
+def test_the_inline_generator_gives_jaxs_bits():
+    key, counters = jax.random.key(2**40 + 7), jnp.array([0, 1, 2**31 - 1])
+    ours = jax.vmap(lambda i: draws.derive(draws.seed_of(key), draws.Stream.PATH, i))(
+        counters
+    )
+    theirs = jax.vmap(lambda i: jax.random.key_data(jax.random.fold_in(key, i)))(
+        counters
+    )
+    np.testing.assert_array_equal(np.transpose(ours), theirs)
+
+
+def test_draws_use_53_bits_and_stay_inside_their_range():
+    words = np.random.default_rng(0).integers(2**32, size=(2, 10_000), dtype=np.uint32)
+    words[:, :2] = [0, 2**32 - 1]
+    bits = tuple(jnp.asarray(words))
+    u = np.asarray(draws.uniform(bits, np.float64))
+    np.testing.assert_allclose(
+        u, (words[0] + words[1] / 2**32) / 2**32, rtol=0, atol=2**-52
+    )
+    np.testing.assert_allclose(
+        draws.exponential(bits, np.float64), -np.log(u), 4e-16, 4e-16
+    )
+    for dtype in (np.float32, np.float64):
+        waits = draws.exponential(bits, dtype)
+        assert np.all((waits > 0) & (waits < 40))
+
+
+MATRIX = np.arange(12.0).reshape(3, 4)
+FUNCTIONS = [
+    lambda x, i: jnp.array([x[0] * x[1], jnp.exp(-x[2]), i]),
+    lambda x, i: MATRIX @ x + (x @ MATRIX.T)[::-1],
+    lambda x, i: jnp.outer(x, x[:3]).T @ jnp.asarray(MATRIX).T,
+    lambda x, i: jnp.asarray(MATRIX)[i] * x[i] + jnp.asarray(MATRIX)[:, i].sum(),
+    lambda x, i: lax.dynamic_slice(jnp.outer(x, x), (i, 1 - i), (2, 3)),
+    lambda x, i: x.at[i].add(1).at[0].set(5).at[i - 1].multiply(2),
+    lambda x, i: jnp.where(x > i, x**2, jnp.roll(x, 1)) / jnp.prod(x),
+    lambda x, i: jnp.stack(jnp.split(x, 2), 1).reshape(1, 4)[:, ::2],
+    lambda x, i: (jnp.any(x > i), jnp.all(x.reshape(2, 2) > i, 0), x.astype(int) % 2),
+    lambda x, i: jnp.cumsum(jnp.sort(x)) + jax.nn.softplus(x) + jnp.clip(x, 1, 2) ** x,
+    lambda x, i: (
+        lax.fori_loop(0, i, lambda _, y: y[::-1] + 1, x) + jnp.tile(x, 20).sum()
+    ),
+    lambda x, i: x + jax.random.normal(jax.random.fold_in(jax.random.key(0), i), (4,)),
+    lambda x, i: jnp.concatenate([x[:0], jnp.diff(x), jnp.zeros(2)]),
+]
+
+
+@pytest.mark.parametrize("fn", FUNCTIONS)
+def test_scalar_code_gives_the_same_results(fn):
+    x, indices = jnp.array([0.5, 2.5, 1.5, 3.0]), jnp.arange(-6, 7)
+    ours, theirs = (
+        jax.jit(jax.vmap(f, (None, 0)))(x, indices)
+        for f in (lambda *args: scalarised(fn, *args), fn)
+    )
+    assert eqx.tree_equal(ours, theirs, rtol=1e-13, atol=1e-13)
+
+
+def test_pin_is_the_identity_under_every_transformation():
+    tree = (
+        jnp.array([-0.0, np.nan, -np.inf]),
+        jnp.array([True, False, True]),
+        jnp.arange(3),
+    )
+    for ours, theirs in zip(jax.jit(jax.vmap(pin))(tree), tree, strict=True):
+        assert np.asarray(ours).tobytes() == np.asarray(theirs).tobytes()
+    assert jax.jit(jax.grad(lambda x: pin((x**2, x > 0, x))[0]))(3.0) == 6
+
+
+def test_the_private_parts_of_dependencies_still_work():
+    assert jax.vmap(_internals.any_in_batch, out_axes=None)(jnp.array([False, True]))
+
+    def power(x):
+        state = _internals.checkpointed_while(
+            lambda s: s[0] < 5, lambda s: (s[0] + 1, s[1] * x), (0, x), 2
+        )
+        return state[1]
+
+    assert jax.grad(power)(2.0) == 6 * 2**5
+
+    def linear(x):
+        forward, backward = (lambda a, v: [a[0] @ v[0]]), (lambda a, v: [v[0] @ a[0]])
+        return _internals.linear_map(
+            forward, backward, [jnp.asarray(MATRIX)], [x], [x[:3]]
+        )[0]
+
+    x = jnp.ones(4)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(linear))(jnp.eye(4)).T, MATRIX)
+    np.testing.assert_array_equal(
+        jax.linear_transpose(linear, x)(x[:3])[0], MATRIX.sum(0)
+    )
