@@ -212,7 +212,7 @@ def _spread(values: Array) -> str:
     return f"{array.min():.6g} to {array.max():.6g}, mean {array.mean():.6g}"
 
 
-def explain(status: Any, t_final: Any) -> str:
+def explain(status: Any, t_final: Any, offset: int = 0) -> str:
     """Name the first path of each kind of failure, or return "" if none failed."""
     status, t_final = np.broadcast_arrays(status, t_final)
     if status.ndim == 0:
@@ -222,7 +222,7 @@ def explain(status: Any, t_final: Any) -> str:
     for code in np.unique(status[status > Status.UNFINISHED]):
         where = np.argwhere(status == code)
         first = tuple(where[0].tolist())
-        name = first[0] if len(first) == 1 else first
+        name = first[0] + offset if len(first) == 1 else first
         others = f", as did {len(where) - 1:,} more" if len(where) > 1 else ""
         lines.append(
             f"Path {name} failed at t = {t_final[first]:.9g}{others}. "
