@@ -2,7 +2,7 @@
 
     python benchmarks/dsmts.py FOLDER [--cases 00001 00028] [--every-level] [--float32]
 
-FOLDER holds one folder per case, as `cases/stochastic` of sbmlteam/sbml-test-suite does.
+FOLDER has one folder per case, like `cases/stochastic` of sbmlteam/sbml-test-suite.
 """
 
 import argparse

@@ -30,11 +30,11 @@ class Assignment(NamedTuple):
 class Event(NamedTuple):
     name: str
     trigger: Formula
-    assignments: tuple[Assignment, ...]
-    priority: Formula | None
-    initial_value: bool
-    persistent: bool
-    uses_trigger_values: bool
+    assignments: tuple[Assignment, ...] = ()
+    priority: Formula | None = None
+    initial_value: bool = True
+    persistent: bool = True
+    uses_trigger_values: bool = True
 
 
 @dataclasses.dataclass(frozen=True)

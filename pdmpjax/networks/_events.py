@@ -4,6 +4,7 @@ The state remembers what each trigger last was and which events wait to be execu
 Each forced jump executes at most one, and a boundary stays due while any are left.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ._formula import ZERO, Formula, make, number
 from ._network import Network
 from ._plan import Plan, places_of
+from ._scope import Scope
 from ._values import as_leaf, check_amounts
 
 
@@ -31,7 +33,7 @@ class EventState(NamedTuple):
     """The `xd` of a model with events. Only `counts` is public."""
 
     counts: Int[Array, "*paths discrete"] | None
-    # What only events change, then the time of the last scheduled jump.
+    # What only events change, the whole part of each phase, the last scheduled time.
     values: Float[Array, "*paths values"]
     sides: Bool[Array, "*paths watches"] | None
     triggers: Bool[Array, "*paths events"]
@@ -43,9 +45,12 @@ class EventState(NamedTuple):
 
 
 class NetworkWithEvents(ImportedNetwork):
+    def __init__(self, plan: Plan, parameters: Mapping[str, float]):
+        super().__init__(plan, parameters)
+
     def initial_state(self) -> tuple[Any, EventState]:
         plan, (xc, counts) = self._plan, super().initial_state()
-        scope = self._scope(0.0, None, None)
+        scope = self._parameter_scope()
         held = plan.initial[len(plan.continuous) + len(plan.counts) :]
         n_assignments = sum(len(event.assignments) for event in plan.events)
         # Alone, an event is executed in the state that triggered it.
@@ -53,14 +58,19 @@ class NetworkWithEvents(ImportedNetwork):
         before = np.array([event.initial_value for event in plan.events])
         xd = EventState(
             counts=counts,
-            values=scope.vector([*held, ZERO]),
+            values=scope.vector([*held, *[ZERO] * len(plan.phases), ZERO]),
             sides=None,
             triggers=jnp.asarray(before),
             waiting=jnp.zeros(len(before), jnp.int32),
             saved=jnp.zeros(n_assignments, scope.dtype) if saves else None,
             turn=jnp.array(False),
         )
-        xd = self._with_sides(0.0, xc, xd)
+        # One at a time, since a phase may read the whole part of an earlier one.
+        for slot, phase in enumerate(plan.phases, len(plan.values)):
+            whole = jnp.floor(self._scope(0.0, xc, xd).scalar(phase))
+            xd = xd._replace(values=xd.values.at[slot].set(whole))
+        if plan.watches:
+            xd = xd._replace(sides=self._gaps(self._scope(0.0, xc, xd)) > 0)
         return xc, xd._replace(triggers=before & self._triggers(0.0, xc, xd))
 
     def jump(
@@ -70,27 +80,29 @@ class NetworkWithEvents(ImportedNetwork):
         return xc, xd._replace(counts=counts)
 
     def boundaries(self, t: Any, xc: Any, xd: EventState) -> Float[Array, " entries"]:
-        scope = self._scope(t, xc, xd)
+        """The lowest entry fires first, so the triggers are read when all is current."""
+        plan, scope, entries = self._plan, self._scope(t, xc, xd), []
+        if plan.phases:
+            phases, whole = _rounded(scope.vector(plan.phases)), xd.values[self._slots]
+            entries += [whole + 1 - phases, _nudged(phases - whole, 1)]
+        if xd.sides is not None:
+            gap = self._gaps(scope)
+            entries.append(jnp.where(xd.sides, jnp.inf, -gap))
+            entries.append(jnp.where(xd.sides, gap, jnp.inf))
         busy = ((self._triggers(t, xc, xd) != xd.triggers) | (xd.waiting > 0)).any()
         turns = jnp.where(busy & jnp.array([xd.turn, ~xd.turn]), -1.0, 1.0)
-        if xd.sides is None:
-            return turns
-        holds, gaps = zip(*self._plan.watches, strict=True)
-        holds, gap = scope.vector(holds) != 0, scope.vector(gaps)
-        # At equality the comparison itself decides, since it may or may not be strict.
-        nudge = jnp.finfo(gap.dtype).tiny ** 0.5
-        gap += jnp.where(gap == 0, jnp.where(holds, nudge, -nudge), 0)
-        rising = jnp.where(xd.sides, jnp.inf, -gap)
-        return jnp.concatenate([rising, jnp.where(xd.sides, gap, jnp.inf), turns])
+        return jnp.concatenate([*entries, turns])
 
     def boundary_jump(
         self, t: Any, xc: Any, xd: EventState, index: Any, key: PRNGKeyArray
     ) -> tuple[Any, EventState]:
-        xd = self._notice(t, xc, xd)
-        chosen = self._next_event(t, xc, xd, key)
-        xc, xd = self._execute(t, xc, xd, chosen)
-        xd = xd._replace(waiting=xd.waiting - chosen, turn=~xd.turn)
-        return xc, self._notice(t, xc, xd)
+        n_crossings = 2 * (len(self._plan.phases) + len(self._plan.watches))
+        advanced = self._advance(t, xc, xd, key)
+        if n_crossings == 0:
+            return advanced
+        crossed = xc, self._cross(t, xc, xd, index)
+        choose = functools.partial(jnp.where, index < n_crossings)
+        return jax.tree.map(choose, crossed, advanced)
 
     @property
     def scheduled_jump(self) -> Callable | None:
@@ -100,11 +112,9 @@ class NetworkWithEvents(ImportedNetwork):
         self, t: Any, xc: Any, xd: EventState, index: Any, key: PRNGKeyArray
     ) -> tuple[Any, EventState]:
         values = xd.values.at[-1].set(self._scheduled_times()[index])
-        return self.boundary_jump(t, xc, xd._replace(values=values), index, key)
+        return self._advance(t, xc, xd._replace(values=values), key)
 
     def _arrays(self, xc: Any, xd: Any) -> dict[str, Any]:
-        if xd is None and xc is None:
-            return {}
         if not isinstance(xd, EventState):
             raise TypeError(
                 "`xd` of a model with events also records their triggers. Start from "
@@ -116,16 +126,45 @@ class NetworkWithEvents(ImportedNetwork):
         triggers = [event.trigger for event in self._plan.events]
         return self._scope(t, xc, xd).vector(triggers) != 0
 
-    def _with_sides(self, t: Any, xc: Any, xd: EventState) -> EventState:
-        if not self._plan.watches:
+    def _gaps(self, scope: Scope) -> Float[Array, " watches"]:
+        gaps, is_strict = zip(*self._plan.watches, strict=True)
+        return _nudged(scope.vector(gaps), np.where(is_strict, -1, 1))
+
+    @property
+    def _slots(self) -> slice:
+        """Where `values` has the whole part of each phase."""
+        return slice(len(self._plan.values), -1)
+
+    def _cross(self, t: Any, xc: Any, xd: EventState, index: Any) -> EventState:
+        """Record a crossing by its index. Testing it again could round the other way."""
+        n, m = len(self._plan.phases), len(self._plan.watches)
+        if n:
+            old = xd.values[self._slots]
+            new = jnp.floor(self._scope(t, xc, xd).vector(self._plan.phases))
+            whole = jnp.where(index == np.arange(n), jnp.maximum(new, old + 1), old)
+            whole = jnp.where(
+                index - n == np.arange(n), jnp.minimum(new, old - 1), whole
+            )
+            xd = xd._replace(values=xd.values.at[self._slots].set(whole))
+        if xd.sides is None:
             return xd
-        holds = [watch.holds for watch in self._plan.watches]
-        return xd._replace(sides=self._scope(t, xc, xd).vector(holds) != 0)
+        watch = index - 2 * n - np.arange(m)
+        return xd._replace(sides=xd.sides ^ ((watch == 0) | (watch == m)))
+
+    def _advance(
+        self, t: Any, xc: Any, xd: EventState, key: PRNGKeyArray
+    ) -> tuple[Any, EventState]:
+        xd = self._notice(t, xc, xd)
+        chosen = self._next_event(t, xc, xd, key)
+        xc, xd = self._execute(t, xc, xd, chosen)
+        xd = xd._replace(waiting=xd.waiting - chosen, turn=~xd.turn)
+        # Noticing at once saves a jump, unless crossings have to be recorded first.
+        is_current = not (self._plan.phases or self._plan.watches)
+        return xc, self._notice(t, xc, xd) if is_current else xd
 
     def _notice(self, t: Any, xc: Any, xd: EventState) -> EventState:
         """Queue events whose triggers have become true, and drop those that lapsed."""
-        events, xd = self._plan.events, self._with_sides(t, xc, xd)
-        now = self._triggers(t, xc, xd)
+        events, now = self._plan.events, self._triggers(t, xc, xd)
         rose = now & ~xd.triggers
         stays = now | np.array([event.persistent for event in events])
         xd = xd._replace(triggers=now, waiting=jnp.where(stays, xd.waiting + rose, 0))
@@ -177,6 +216,17 @@ class NetworkWithEvents(ImportedNetwork):
         # An integer has no NaN with which to fail the path.
         values = jnp.where(fits, arrays["value"], jnp.nan)
         return arrays.get("xc"), xd._replace(counts=arrays.get("count"), values=values)
+
+
+def _rounded(x: Array) -> Array:
+    """Keeps XLA from merging the arithmetic before and after, which changes ties."""
+    largest = jnp.finfo(x.dtype).max
+    return jnp.clip(x, -largest, largest)
+
+
+def _nudged(x: Array, sign: Any) -> Array:
+    """Moved too little to matter, except that equality falls on one side of zero."""
+    return _rounded(x) + jnp.asarray(sign, x.dtype) * jnp.finfo(x.dtype).tiny ** 0.5
 
 
 def _as_count(formula: Formula, value: Array) -> Any:

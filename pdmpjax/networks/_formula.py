@@ -56,11 +56,11 @@ def number(value: float) -> Formula:
 
 
 def parameter(name: str) -> Formula:
-    return Formula("parameter", value=name)
+    return Formula("parameter", value=str(name))
 
 
 def variable(name: str) -> Formula:
-    return Formula("variable", value=name)
+    return Formula("variable", value=str(name))
 
 
 TIME = Formula("time")

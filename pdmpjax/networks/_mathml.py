@@ -77,7 +77,7 @@ def _log(*args: Formula) -> Formula:
 
 
 def _operators() -> dict[str, tuple[int, float, _Build]]:
-    """By libsbml's name of a node: its fewest and most operands, and its translation."""
+    """By libsbml's name of a node: its fewest and most operands, and its builder."""
     many = math.inf
     table: dict[str, tuple[int, float, _Build]] = {
         "PLUS": (0, many, _plain("add")),

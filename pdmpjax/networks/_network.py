@@ -83,13 +83,13 @@ class Network(PDMP):
         return eqx.tree_at(lambda model: model.parameters, self, new) if new else self
 
     def initial_state(self) -> tuple[Any, Any]:
-        plan, scope = self._plan, self._scope(0.0, None, None)
+        plan, scope = self._plan, self._parameter_scope()
         n, m = len(plan.continuous), len(plan.counts)
         xc = scope.vector(plan.initial[:n]) if n else None
         return xc, _whole(scope, plan.initial[n : n + m]) if m else None
 
     def observables(self, t: Any, xc: Any, xd: Any) -> dict[str, Array]:
-        """Each amount by name. The arguments may have leading axes, as a solution's do."""
+        """Each amount by name. The arguments may have a solution's leading axes."""
         scope = self._scope(t, xc, xd)
         leading = [array.shape[:-1] for array in scope.arrays.values()]
         shape = jnp.broadcast_shapes(jnp.shape(t), *leading)
@@ -152,7 +152,7 @@ class Network(PDMP):
 
     def _scheduled_times(self) -> Float[Array, " moments"]:
         formulas, just_after = zip(*self._plan.moments, strict=True)
-        times = self._scope(0.0, None, None).vector(formulas)
+        times = self._parameter_scope().vector(formulas)
         if any(just_after):
             limits = jnp.finfo(times.dtype)
             tick = jnp.clip(jnp.abs(times) * limits.eps, limits.tiny**0.5, limits.max)
@@ -169,11 +169,13 @@ class Network(PDMP):
     def _arrays(self, xc: Any, xd: Any) -> dict[str, Any]:
         return {"xc": xc, "count": xd}
 
+    def _parameter_scope(self) -> Scope:
+        return Scope(self.parameters, 0.0, {}, {})
+
     def _scope(self, t: Any, xc: Any, xd: Any) -> Scope:
         plan, arrays = self._plan, self._arrays(xc, xd)
-        if xc is not None or xd is not None:
-            _check_part("xc", arrays["xc"], plan.continuous)
-            _check_part("xd", arrays["count"], plan.counts)
+        _check_part("xc", arrays["xc"], plan.continuous)
+        _check_part("xd", arrays["count"], plan.counts)
         return Scope(self.parameters, t, arrays, places_of(plan))
 
 

@@ -6,17 +6,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ._definition import Assignment, Definition, Event, Step
-from ._formula import (
-    ZERO,
-    Formula,
-    fold,
-    make,
-    number,
-    rebuild,
-    variable,
-)
+from ._formula import ZERO, Formula, fold, make, number, rebuild, substitution, variable
 from ._partition import Partition, partition
-from ._triggers import Moment, Watch, latched, switching_moments
+from ._triggers import (
+    Moment,
+    Watch,
+    latched,
+    recurring_switches,
+    switching_moments,
+    with_cycles,
+)
 
 _Rewrite = Callable[[Formula], Formula]
 # For each channel, the entries of one array that it changes, and by how much.
@@ -44,9 +43,10 @@ class Plan:
     flow: tuple[tuple[int, Formula], ...]
     observables: tuple[tuple[str, Formula], ...]
     events: tuple[Event, ...]
-    watches: tuple[Watch, ...]
     moments: tuple[Moment, ...]
     rate_bound: Callable | None
+    watches: tuple[Watch, ...] = ()
+    phases: tuple[Formula, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.counts)} discrete, {len(self.continuous)} continuous"
@@ -67,36 +67,55 @@ def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
     parts = partition(definition, continuous)
     places = places_of(parts)
     place = _placing(places)
-    rates = _jump_rates(parts.jumps, places)
     flow = [(name, place(rate)) for name, rate in definition.derivatives.items()]
     for step in parts.flows:
         flow += [(n, place(make("mul", c, step.rate))) for n, c in step.changes.items()]
-    events = [_placed_event(event, place) for event in definition.events]
-    # The time of the last scheduled jump is kept after the other values.
-    clock = Formula("value", value=len(parts.values))
-    triggers, moments, watches = latched([(e.name, e.trigger) for e in events], clock)
-    moments += switching_moments([*rates, *(term for _, term in flow)])
-    moments += [Moment(time, False) for time in definition.breakpoints]
     delays = [number(math.inf) if s.delay is None else s.delay for s in parts.jumps]
     is_delayed = any(step.delay is not None for step in parts.jumps)
-    return Plan(
+    plan = Plan(
         continuous=parts.continuous,
         counts=parts.counts,
         values=parts.values,
         initial=tuple(definition.initial[name] for name in places),
         channels=tuple(step.name for step in parts.jumps),
-        rates=rates,
+        rates=_jump_rates(parts.jumps, places),
         firing=_effect([step.changes for step in parts.jumps], places),
         completion=_effect([step.later for step in parts.jumps], places),
         delays=tuple(delays) if is_delayed else (),
         flow=tuple((places[name].value, term) for name, term in flow),
         observables=tuple((n, place(f)) for n, f in definition.observables.items()),
+        events=tuple(_placed_event(event, place) for event in definition.events),
+        moments=tuple(Moment(time, False) for time in definition.breakpoints),
+        rate_bound=definition.rate_bound,
+    )
+    return _with_stops(plan)
+
+
+def _with_stops(plan: Plan) -> Plan:
+    """Make a path stop wherever a trigger changes or a law switches with the time."""
+    laws = [*plan.rates, *(term for _, term in plan.flow)]
+    switches = recurring_switches(laws)
+    events = [*plan.events, *(Event("switch", each) for each in switches)]
+    triggers, phases = with_cycles([e.trigger for e in events], len(plan.values))
+    clock = Formula("value", value=len(plan.values) + len(phases))
+    named = [(e.name, trigger) for e, trigger in zip(events, triggers, strict=True)]
+    triggers, moments, watches = latched(named, clock)
+    # A law reads such a switch from the state, so it is smooth between jumps.
+    stored = substitution(
+        dict(zip(switches, triggers[len(plan.events) :], strict=True))
+    )
+    return dataclasses.replace(
+        plan,
+        rates=tuple(map(stored, plan.rates)),
+        flow=tuple((entry, stored(term)) for entry, term in plan.flow),
         events=tuple(
             e._replace(trigger=new) for e, new in zip(events, triggers, strict=True)
         ),
         watches=tuple(watches),
-        moments=tuple(dict.fromkeys(moments)),
-        rate_bound=definition.rate_bound,
+        phases=tuple(phases),
+        moments=tuple(
+            dict.fromkeys([*plan.moments, *moments, *switching_moments(laws)])
+        ),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+from jax.core import Tracer
 
 from ._definition import Definition, Step, suggestion
 from ._formula import ONE, ZERO, Formula, make, number, parameter, variable
@@ -235,12 +235,12 @@ class _Names:
                 self.constant(given, f"{what}, {value!r},", least)
             return parameter(value)
         is_scalar = isinstance(value, numbers.Real) or getattr(value, "ndim", 1) == 0
-        if not is_scalar or isinstance(value, jax.core.Tracer):
+        if not is_scalar or isinstance(value, Tracer):
             raise TypeError(
                 f"{what} must be a number or the name of a parameter, got {value!r}. "
                 "A traced value belongs in `parameters`."
             )
-        if not (np.isfinite(float(value)) and value >= least):
+        if not (math.isfinite(value := float(value)) and value >= least):
             bound = " and at least zero" if least == 0 else ""
             raise ValueError(f"{what} must be finite{bound}, got {value}.")
         return number(float(value))

@@ -1,10 +1,21 @@
 """Sorting the comparisons in formulas by how they can change between jumps."""
 
-import sys
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ._formula import ONE, TIME, ZERO, Formula, fold, make, nodes, number, substitution
+from ._formula import (
+    ONE,
+    TIME,
+    ZERO,
+    Formula,
+    fold,
+    make,
+    nodes,
+    number,
+    rebuild,
+    substitution,
+)
 from ._operations import RELATIONS
 
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
@@ -22,8 +33,8 @@ class Moment(NamedTuple):
 class Watch(NamedTuple):
     """A comparison that the flow can change. `gap` is positive where it holds."""
 
-    holds: Formula
     gap: Formula
+    is_strict: bool
 
 
 def drifts(formula: Formula) -> bool:
@@ -33,9 +44,58 @@ def drifts(formula: Formula) -> bool:
 
 def switching_moments(formulas: Iterable[Formula]) -> list[Moment]:
     """Where comparisons with the time make these formulas discontinuous."""
-    timed = nodes(formulas, lambda node: "time" in node.leaves)
-    found = (_on_time(node) for node in timed if node.op in RELATIONS)
+    found = map(_on_time, _comparisons_with_time(formulas))
     return [Moment(each[1], False) for each in found if each is not None]
+
+
+def recurring_switches(formulas: Iterable[Formula]) -> list[Formula]:
+    """The comparisons that follow a cycle in time, like `rem(time, 24) < 1`."""
+    return [
+        node
+        for node in _comparisons_with_time(formulas)
+        if with_cycles([node], 0)[1] and not _is_fleeting(node)
+    ]
+
+
+def with_cycles(
+    triggers: Iterable[Formula], first_slot: int
+) -> tuple[list[Formula], list[Formula]]:
+    """Rewrite triggers to read the whole part of each phase from a stored value.
+
+    A path stops whenever a phase passes a whole number. Otherwise a solver, which sees
+    only the flow, would step over entire cycles. Returns the triggers and the phases.
+    """
+    slots: dict[Formula, Formula] = {}
+
+    def floor(phase: Formula) -> Formula:
+        return slots.setdefault(phase, Formula("value", value=first_slot + len(slots)))
+
+    def trunc(x: Formula) -> Formula:
+        size = floor(make("abs", x))
+        return make("where", make("lt", x, ZERO), make("neg", size), size)
+
+    def combine(node: Formula, args: list[Formula]) -> Formula:
+        match node.op if any(map(drifts, args)) else None:
+            case "floor":
+                return floor(*args)
+            case "ceil":
+                return make("neg", floor(make("neg", *args)))
+            case "trunc":
+                return trunc(*args)
+            case "fmod":
+                whole = trunc(make("div", *args))
+                return make("sub", args[0], make("mul", args[1], whole))
+            case "sin" | "cos" | "tan":  # each is monotonic over a quarter of a turn
+                floor(make("mul", number(2 / math.pi), *args))
+        return rebuild(node, args)
+
+    done: dict[Formula, Formula] = {}
+    return [fold(f, lambda node: node.args, combine, done) for f in triggers], [*slots]
+
+
+def _comparisons_with_time(formulas: Iterable[Formula]) -> list[Formula]:
+    timed = nodes(formulas, lambda node: "time" in node.leaves)
+    return [node for node in timed if node.op in RELATIONS and "time" in node.leaves]
 
 
 def latched(
@@ -69,16 +129,21 @@ def latched(
 def _watch(name: str, node: Formula) -> Watch:
     left, right = node.args
     if node.op in ("gt", "ge"):
-        return Watch(node, make("sub", left, right))
+        return Watch(make("sub", left, right), node.op == "gt")
     if node.op in ("lt", "le"):
-        return Watch(node, make("sub", right, left))
-    smooth = nodes(node.args, lambda node: node.op not in _STEPWISE)
-    if any(drifts(leaf) for leaf in smooth if not leaf.args):
+        return Watch(make("sub", right, left), node.op == "lt")
+    if _is_fleeting(node):
         raise ValueError(
             f"The trigger of event {name!r} tests a continuously changing value for "
             "equality, which a solver would step over. Use >= or <= instead."
         )
-    return Watch(node, make("where", node, ONE, number(-1)))
+    return Watch(make("where", node, ONE, number(-1)), True)
+
+
+def _is_fleeting(relation: Formula) -> bool:
+    """Whether it tests for equality something that passes through every value."""
+    smooth = nodes(relation.args, lambda node: node.op not in _STEPWISE)
+    return relation.op in ("eq", "ne") and any(drifts(x) for x in smooth if not x.args)
 
 
 def _on_time(relation: Formula) -> tuple[str, Formula] | None:
@@ -87,7 +152,7 @@ def _on_time(relation: Formula) -> tuple[str, Formula] | None:
         return None
     difference = make("sub", *relation.args)
     line = fold(difference, lambda f: () if f.is_constant else f.args, _line, {})
-    if line is None or not 0 < abs(line[0]) <= sys.float_info.max:
+    if line is None or not 0 < abs(line[0]) < math.inf:
         return None
     slope, intercept = line
     op = relation.op if slope > 0 else _MIRRORED[relation.op]
