@@ -1,0 +1,161 @@
+"""The loop of a fit: batches in threads, an update, and what to do when one fails."""
+
+import concurrent.futures
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._loops.compile import compiled
+from .._loops.threads import n_workers, progress_bar
+from .._model.status import SimulationError
+from .conditions import Experiment
+from .objective import Objective, diagnose, evaluate
+from .optimizer import default_optimizer, default_pace
+from .parameters import Free, Parameters
+
+# A fixed size, so that the result does not depend on the number of cores.
+_PATHS_PER_BATCH = 1024
+_STEPS_BETWEEN_CHECKS = 25
+INTERRUPTED = "It was interrupted."
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What stays the same while the steps `first` to `last` are taken."""
+
+    parameters: Parameters
+    experiments: list[Experiment]
+    optimizer: optax.GradientTransformation | None
+    key: PRNGKeyArray
+    n_paths: int
+    first: int
+    last: int
+
+
+class State(NamedTuple):
+    free: Free
+    optimizer_state: Any
+    losses: tuple[float, ...]
+
+
+def optimizer_of(setup: Setup, free: Free) -> optax.GradientTransformation:
+    return default_optimizer(free) if setup.optimizer is None else setup.optimizer
+
+
+def descend(setup: Setup, state: State, progress: bool) -> tuple[State, str | None]:
+    """The last good state, and the reason if that is not the end."""
+    batches, shares = _batches(setup)
+    bar = progress_bar(setup.last - len(state.losses), "step", progress)
+    threads = concurrent.futures.ThreadPoolExecutor(n_workers())
+    previous = state
+    try:
+        while len(state.losses) < setup.last:
+            previous, state = state, _step(setup, state, batches, shares, threads)
+            bar.set_postfix_str(f"loss {state.losses[-1]:.3g}", refresh=False)
+            bar.update()
+    except SimulationError as error:
+        if not state.losses:
+            raise SimulationError(f"The fit could not start. {error}") from None
+        return previous, f"Step {len(state.losses)} failed. {error}"
+    except KeyboardInterrupt:
+        return state, INTERRUPTED
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        bar.close()
+    return state, None
+
+
+def _batches(setup: Setup) -> tuple[list[Objective], np.ndarray]:
+    on_cpu = jax.default_backend() == "cpu"
+    count = math.ceil(setup.n_paths / _PATHS_PER_BATCH) if on_cpu else 1
+    size = math.ceil(setup.n_paths / count)
+    objectives = [
+        Objective(setup.parameters, each.design, each.loss, each.target, size)
+        for each in setup.experiments
+        for _ in range(count)
+    ]
+    sizes = np.repeat([each.size for each in setup.experiments], count)
+    return objectives, sizes / sizes.sum()
+
+
+def _step(
+    setup: Setup,
+    state: State,
+    batches: list[Objective],
+    shares: np.ndarray,
+    threads: concurrent.futures.Executor,
+) -> State:
+    step, x64 = len(state.losses), jax.config.read("jax_enable_x64")
+    check = np.array(step % _STEPS_BETWEEN_CHECKS == 0)
+
+    def run(i: int) -> tuple:
+        with jax.enable_x64(x64):  # JAX's settings belong to a thread
+            where = np.array([step, i], np.uint32)
+            arguments = batches[i], state.free, setup.key, where, check
+            return jax.device_get(compiled(evaluate, outermost=True)(*arguments))
+
+    # The first step compiles, which threads would each do for themselves.
+    each = map if step == setup.first else threads.map
+    values, gradients, healths = zip(*each(run, range(len(batches))), strict=True)
+    for i, health in enumerate(healths):
+        if cause := diagnose(health):
+            many = len(setup.experiments)
+            where = f"In condition {i * many // len(batches)}: " if many > 1 else ""
+            raise SimulationError(where + cause)
+
+    def average(*parts: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.asarray(np.tensordot(shares, parts, 1), parts[0].dtype)
+
+    value, gradient = average(*values), jax.tree.map(average, *gradients)
+    _require_finite({"the loss": value}, "{}")
+    _require_finite(gradient, "the gradient for `{}`")
+    pace = default_pace(step - setup.first, setup.last - setup.first)
+    free, optimizer_state, natural = compiled(_update, outermost=False)(
+        optimizer_of(setup, state.free),
+        setup.parameters,
+        state._replace(losses=()),
+        (value, gradient),
+        np.array(pace if setup.optimizer is None else 1, value.dtype),
+    )
+    _require_finite(natural, "the new value of `{}`")
+    return State(free, optimizer_state, (*state.losses, float(value)))
+
+
+def _require_finite(named: dict[str, Any], words: str) -> None:
+    for name, value in named.items():
+        if not np.isfinite(value).all():
+            raise SimulationError(
+                f"There is a NaN or inf in {words.format(name)}. Look for a root or a "
+                "logarithm at zero, set `bounds`, or lower the learning rate."
+            )
+
+
+def _update(
+    optimizer: optax.GradientTransformation,
+    parameters: Parameters,
+    state: State,
+    estimate: tuple[Any, Free],
+    pace: Array,
+) -> tuple[Free, Any, dict[str, Array]]:
+    value, gradient = estimate
+    update = optax.with_extra_args_support(optimizer).update
+    try:
+        moves, new = update(gradient, state.optimizer_state, state.free, value=value)
+    except TypeError as error:
+        if "value_fn" not in str(error):
+            raise
+        raise TypeError(
+            "A line search cannot work on a loss that is drawn afresh at each step. "
+            "Give the optimiser linesearch=None, or use another."
+        ) from error
+    free = jax.tree.map(
+        lambda x, move: jnp.asarray(x + pace * move, x.dtype), state.free, moves
+    )
+    return free, new, parameters.values(free)

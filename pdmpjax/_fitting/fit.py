@@ -1,0 +1,82 @@
+from collections.abc import Callable
+from typing import Any
+
+import optax
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from .._api import checks
+from .._api.arguments import OMITTED, as_parameters
+from .._model.pdmp import PDMP
+from .._path.problem import Method
+from .conditions import Condition, prepare
+from .descent import Setup, State, optimizer_of
+from .observe import Observe
+from .parameters import Bounds, Train, choose
+from .result import LEAST_PATHS, FitResult, check_optimizer, run
+from .targets import Loss
+
+
+def fit(
+    model: PDMP,
+    xc0: Any = OMITTED,
+    xd0: Any = OMITTED,
+    *,
+    key: PRNGKeyArray,
+    ts: Any = None,
+    data: Any = None,
+    observe: Observe = None,
+    loss: Loss | Callable | None = None,
+    train: Train = None,
+    bounds: Bounds | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 300,
+    n_paths: int = 2048,
+    progress: bool = True,
+    t0: ArrayLike = 0.0,
+    method: Method | None = None,
+    max_jumps: int | None = None,
+    max_pending: int = 256,
+    max_history: int = 1024,
+) -> FitResult:
+    """Fit a model's parameters to snapshots of a population.
+
+    Each step simulates fresh paths and follows an unbiased gradient of the loss. If a
+    step fails, or on Ctrl-C, it warns and returns the last good model with the reason.
+
+    Args:
+        model: The process, with its parameters at their starting values.
+        xc0: As for `simulate`, like `xd0`, `t0`, `method` and the three limits.
+        key: A JAX random key.
+        ts: The sorted times of the snapshots. A table brings its own.
+        data: An array of shape `(samples, len(ts), ...)` with NaN where a value is
+            missing; a list with an array for each time; a dict of either; a DataFrame
+            with a column `time`; a `Histogram`; or a list of `Condition`.
+        observe: `observe(t, xc, xd)` gives what was measured, as an array or a dict. It
+            also gets `key` and `model` if it has arguments of those names. Or names
+            of the model's `observables`. Default: all of those, else `xc`, else `xd`.
+        loss: `EnergyDistance()`, the default, `MMD()`, `Moments()`, or a function of
+            `(simulated, weights, data)` that takes its means with `weights`.
+        train: Names of parameters, or an equinox filter. Default: every float.
+        bounds: `(low, high)` by name, with `None` for an open end. Without an entry, a
+            parameter that starts positive stays so, unless it is in an `eqx.nn` layer.
+        optimizer: Any optax optimiser. It sees a dict of the parameters on an unbounded
+            scale, such as the logarithm of a positive one.
+        steps: The number of updates.
+        n_paths: The number of paths for each step and condition.
+        progress: Show a progress bar once the fit has lasted a few seconds.
+    """
+    if not isinstance(model, PDMP):
+        hint = " Call the class to make one." if isinstance(model, type) else ""
+        raise TypeError(f"`model` must be an instance of px.PDMP, got {model!r}.{hint}")
+    key = checks.random_key(key)
+    steps = checks.count("steps", steps, 0)
+    n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
+    check_optimizer(optimizer)
+    parameters = choose(as_parameters(model), train, bounds)
+    shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
+    options = {"t0": t0, "method": method, "max_jumps": max_jumps}
+    options |= {"max_pending": max_pending, "max_history": max_history}
+    experiments = prepare(parameters.template, shared, loss, options)
+    setup = Setup(parameters, experiments, optimizer, key, n_paths, 0, steps)
+    free = parameters.start()
+    return run(setup, State(free, optimizer_of(setup, free).init(free), ()), progress)

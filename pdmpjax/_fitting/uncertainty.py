@@ -1,0 +1,260 @@
+"""The sandwich estimate of the covariance of fitted parameters.
+
+Each built-in loss is close to |E f(X) - mean f(Y)|^2 for some features f. With J the
+derivative of E f(X), the fit solves sum_j J'(f(Y_j) - E f(X)) = 0. The bread is the sum
+of J'J over the samples, and the meat is the covariance of that equation. Every product
+takes J from two independent halves of the paths, so that their noise is not squared.
+"""
+
+import dataclasses
+import math
+import statistics
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray
+
+from .._loops.compile import compiled
+from .._model.status import SimulationError
+from .conditions import Design, Experiment
+from .data import as_matrix
+from .descent import Setup
+from .histogram import Histogram, bin_centres
+from .objective import Health, diagnose, simulate_scored
+from .parameters import Free, Parameters
+from .scores import weights
+from .targets import Loss, patterns
+
+_MOST_PARAMETERS = 64
+_PATHS_PER_BATCH = 2048
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Uncertainty:
+    """The sampling error of fitted parameters.
+
+    Attributes:
+        stderr: The standard error of each trained parameter, by name.
+        names: The scalars along the axes of `covariance`.
+        covariance: Their covariance matrix.
+    """
+
+    stderr: dict[str, np.ndarray]
+    names: tuple[str, ...]
+    covariance: np.ndarray
+    _parameters: Parameters
+    _free: Free
+    _free_stderr: Free
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """A confidence interval `(low, high)` for each parameter, within its bounds."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, got {level}.")
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
+        low, high = self._shifted(-reach), self._shifted(reach)
+        return {name: (low[name], high[name]) for name in low}
+
+    def _shifted(self, by: float) -> dict[str, np.ndarray]:
+        free = jax.tree.map(lambda x, dx: x + by * dx, self._free, self._free_stderr)
+        return jax.device_get(self._parameters.values(free))
+
+    def __repr__(self) -> str:
+        ends = [self._shifted(by) for by in (0, -1.959964, 1.959964)]
+        columns = [ravel_pytree(x)[0].tolist() for x in (self.stderr, *ends)]
+        width = max(map(len, self.names))
+        lines = [f"{'':<{width}}  {'value':>9}  {'stderr':>9}  95% interval"]
+        for name, error, value, low, high in zip(self.names, *columns, strict=True):
+            cells = f"{value:>9.4g}  {error:>9.2g}  {low:.4g} to {high:.4g}"
+            lines.append(f"{name:<{width}}  {cells}")
+        return "\n".join(lines)
+
+
+class _Terms(NamedTuple):
+    """Sums over the samples."""
+
+    bread: Any
+    meat: Any
+    pull: Any
+    bread_noise: Any
+
+
+def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncertainty:
+    flat, unflatten = ravel_pytree(free)
+    names = tuple(
+        f"{name}[{','.join(map(str, index))}]" if index else name
+        for name in sorted(free)
+        for index in np.ndindex(free[name].shape)
+    )
+    _check_supported(setup, len(names))
+    keys = jax.random.split(key, len(setup.experiments))
+    parts = [
+        terms
+        for each, key in zip(setup.experiments, keys, strict=True)
+        for terms in _terms(setup.parameters, free, each, key, n_paths)
+    ]
+    bread, meat, pull, noise = (np.sum(x, axis=0) for x in zip(*parts, strict=True))
+    bread, meat = (bread + bread.T) / 2, (meat + meat.T) / 2
+    _check_determined(bread, noise, names)
+    inverse = np.linalg.inv(bread)
+    covariance = inverse @ meat @ inverse
+    if not np.all(np.diag(covariance) > 0):
+        raise ValueError("The estimate is too noisy to use. Raise `n_paths`.")
+    errors = np.sqrt(np.diag(covariance))
+    most = max(float(each.target.count.max()) for each in setup.experiments)
+    _check_converged(inverse @ pull / errors, math.sqrt(most / n_paths), names)
+    slopes = jax.jvp(
+        setup.parameters.values, (free,), (unflatten(jnp.ones_like(flat)),)
+    )
+    slopes = np.asarray(ravel_pytree(slopes[1])[0])
+    stderr, free_stderr = (
+        unflatten(jnp.asarray(x, flat.dtype)) for x in (errors * slopes, errors)
+    )
+    covariance = covariance * slopes * slopes[:, None]
+    return Uncertainty(
+        jax.device_get(stderr), names, covariance, setup.parameters, free, free_stderr
+    )
+
+
+def _check_supported(setup: Setup, size: int) -> None:
+    if size > _MOST_PARAMETERS:
+        raise ValueError(
+            f"`uncertainty` takes up to {_MOST_PARAMETERS} parameters, got {size}. "
+            "Fit resampled data several times instead."
+        )
+    for each in setup.experiments:
+        if not isinstance(each.loss, Loss):
+            raise ValueError(
+                "`uncertainty` needs a built-in loss. With your own, fit resampled "
+                "data several times instead."
+            )
+        data = each.condition.data
+        if isinstance(data, Histogram) and not data._is_sampled:
+            raise ValueError(
+                "`uncertainty` needs a histogram of whole counts. A density or shares "
+                "do not say how many samples there were."
+            )
+
+
+def _check_determined(bread: np.ndarray, noise: np.ndarray, names: tuple) -> None:
+    scale = np.sqrt(np.maximum(np.diag(bread + noise), 1e-300))
+    values, vectors = np.linalg.eigh((bread - noise) / scale / scale[:, None])
+    if values[0] < 1e-6:
+        loose = [x for x, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 0.2]
+        raise ValueError(
+            f"The data do not determine {' together with '.join(loose or names)}, as "
+            "far as the paths show. Hold a parameter fixed with `train`, add times or "
+            "conditions, or raise `n_paths`."
+        )
+
+
+def _check_converged(offsets: np.ndarray, noise: float, names: tuple) -> None:
+    worst = np.argmax(np.abs(offsets))
+    if abs(offsets[worst]) > 1 + 4 * noise:
+        warnings.warn(
+            f"`{names[worst]}` is about {abs(offsets[worst]):.1f} standard errors from "
+            "the minimum of the loss, which the intervals do not allow for. Resume the "
+            "fit with more steps or paths.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+
+
+def _terms(
+    parameters: Parameters,
+    free: Free,
+    experiment: Experiment,
+    key: PRNGKeyArray,
+    n_paths: int,
+) -> Iterator[_Terms]:
+    n_batches = 2 * math.ceil(n_paths / 2 / _PATHS_PER_BATCH)
+    for_features, *keys = jax.random.split(key, n_batches + 1)
+    size = math.ceil(n_paths / n_batches)
+    batches = [_batch(parameters, free, experiment.design, key, size) for key in keys]
+    samples, counts = _samples(experiment)
+    target, n_free = jax.device_get(experiment.target), batches[0][1].shape[0]
+    # By row, the equation's terms under each half's J.
+    influence = np.zeros((2, len(samples), n_free))
+    for k in range(samples.shape[1]):
+        own = jax.tree.map(lambda x, k=k: jnp.asarray(x[k]), target)
+        for present, rows in patterns(samples[:, k]):
+            view = experiment.loss, own, present, for_features
+            mean, halves = _mean_and_slopes(view, batches, k)
+            features = compiled(_features, outermost=False)
+            values = np.asarray(features(view, np.nan_to_num(samples[:, k])))[rows]
+            moves = (values - mean) @ halves.swapaxes(1, 2)
+            weight, gap = counts[rows, k], (halves[0] - halves[1]) / 2
+            influence[:, rows] += moves
+            meat = (moves[0].T * weight) @ moves[1]
+            yield _Terms(
+                weight.sum() * halves[0] @ halves[1].T,
+                0 * meat if _follows_rows(experiment) else meat,
+                weight @ moves.mean(0),
+                weight.sum() * gap @ gap.T,
+            )
+    if _follows_rows(experiment):
+        meat = influence[0].T @ influence[1]
+        yield _Terms(0 * meat, meat, np.zeros(n_free), 0 * meat)
+
+
+def _follows_rows(experiment: Experiment) -> bool:
+    return experiment.paired and not isinstance(experiment.condition.data, Histogram)
+
+
+def _samples(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+    """Shape `(rows, times, components)`, and how many samples each row stands for."""
+    data = experiment.condition.data
+    if isinstance(data, Histogram):
+        centres = bin_centres(data)[:, None, None]
+        return np.repeat(centres, len(data.counts), axis=1), data.counts.T
+    samples = as_matrix(data)
+    return samples, np.ones(samples.shape[:2])
+
+
+def _batch(*arguments: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    *arrays, health = jax.device_get(compiled(_tangents, outermost=True)(*arguments))
+    if cause := diagnose(health):
+        raise SimulationError(cause)
+    return arrays[0], arrays[1], arrays[2]
+
+
+def _tangents(
+    parameters: Parameters, free: Free, design: Design, key: PRNGKeyArray, n_paths: int
+) -> tuple[Array, Array, Array, Health]:
+    """The observations, and for each parameter their derivatives and the scores."""
+    flat, unflatten = ravel_pytree(free)
+
+    def observed(flat: Array) -> tuple[tuple[Array, Array], Health]:
+        values, score, health, _ = simulate_scored(
+            parameters, unflatten(flat), design, key, n_paths
+        )
+        return (as_matrix(values, jnp).astype(score.dtype), score), health
+
+    (x, _), push, health = jax.linearize(observed, flat, has_aux=True)
+    return x, *jax.lax.map(push, jnp.eye(len(flat), dtype=flat.dtype)), health
+
+
+def _features(view: tuple, x: Array) -> Array:
+    loss, target, present, key = view
+    standard = (x - target.centre) / target.scale
+    return loss._features(standard, present, target.summary, key)
+
+
+def _mean_and_slopes(view: tuple, batches: list, k: int) -> tuple[Any, np.ndarray]:
+    """E f(X) at time `k`, and its derivative from each half of the paths."""
+    run = compiled(_batch_slopes, outermost=True)
+    parts = [run(view, x[:, k], dx[:, :, k], ds[:, :, k]) for x, dx, ds in batches]
+    means, slopes = (np.array(x, float) for x in zip(*parts, strict=True))
+    return means.mean(0), np.stack([slopes[::2].mean(0), slopes[1::2].mean(0)])
+
+
+def _batch_slopes(view: tuple, x: Array, dx: Array, scores: Array) -> tuple:
+    def mean(x: Array, score: Array) -> Array:
+        return weights(score) @ _features(view, x)
+
+    value, push = jax.linearize(mean, x, jnp.zeros_like(scores[0]))
+    return value, jax.vmap(push)(dx, scores)
