@@ -7,7 +7,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 
@@ -42,13 +42,6 @@ def identity_primitive(name: str, on_cpu: Callable) -> Primitive:
         pairs = zip(on_nonzero(cotangents), inputs, strict=True)
         return [ct if ad.is_undefined_primal(x) else None for ct, x in pairs]
 
-    def drop_unused(used: list[bool], eqn: Any) -> tuple:
-        invars, outvars = (
-            [v for v, keep in zip(variables, used, strict=True) if keep]
-            for variables in (eqn.invars, eqn.outvars)
-        )
-        return used, eqn.replace(invars=invars, outvars=outvars) if invars else None
-
     primitive.def_impl(lambda *xs: xs)
     primitive.def_abstract_eval(lambda *avals: avals)
     ad.primitive_jvps[primitive] = lambda xs, dxs: (
@@ -60,7 +53,6 @@ def identity_primitive(name: str, on_cpu: Callable) -> Primitive:
         primitive.bind(*xs),
         axes,
     )
-    partial_eval.dce_rules[primitive] = drop_unused
     mlir.register_lowering(primitive, lambda _, *xs: xs)
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")
     return primitive

@@ -38,7 +38,7 @@ def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> 
     """Return `result`, or raise if a path failed: at once, or when `jit` runs."""
     # Under `grad` without `jit` the times are traced, and yet known.
     status, t = _known(solution.status), _known(solution.t_final)
-    if status is not None and not np.any(status):
+    if status is not None and not np.asarray(status).any():
         return result
     if status is not None and t is not None:
         kept = None if is_tracer(solution) else solution

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 # XLA accepts options on the outermost `jit` only.
@@ -15,7 +14,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 def is_traced(tree: PyTree) -> bool:
     """Whether the caller is inside `jit`, or `tree` is being transformed."""
-    leaves = [jnp.add(0, 0), *jax.tree.leaves(tree)]
+    leaves = [jax.device_put(0), *jax.tree.leaves(tree)]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

@@ -1,5 +1,7 @@
 """The loop over jumps: Algorithm 1 of the paper, for one path."""
 
+import functools
+
 from jax import lax
 
 from .._internals import any_in_batch
@@ -8,6 +10,7 @@ from .._path.draws import Seed
 from .._path.outputs import Outputs, Rows
 from .._path.problem import Path, Problem
 from .._path.start import start
+from .one_kernel import as_one_kernel
 from .solve import solve
 
 # Jumps are scanned in blocks, so that a path that has ended pays for few more.
@@ -23,7 +26,8 @@ def run_path(problem: Problem, seed: Seed) -> Outputs:
         return events.settle(problem, path)
 
     def block(state: tuple[Path, Outputs]) -> tuple[Path, Outputs]:
-        path, rows = lax.scan(next_jump, state[0], length=_BLOCK)
+        scan = functools.partial(lax.scan, next_jump, length=_BLOCK)
+        path, rows = as_one_kernel(scan, state[0])
         return failures.inspect(problem, path), outputs.write(state[1], rows)
 
     # Under vmap, a condition for the whole batch spares a copy of the outputs per block.

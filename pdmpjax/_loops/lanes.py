@@ -17,7 +17,7 @@ from jaxtyping import Array, Int
 from .._model.status import Status
 from .._path import clocks, control, draws, events, failures, move, outputs
 from .._path.draws import Seed, Stream
-from .._path.fusion import pin
+from .._path.fusion import pin, pin_path
 from .._path.outputs import Outputs, Rows
 from .._path.problem import Count, Flag, Path, Problem
 from .._path.start import start
@@ -76,7 +76,7 @@ def replace_paths(where: Array, new: Path, old: Path) -> Path:
     def choose(a: Array, b: Array) -> Array:
         return a if a is b else jnp.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
-    return jax.tree.map(choose, new, old)
+    return pin_path(jax.tree.map(choose, new, old), old)
 
 
 def _advance(problem: Problem, path: Path) -> tuple[Path, Rows]:
@@ -157,7 +157,7 @@ def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     idle = pool.rows == _IDLE
     row = pool.n_started + jnp.cumsum(idle, dtype=jnp.int32) - 1
     takes = idle & (row < batch.count)
-    rows = jnp.where(takes, row, pool.rows)
+    takes, rows = pin((takes, jnp.where(takes, row, pool.rows)))
     fresh = start_lanes(kernel, problem, batch.seed, batch.first + rows)
     return pool._replace(
         lanes=kernel.replace(takes, fresh, pool.lanes),
@@ -176,7 +176,7 @@ def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     lanes, final = kernel.finish(problem, index, lanes)
     status = kernel.status(lanes)
     done = (pool.rows != _IDLE) & (status >= 0)
-    ended = jnp.where(done, pool.rows, _IDLE)
+    ended = pin(jnp.where(done, pool.rows, _IDLE))
     return Pool(
         lanes,
         jnp.where(done, _IDLE, pool.rows),

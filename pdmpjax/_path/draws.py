@@ -51,7 +51,8 @@ def seed_of(key: PRNGKeyArray) -> Seed:
     words = jax.random.key_data(key)
     if words.shape != (2,):  # a key of another generator
         words = jax.random.bits(key, (2,), np.uint32)
-    return words[0], words[1]
+    first, second = words if isinstance(words, jax.core.Tracer) else np.asarray(words)
+    return jnp.asarray(first), jnp.asarray(second)
 
 
 def key_for(seed: Seed, stream: Stream, counter: Any) -> PRNGKeyArray:

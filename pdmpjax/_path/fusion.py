@@ -3,7 +3,7 @@
 It makes one kernel per output, and copies cheap arithmetic into each kernel that needs
 it: left alone, a whole Runge-Kutta step a dozen times over. jax 0.10 drops
 `optimization_barrier` before it fuses. But a reduction is never copied, and a reduction
-of several arrays is one kernel. So values pass through x | x, which LLVM folds away.
+of several arrays is one kernel. So values pass through max(x, x), which LLVM folds away.
 """
 
 from typing import Any, TypeVar
@@ -18,6 +18,8 @@ from .parts import is_float
 from .problem import Path
 
 T = TypeVar("T")
+
+_LIBRARY_SIZE = 2048
 
 
 def pin(tree: T, unless_in: Any = None) -> T:
@@ -45,20 +47,29 @@ def _pin_on_cpu(*leaves: Array) -> list[Array]:
 
 
 def _together(leaves: list[Array]) -> list[Array]:
-    # As integers, or XLA would hand a large reduction to a library, which is slower.
     shape = leaves[0].shape
-    bits = [
-        lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}") if is_float(x) else x
+    # One reduction takes floats of one precision only, and XLA hands a large reduction
+    # of floats to a library, which is slower. Such floats pass as their bits.
+    widest = max(x.dtype.itemsize * is_float(x) for x in leaves)
+    direct = widest if leaves[0].size < _LIBRARY_SIZE else 0
+    inputs = [
+        lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
+        if is_float(x) and x.dtype.itemsize != direct
+        else x
         for x in leaves
     ]
+
+    def either(x: Array, y: Array) -> Array:
+        return lax.max(x, y) if is_float(x) else lax.bitwise_or(x, y)
+
     kept = lax.reduce(
-        [lax.broadcast_in_dim(x, (*shape, 2), range(len(shape))) for x in bits],
-        [np.zeros((), x.dtype) for x in bits],
-        lambda xs, ys: list(map(lax.bitwise_or, xs, ys)),
+        [lax.broadcast_in_dim(x, (*shape, 2), range(len(shape))) for x in inputs],
+        [np.array(-np.inf if is_float(x) else 0, x.dtype) for x in inputs],
+        lambda xs, ys: list(map(either, xs, ys)),
         (len(shape),),
     )
     return [
-        lax.bitcast_convert_type(x, old.dtype) if is_float(old) else x
+        x if x.dtype == old.dtype else lax.bitcast_convert_type(x, old.dtype)
         for x, old in zip(kept, leaves, strict=True)
     ]
 

@@ -23,7 +23,7 @@ _MOST_ELEMENTS = 32
 _MOST_TABLE = 128
 _MOST_MATRIX = 36
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     [
         "abs",
         "add",
@@ -151,7 +151,7 @@ def _rule_for(eqn: Any) -> Callable | None:
         return None
     if max(sizes) > most.get(name, _MOST_ELEMENTS):
         return None
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return lambda *grids, **_: _each(lambda *xs: apply_equation(eqn, xs)[0], *grids)
     if name == "dot_general":
         plain = not eqn.params["dimension_numbers"][1][0]
