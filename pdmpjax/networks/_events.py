@@ -80,7 +80,7 @@ class NetworkWithEvents(ImportedNetwork):
         return xc, xd._replace(counts=counts)
 
     def boundaries(self, t: Any, xc: Any, xd: EventState) -> Float[Array, " entries"]:
-        """The lowest entry fires first, so the triggers are read when all is current."""
+        """The lowest entry fires first, so triggers are read after every crossing."""
         plan, scope, entries = self._plan, self._scope(t, xc, xd), []
         if plan.phases:
             phases, whole = _rounded(scope.vector(plan.phases)), xd.values[self._slots]
@@ -136,7 +136,7 @@ class NetworkWithEvents(ImportedNetwork):
         return slice(len(self._plan.values), -1)
 
     def _cross(self, t: Any, xc: Any, xd: EventState, index: Any) -> EventState:
-        """Record a crossing by its index. Testing it again could round the other way."""
+        """Record a crossing by its index, as a new test could round the other way."""
         n, m = len(self._plan.phases), len(self._plan.watches)
         if n:
             old = xd.values[self._slots]

@@ -173,6 +173,7 @@ class Translator:
             definition = self.definitions[name]
             count = definition.getNumArguments()
             arguments = [definition.getArgument(i).getName() for i in range(count)]
+            arguments = [each.strip() for each in arguments]
             for free in set(names([bodies[name]], "symbol")) - set(arguments):
                 raise ValueError(
                     f"Function {name!r} uses {free!r}, which is not one of its "
@@ -225,13 +226,13 @@ class Translator:
     def node(self, tree: Any, args: list[Formula], where: str) -> Formula:
         libsbml, kind = self.libsbml, tree.getType()
         if kind == libsbml.AST_NAME:
-            return symbol(tree.getName())
+            return symbol(tree.getName().strip())
         if kind == libsbml.AST_REAL_E:  # multiplying the two would round twice
             return number(float(f"{tree.getMantissa():.17f}e{tree.getExponent()}"))
         if tree.isNumber():
             return number(tree.getValue())
         if kind == libsbml.AST_FUNCTION:
-            return Formula("call", args, tree.getName())
+            return Formula("call", args, tree.getName().strip())
         url = tree.getDefinitionURLString() or ""
         name = url.rpartition("/")[2] or tree.getName() or tree.getOperatorName()
         if kind not in self.operators:

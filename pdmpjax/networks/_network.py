@@ -56,6 +56,16 @@ class Network(PDMP):
         self.parameters = {k: as_leaf(k, v) for k, v in parameters.items()}
         check_amounts(self._plan, parameters)
 
+    def __repr__(self) -> str:
+        parts = {
+            "discrete": self.discrete,
+            "continuous": self.continuous,
+            "channels": self.channels,
+            "parameters": tuple(self.parameters),
+        }
+        lines = [f"  {k}: {_listed(names)}" for k, names in parts.items() if names]
+        return "\n".join(["Network", *lines])
+
     @property
     def continuous(self) -> tuple[str, ...]:
         """The name of each entry of `xc`."""
@@ -179,6 +189,10 @@ class Network(PDMP):
         return Scope(self.parameters, t, arrays, places_of(plan))
 
 
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(names[:8]) + f", ... ({len(names)} in all)" * (len(names) > 8)
+
+
 def _check_part(name: str, part: Any, names: tuple[str, ...]) -> None:
     if isinstance(part, Mapping):
         got = "a dict"
@@ -186,8 +200,9 @@ def _check_part(name: str, part: Any, names: tuple[str, ...]) -> None:
         got = None if part is None else np.shape(part)
         if (got and got[-1:]) == ((len(names),) if names else None):
             return
-    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
-    expected = f"have shape ({len(names)},), for {listed}" if names else "be None"
+    expected = (
+        f"have shape ({len(names)},), for {_listed(names)}" if names else "be None"
+    )
     raise ValueError(
         f"`{name}` of this network must {expected}; got {got}. Start from "
         "model.initial_state()."

@@ -27,7 +27,7 @@ class Effect(NamedTuple):
     counts: Changes
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True)
 class Plan:
     continuous: tuple[str, ...]
     counts: tuple[str, ...]
@@ -47,10 +47,6 @@ class Plan:
     rate_bound: Callable | None
     watches: tuple[Watch, ...] = ()
     phases: tuple[Formula, ...] = ()
-
-    def __repr__(self) -> str:
-        sizes = f"{len(self.counts)} discrete, {len(self.continuous)} continuous"
-        return f"<{sizes}, {len(self.channels)} channels, {len(self.events)} events>"
 
 
 def places_of(parts: Plan | Partition) -> dict[str, Formula]:
