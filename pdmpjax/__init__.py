@@ -26,6 +26,7 @@ from ._fitting import (
     Moments,
     Uncertainty,
     fit,
+    log_likelihood,
 )
 
 # isort: split
@@ -61,6 +62,7 @@ __all__ = [
     "expectation",
     "fit",
     "from_functions",
+    "log_likelihood",
     "networks",
     "plot",
     "read_sbml",

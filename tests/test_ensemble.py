@@ -1,6 +1,7 @@
 """What `ensemble` promises beyond the law: which path is which, and how it runs."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -133,11 +134,20 @@ def test_without_a_record_memory_does_not_grow_with_the_jumps(run):
     assert memory(10**9) < 200_000
 
 
+@pytest.fixture
+def interruptible():
+    """A background job starts with Ctrl-C ignored."""
+    old = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, old)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_stops_a_run_and_keeps_what_is_finished(monkeypatch, capsys):
     monkeypatch.setattr("pdmpjax._loops.threads._QUIET_SECONDS", 0.01)
     rates = jnp.where(jnp.arange(64) % 2 == 0, 1.0, 1e9)
     model = px.catalog.TwoStateGene(px.PerPath(rates), px.PerPath(rates))
-    options = dict(n_paths=64, max_jumps=2 * 10**9)
+    options = dict(n_paths=64, max_jumps=10**8)
     by_ensemble(model, t1=0.0, **options)  # so that the interrupt finds it running
     timer = threading.Timer(2, _thread.interrupt_main)
     timer.start()

@@ -1,0 +1,102 @@
+"""Start-up, one long path, growth with size, every core under jit, and memory."""
+
+import dataclasses
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import peers
+from workloads import CORES, WORKLOADS, machine, table, timed
+
+import pdmpjax as px
+
+START = """
+import jax, numpy as np, pdmpjax as px
+jax.config.update("jax_enable_x64", True)
+run = dict(key=jax.random.key(0), t1=350, ts=np.linspace(0, 350, 100))
+print(px.{}(px.catalog.MorrisLecar(), {}**run).xc.block_until_ready().shape, flush=True)
+"""
+MANY = """
+import resource, time, jax, pdmpjax as px
+began = time.perf_counter()
+summary = px.summarize(lambda path: path.xc, px.catalog.TwoStateGene(), t1=0.2, ts=[0.1, 0.2],
+    key=jax.random.key(0), n_paths=10**8, quantiles=[0.9], covariance=True, progress=False)
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+print(f"{summary.count:,} paths in {time.perf_counter() - began:.0f} s, peak {peak:.2f} GB")
+"""
+JITTED = """
+import jax, speed, workloads
+gene = workloads.WORKLOADS["gene"]
+jitted, eager = (workloads.timed(f(gene, gene.n_paths))[1] for f in (speed.under_jit, speed.eager))
+print(f"{jitted / eager:.2f} times the eager time")
+"""
+
+
+def first_line(script, **environment):
+    """What a new Python prints first, and how long that took."""
+    began = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, "-c", script],
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=os.path.dirname(__file__),
+        env=os.environ | environment,
+    ) as process:
+        return process.stdout.readline().strip(), time.perf_counter() - began
+
+
+def one_long_path(name, **end):
+    workload = dataclasses.replace(WORKLOADS[name], **end)
+    path, ours, _ = timed(
+        lambda: px.simulate(workload.model, key=jax.random.key(0), **workload.options())
+    )
+    (_, jumps), theirs, _ = timed(lambda: peers.scipy_paths(name, 1, 0, **end), 0)
+    return (
+        f"{theirs / jumps[0] / (ours / int(path.n_jumps)):.0f} times as fast as SciPy"
+    )
+
+
+def growth(name):
+    workload = WORKLOADS[name]
+
+    def per_jump(n_paths, **end):
+        options = dataclasses.replace(workload, **end).options() | {"progress": False}
+        paths, seconds, _ = timed(
+            lambda: px.ensemble(
+                workload.model, key=jax.random.key(0), n_paths=n_paths, **options
+            ),
+            1,
+        )
+        return seconds / int(paths.n_jumps.sum())
+
+    longer = (
+        {"t1": 10 * workload.t1} if workload.t1 else {"n_jumps": 10 * workload.n_jumps}
+    )
+    n = workload.n_paths
+    usual = per_jump(n)
+    return f"{per_jump(10 * n) / usual:.2f} and {per_jump(n, **longer) / usual:.2f}"
+
+
+def rows():
+    for call, paths in (("simulate", ""), ("ensemble", "n_paths=1000, ")):
+        seconds = min(first_line(START.format(call, paths))[1] for _ in range(3))
+        yield (
+            f"first Morris-Lecar result from `{call}`, after starting Python",
+            f"{seconds:.1f} s",
+        )
+    yield "one gene path of 5,000 jumps", one_long_path("gene", n_jumps=5000)
+    yield "one Morris-Lecar path to t = 5,000", one_long_path("Morris-Lecar", t1=5000)
+    for name in ("gene", "Morris-Lecar"):
+        yield (
+            f"{name}: time per jump at 10 times the paths, and the jumps",
+            growth(name),
+        )
+    jitted, _ = first_line(JITTED, JAX_NUM_CPU_DEVICES=str(CORES))
+    yield "gene under `jit`, with a CPU device for each core", jitted
+    yield "`summarize` on short two-state gene paths", first_line(MANY)[0]
+
+
+if __name__ == "__main__":
+    print(machine(), table(("measure", "result"), rows()), sep="\n\n")

@@ -1,0 +1,42 @@
+"""The examples of the README and the manual run, a page at a time."""
+
+import pathlib
+import re
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import pdmpjax as px
+
+ROOT = pathlib.Path(__file__).parents[1]
+EXAMPLES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (
+        blocks := re.findall(
+            r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
+        )
+    )
+}
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    jax.config.update("jax_enable_x64", False)  # as a reader starts
+    try:
+        for block in EXAMPLES[page]:
+            exec(compile(block, page, "exec"), namespace)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+        plt.close("all")
+    assert namespace["px"] is px
+
+
+def test_the_manual_names_every_public_name_and_status():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert set(re.findall(r"::: pdmpjax\.(\w+)", reference)) == set(px.__all__)
+    failures = (ROOT / "docs/failures.md").read_text("utf-8")
+    assert [s.name for s in px.Status if f"`{s.name}`" not in failures] == ["OK"]

@@ -1,0 +1,55 @@
+"""Imports run one way, and private parts of dependencies stay in one file."""
+
+import ast
+import importlib.util
+import pathlib
+
+import pytest
+
+import pdmpjax as px
+
+PACKAGE = pathlib.Path(px.__file__).parent
+LAYERS = [
+    "_internals",
+    "_model",
+    "_path",
+    "_methods",
+    "_loops",
+    "_gradients",
+    "_scale",
+    "_api",
+    "_fitting",
+]
+ON_TOP = {"catalog", "networks", "plot", "_cli", "__main__"}
+FILES = [
+    path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"
+]
+
+
+def imported(path):
+    package = ".".join(path.relative_to(PACKAGE.parent).parent.parts)
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), package
+            )
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: str(path.relative_to(PACKAGE)))
+def test_imports(path):
+    own = path.relative_to(PACKAGE).with_suffix("").parts[0]
+    allowed = (
+        {own, "_cli", *px.__all__} if own in ON_TOP else LAYERS[: LAYERS.index(own) + 1]
+    )
+    for name in imported(path):
+        root, *inner = name.split(".")
+        if root == "pdmpjax":
+            assert inner[0] in allowed, name
+        elif own != "_internals":
+            assert not any(
+                part.startswith("_") or part in ("internal", "interpreters")
+                for part in inner
+            ), name
