@@ -87,14 +87,14 @@ def main():
     parser.add_argument(
         "what", nargs="?", default="recovery", choices=["recovery", "coverage"]
     )
-    parser.add_argument("--repeats", type=int, help="default: 1, or 60 for coverage")
+    parser.add_argument("--repeats", type=int, help="default: 1, or 100 for coverage")
     parser.add_argument("--float64", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", arguments.float64)
     if arguments.what == "recovery":
         recovery(arguments.repeats or 1)
     else:
-        coverage(arguments.repeats or 60)
+        coverage(arguments.repeats or 100)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from .conditions import Condition
 from .fit import fit
 from .histogram import Histogram
+from .likelihood import log_likelihood
 from .losses import MMD, EnergyDistance, Moments
 from .result import FitResult
 from .uncertainty import Uncertainty
@@ -16,4 +17,5 @@ __all__ = [
     "Moments",
     "Uncertainty",
     "fit",
+    "log_likelihood",
 ]

@@ -1,7 +1,8 @@
-"""Plots of solutions. They need matplotlib: `pip install 'pdmpjax[plot]'`."""
+"""Plots of paths and fits. They need matplotlib: `pip install 'pdmpjax[plot]'`."""
 
 from ._bands import bands
 from ._distribution import distribution
+from ._fit import fit, loss
 from ._paths import paths
 
-__all__ = ["bands", "distribution", "paths"]
+__all__ = ["bands", "distribution", "fit", "loss", "paths"]
