@@ -1,4 +1,4 @@
-"""The losses on plain arrays, from a law with two outcomes whose distances are exact."""
+"""The losses on plain arrays, from a law of two outcomes with exact distances."""
 
 import itertools
 

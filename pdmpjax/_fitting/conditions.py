@@ -1,6 +1,7 @@
 """An experiment as the user describes it, and as the compiled step takes it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -172,8 +173,8 @@ def _observed(design: Design, model: PDMP) -> Any:
     """The shapes of one observation. This also checks the model and the options."""
     key, model = jax.random.key(0), design.changed(model)
     signature = design.job(model, key, 2).problem.signature
-    state = example_arguments(signature)["ends"]
-    return jax.eval_shape(lambda *state: design.observer(model, *state, key), *state)
+    t, xc, xd = example_arguments(signature)["ends"]
+    return jax.eval_shape(functools.partial(design.observer, model), t, xc, xd, key)
 
 
 def _binned(data: Histogram, loss: Any, n_times: int, observed: Any) -> Loss:
@@ -209,6 +210,6 @@ def _with_targets(experiments: list[Experiment]) -> list[Experiment]:
             target = each.loss._target(tables.pad(matrices[i], rows))
         else:
             return each._replace(target=as_parameters(each.condition.data))
-        return each._replace(target=target, size=float(target.count.sum()))
+        return each._replace(target=target, size=float(target.size.sum()))
 
     return [finish(i, each) for i, each in enumerate(experiments)]

@@ -22,7 +22,6 @@ from .parameters import Free, Parameters
 # A fixed size, so that the result does not depend on the number of cores.
 _PATHS_PER_BATCH = 1024
 _STEPS_BETWEEN_CHECKS = 25
-INTERRUPTED = "It was interrupted."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +63,7 @@ def descend(setup: Setup, state: State, progress: bool) -> tuple[State, str | No
             raise SimulationError(f"The fit could not start. {error}") from None
         return previous, f"Step {len(state.losses)} failed. {error}"
     except KeyboardInterrupt:
-        return state, INTERRUPTED
+        return state, "It was interrupted."
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         bar.close()

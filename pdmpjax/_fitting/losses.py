@@ -24,7 +24,7 @@ class _Sorted(NamedTuple):
 
     values: Float[Array, " rows"]
     sums: Float[Array, " rows+1"]
-    count: Scalar
+    size: Scalar
     mean_gap: Scalar
 
 
@@ -54,8 +54,8 @@ class EnergyDistance(Loss):
         order = jnp.argsort(x[:, 0])
         x, score, count = x[order, 0], score[order], len(x)
         below = jnp.searchsorted(summary.values, x)
-        to_data = x * (2 * below - summary.count) - 2 * summary.sums[below]
-        to_data = (to_data + summary.sums[-1]) / summary.count
+        to_data = x * (2 * below - summary.size) - 2 * summary.sums[below]
+        to_data = (to_data + summary.sums[-1]) / summary.size
         sums = jnp.cumsum(x)
         to_others = x * (2 * jnp.arange(1, count + 1) - count) + sums[-1] - 2 * sums
         within = pair_mean(to_others / (count - 1), score)
@@ -66,10 +66,10 @@ class EnergyDistance(Loss):
     ) -> Array:
         """The distribution function along some directions, averaged over cells."""
         if isinstance(summary, _Sorted):
-            ranks = jnp.linspace(0, summary.count - 1, _CELLS + 1).astype(int)
+            ranks = jnp.linspace(0, summary.size - 1, _CELLS + 1).astype(int)
             return _ramps(x[:, 0], summary.values[ranks])
         directions = jax.random.normal(key, (_DIRECTIONS, x.shape[1])) * present
-        ranks = jnp.linspace(0, summary.count - 1, 256).astype(int)
+        ranks = jnp.linspace(0, summary.size - 1, 256).astype(int)
         levels = jnp.linspace(0, 1, _CELLS_PER_DIRECTION + 1)
         knots = jnp.quantile(summary.rows[ranks] @ directions.T, levels, axis=0)
         ramps = jax.vmap(_ramps, in_axes=1, out_axes=1)(x @ directions.T, knots)

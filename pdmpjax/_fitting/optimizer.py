@@ -16,13 +16,13 @@ _WARM_UP, _DIAGONAL_STEPS = 10, 80
 
 
 class _Moments(NamedTuple):
-    count: Array
+    steps: Array
     mean: Float[Array, " parameters"]
     outer: Float[Array, "parameters parameters"]
 
 
-def _start(parameters: Any) -> _Moments:
-    zeros = jnp.zeros_like(ravel_pytree(parameters)[0])
+def _start(params: Any) -> _Moments:
+    zeros = jnp.zeros_like(ravel_pytree(params)[0])
     return _Moments(jnp.zeros((), zeros.dtype), zeros, jnp.outer(zeros, zeros))
 
 
@@ -35,7 +35,7 @@ def _whiten(updates: Any, state: Any, params: Any = None) -> tuple[Any, _Moments
     blow up their small differences.
     """
     gradient, unflatten = ravel_pytree(updates)
-    count = state.count + 1
+    count = state.steps + 1
     outer = _MEMORY * state.outer + (1 - _MEMORY) * jnp.outer(gradient, gradient)
     squares = outer / (1 - _MEMORY**count)
     # Scaled to a unit diagonal, the matrix can be decomposed in float32.

@@ -21,7 +21,7 @@ class Grouped(NamedTuple):
     present: Bool[Array, "rows components"]
     group_start: Int[Array, " rows"]
     group_size: Int[Array, " rows"]
-    count: Int[Array, ""]
+    size: Int[Array, ""]
 
 
 def group(rows: np.ndarray) -> Grouped:
@@ -70,8 +70,7 @@ def kernel_distance(
     keys = jax.random.split(key, n_blocks + 1)
     # Evenly spaced rows visit the groups in proportion to their sizes.
     places = (jnp.arange(n_blocks) + jax.random.uniform(keys[0])) / n_blocks
-    rows = jnp.clip((places * data.count).astype(int), 0, data.count - 1)
-    blocks = (
-        a[: n_blocks * size].reshape(n_blocks, size, *a.shape[1:]) for a in (x, score)
-    )
-    return jax.vmap(block)(*blocks, rows, keys[1:]).mean()
+    rows = jnp.clip((places * data.size).astype(int), 0, data.size - 1)
+    x = x[: n_blocks * size].reshape(n_blocks, size, -1)
+    score = score[: n_blocks * size].reshape(n_blocks, size)
+    return jax.vmap(block)(x, score, rows, keys[1:]).mean()

@@ -24,7 +24,7 @@ class Target(NamedTuple):
 
     centre: Float[Array, "times components"]
     scale: Float[Array, "times components"]
-    count: Float[Array, " times"]
+    size: Float[Array, " times"]
     summary: Any
 
 
@@ -60,7 +60,7 @@ class Loss(eqx.Module):
         times = np.moveaxis((data - centre) / scale, 1, 0)
         summaries = [self._summarise(rows) for rows in times]
         summary = jax.tree.map(lambda *parts: np.stack(parts), *summaries)
-        return jax.tree.map(jnp.asarray, Target(centre, scale, count, summary))
+        return Target(*jax.tree.map(jnp.asarray, (centre, scale, count, summary)))
 
     def _total(
         self,
@@ -70,11 +70,11 @@ class Loss(eqx.Module):
         key: PRNGKeyArray,
     ) -> Scalar:
         """The mean over times, each weighted by its number of samples."""
-        keys = jax.random.split(key, len(target.count))
+        keys = jax.random.split(key, len(target.size))
         each = jax.vmap(self._at_time, in_axes=(1, 1, 0, 0))(
             (x - target.centre) / target.scale, score, target.summary, keys
         )
-        return each @ target.count / target.count.sum()
+        return each @ target.size / target.size.sum()
 
 
 def patterns(rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -105,7 +105,7 @@ def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncer
     if not np.all(np.diag(covariance) > 0):
         raise ValueError("The estimate is too noisy to use. Raise `n_paths`.")
     errors = np.sqrt(np.diag(covariance))
-    most = max(float(each.target.count.max()) for each in setup.experiments)
+    most = max(float(each.target.size.max()) for each in setup.experiments)
     _check_converged(inverse @ pull / errors, math.sqrt(most / n_paths), names)
     slopes = jax.jvp(
         setup.parameters.values, (free,), (unflatten(jnp.ones_like(flat)),)
