@@ -52,7 +52,7 @@ def _whiten(updates: Any, state: Any, params: Any = None) -> tuple[Any, _Moments
 
 
 _FOR_FEW = optax.chain(optax.GradientTransformation(_start, _whiten), optax.scale(-0.1))
-_FOR_MANY = optax.adam(0.03, b2=0.99)
+_FOR_MANY = optax.adam(0.03, b2=_MEMORY)
 
 
 def default_optimizer(free: Free) -> optax.GradientTransformation:

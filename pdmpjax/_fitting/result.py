@@ -2,7 +2,6 @@ import dataclasses
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -119,8 +118,9 @@ class FitResult:
         width = max(len(name) for name, _ in named)
         for name, value in named[:_PARAMETERS_SHOWN]:
             few = value.ndim <= 1 and value.size <= 6
-            shown = " ".join(f"{x:.4g}" for x in value.flat) if few else None
-            lines.append(f"  {name:<{width}}  {shown or eqx.tree_pformat(value)}")
+            numbers = " ".join(f"{x:.4g}" for x in value.flat[:6])
+            shown = numbers if few else f"an array of shape {value.shape}"
+            lines.append(f"  {name:<{width}}  {shown}")
         if len(named) > _PARAMETERS_SHOWN:
             lines.append(f"  and {len(named) - _PARAMETERS_SHOWN} more")
         if self.stopped is not None:
