@@ -1,6 +1,7 @@
-"""Other ways to draw a workload. Each gives a function that runs `n_paths` on every core.
+"""Other ways to draw a workload.
 
-That function returns each path's end time and number of jumps.
+Each gives a function that runs `n_paths` on every core, and returns
+each path's end time and number of jumps.
 """
 
 import concurrent.futures
@@ -21,7 +22,7 @@ from workloads import CORES, WORKLOADS
 import pdmpjax as px
 
 WIDE = {"xla_cpu_prefer_vector_width": 512}
-# Larger batches under vmap fall out of the cache and wait longer for their slowest path.
+# Larger batches under vmap leave the cache, and wait longer for their slowest path.
 VMAP_BATCH = 256
 
 

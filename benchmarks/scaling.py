@@ -21,15 +21,18 @@ print(px.{}(px.catalog.MorrisLecar(), {}**run).xc.block_until_ready().shape, flu
 MANY = """
 import resource, time, jax, pdmpjax as px
 began = time.perf_counter()
-summary = px.summarize(lambda path: path.xc, px.catalog.TwoStateGene(), t1=0.2, ts=[0.1, 0.2],
-    key=jax.random.key(0), n_paths=10**8, quantiles=[0.9], covariance=True, progress=False)
+summary = px.summarize(
+    lambda path: path.xc, px.catalog.TwoStateGene(), t1=0.2, ts=[0.1, 0.2],
+    key=jax.random.key(0), n_paths=10**8, quantiles=[0.9], covariance=True)
+seconds = time.perf_counter() - began
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(f"{summary.count:,} paths in {time.perf_counter() - began:.0f} s, peak {peak:.2f} GB")
+print(f"{summary.count:,} paths in {seconds:.0f} s, peak {peak:.2f} GB")
 """
 JITTED = """
 import jax, speed, workloads
 gene = workloads.WORKLOADS["gene"]
-jitted, eager = (workloads.timed(f(gene, gene.n_paths))[1] for f in (speed.under_jit, speed.eager))
+runs = speed.under_jit(gene, gene.n_paths), speed.eager(gene, gene.n_paths)
+jitted, eager = (workloads.timed(run)[1] for run in runs)
 print(f"{jitted / eager:.2f} times the eager time")
 """
 

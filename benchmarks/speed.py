@@ -3,7 +3,7 @@
     pip install ".[dev]" -r benchmarks/requirements.txt
     python benchmarks/speed.py [--only-compiled]
 
-It needs a C compiler. `--only-compiled` times only the compiled peer and writes nothing.
+It needs a C compiler. `--only-compiled` times that one peer and writes nothing.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def under_jit(workload, n_paths):
 
 
 def contenders(workload):
-    """Each with the share of the workload's paths that it gets, so that all end soon."""
+    """Each with the share of the workload's paths that it gets, to end soon."""
     common = {
         "px.ensemble under jit": (under_jit, 4),
         "jax.vmap(px.simulate)": (peers.vmapped_simulate, 16),
@@ -111,7 +111,7 @@ def report(results):
         for workload, runs in results.items()
         for name, (ns, first, n, apart) in runs.items()
     ]
-    header = "workload|run by|paths|ns per jump|time / ours|first call's extra s|law, in standard errors"
+    header = "workload|run by|paths|ns per jump|time / ours|compile, s|law, in s.e."
     ratios = [
         runs[COMPILED][0] / runs[OURS][0] for w, runs in results.items() if w != "SIR"
     ]
@@ -121,7 +121,8 @@ def report(results):
         "![Time per jump relative to px.ensemble](images/speed.png)\n\n"
         f"{table(header.split('|'), rows)}\n\n"
         "Over the four workloads with a flow, the compiled loop takes "
-        f"{np.exp(np.mean(np.log(ratios))):.2f} times as long as `px.ensemble` (geometric mean).\n"
+        f"{np.exp(np.mean(np.log(ratios))):.2f} times as long as `px.ensemble` "
+        "(geometric mean).\n"
     )
 
 

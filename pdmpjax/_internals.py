@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox.internal as eqxi
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -22,11 +23,6 @@ def apply_equation(eqn: Any, operands: Sequence) -> list:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*operands, **params)
     return results if eqn.primitive.multiple_results else [results]
-
-
-def checkpointed_while(keep_going: Callable, body: Callable, start: Any, n: int) -> Any:
-    """A while loop that reverse mode can differentiate, storing `n` states."""
-    return eqxi.while_loop(keep_going, body, start, kind="checkpointed", checkpoints=n)
 
 
 def identity_primitive(name: str, on_cpu: Callable) -> Primitive:

@@ -130,6 +130,50 @@ def test_steps_do_not_outgrow_a_boundary_that_moves():
     np.testing.assert_allclose(path.jumps.t[:161], crossings, atol=1e-6)
 
 
+class Season(px.PDMP):
+    """A latch that follows sin(t) > 1/2, and a rate that switches with the clock."""
+
+    def rates(self, t, xc, xd):
+        return jnp.where(t % 24 > 23.75, 4, 0)
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, xd.at[1].add(1)
+
+    def boundaries(self, t, xc, xd):
+        level, latched = jnp.sin(t) - 0.5, xd[0] % 2
+        return [
+            jnp.where(latched, jnp.inf, -level),
+            jnp.where(latched, level + 1e-7, jnp.inf),
+        ]
+
+    def boundary_jump(self, t, xc, xd, index, key):
+        return xc, xd.at[0].add(1)
+
+    def scheduled_times(self):
+        return [1e9]
+
+
+class PingPong(px.PDMP):
+    def boundaries(self, t, xc, xd):
+        return [xd, -xd]
+
+    def boundary_jump(self, t, xc, xd, index, key):
+        return xc, -xd
+
+
+def test_boundaries_that_fire_each_other_for_ever():
+    with pytest.raises(px.SimulationError, match="pile up"):
+        by_ensemble(PingPong(), None, 1, n_paths=1, t1=1)
+
+
+def test_switches_in_time_are_followed_in_float32():
+    with jax.enable_x64(False):
+        method = px.CHV(dtmax=0.2)
+        paths = by_ensemble(Season(), None, [0, 0], n_paths=200, t1=480, method=method)
+    np.testing.assert_array_equal(paths.xd_final[:, 0], 153)
+    assert_poisson(paths.xd_final[:, 1], 20)
+
+
 def test_a_crossing_slower_than_rounding_is_still_found():
     model = Gates(lambda t, x: 1 - x, speed=1e-9)
     path = by_simulate(model, 1 - 1e-9, 0, n_paths=1, t1=2, save_jumps=True).path(0)

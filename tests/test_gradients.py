@@ -184,7 +184,7 @@ def test_paths_that_end_at_different_times_or_are_absorbed(size):
 
 
 class Bursts(px.PDMP):
-    """Exponential bursts whose size and rate come from a network, a dose and a delay."""
+    """Delayed bursts whose size and rate come from a network, and a dose."""
 
     net: eqx.nn.MLP
     dose: jax.Array

@@ -8,6 +8,7 @@ import pytest
 from jax import lax
 
 from pdmpjax import _internals
+from pdmpjax._gradients import tape
 from pdmpjax._path import draws
 from pdmpjax._path.fusion import pin
 from pdmpjax._path.scalars import scalarised
@@ -81,16 +82,23 @@ def test_pin_is_the_identity_under_every_transformation():
     assert jax.jit(jax.grad(lambda x: pin((x**2, x > 0, x))[0]))(3.0) == 6
 
 
+@pytest.mark.parametrize("length", [0, 1, 32, 33, 1500])
+def test_a_loop_is_visited_backwards(length, monkeypatch):
+    monkeypatch.setattr(tape, "_MOST", 32)
+
+    def back(i, expected):
+        return jnp.where(i == expected - 1, i, -99)
+
+    assert (
+        tape.backwards(
+            lambda i: i < length, lambda i: i + 1, jnp.array(0), lambda i: i, back
+        )
+        == 0
+    )
+
+
 def test_the_private_parts_of_dependencies_still_work():
     assert jax.vmap(_internals.any_in_batch, out_axes=None)(jnp.array([False, True]))
-
-    def power(x):
-        state = _internals.checkpointed_while(
-            lambda s: s[0] < 5, lambda s: (s[0] + 1, s[1] * x), (0, x), 2
-        )
-        return state[1]
-
-    assert jax.grad(power)(2.0) == 6 * 2**5
 
     def linear(x):
         forward, backward = (lambda a, v: [a[0] @ v[0]]), (lambda a, v: [v[0] @ a[0]])

@@ -182,6 +182,22 @@ def test_a_short_pulse_is_seen(run, method):
     assert_poisson(paths.n_jumps, 10 * np.sqrt(2 * np.pi))
 
 
+def at_rest(t, xc, xd):
+    return 0.0
+
+
+def test_steps_do_not_outgrow_the_quiet_part_of_a_cycle():
+    def rate(t, xc, xd):
+        return jnp.where(xc > 0, jnp.maximum(jnp.sin(t), 0), 0.1 + (t % 24 > 18))
+
+    days, waves = (
+        by_ensemble(Counter(rate, at_rest), x0, 0, n_paths=1000, t1=t1).n_jumps
+        for x0, t1 in ((0.0, 240.0), (1.0, 32 * np.pi))
+    )
+    assert_poisson(days, 24 + 60)
+    assert_poisson(waves, 32)
+
+
 def relaxation(t, xc, xd):
     return -1e6 * (xc - xd % 2)
 

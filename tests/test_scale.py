@@ -1,6 +1,7 @@
-"""Statistics without paths, checkpoints, several devices and hosts, and GPU lowering."""
+"""Statistics without paths, checkpoints, devices and hosts, and GPU lowering."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -205,6 +206,5 @@ def test_simulation_and_gradients_lower_for_cuda_without_host_callbacks():
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(
         np.ones(9)
     ).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text.lower().replace(
-        "_callback_", ""
-    )
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback", text)

@@ -7,6 +7,7 @@ import pathlib
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -68,12 +69,10 @@ def random_key(key: Any) -> PRNGKeyArray:
             key = jax.random.wrap_key_data(key)
             dtype, shape = key.dtype, key.shape
     if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key):
-        raise TypeError(
-            f"`key` must be a JAX key, like jax.random.key(0); got {key!r}."
-        )
+        raise TypeError(f"`key` must be a JAX key like jax.random.key(0), got {key!r}.")
     if shape != ():
         raise ValueError(
-            f"`key` must be a single key, got keys of shape {shape}. For many paths use "
+            f"`key` must be a single key, got shape {shape}. For many paths use "
             "px.ensemble with `n_paths`, or jax.vmap."
         )
     return key

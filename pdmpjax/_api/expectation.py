@@ -90,12 +90,12 @@ def each_path(fn: Callable, paths: Solution, *others: Solution) -> PyTree:
 
 
 def mark_discontinuous(fn: Callable, scored: Scored) -> Solution:
-    """Fail the paths on which a change of the parameters would carry `fn` over a step."""
+    """Fail the paths on which the parameters could carry `fn` over a step."""
     some = slice(_CHECKED_PATHS)
     paths = scored.paths
     drift = dataclasses.replace(scored.drift, ts=None)
     drift = jax.tree.map(lambda x: _CHECKED_DRIFT * x[some], lax.stop_gradient(drift))
-    moves = any_in_batch(sum(jnp.sum(x != 0) for x in jax.tree.leaves(drift)) > 0)
+    moves = any_in_batch(jnp.array([x.any() for x in jax.tree.leaves(drift)]).any())
     if not is_tracer(moves) and not moves:
         return paths
     checked = lax.stop_gradient(paths.path(some))

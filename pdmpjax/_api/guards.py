@@ -22,10 +22,10 @@ _KEEP_GOING = (
 )
 _WHICH_GRADIENT = (
     "px.simulate and px.ensemble can be differentiated in two ways, so say which. For "
-    "the gradient of a mean or a probability use px.expectation, which is unbiased. For "
-    "the derivative of one path at fixed random draws (its jump times and states) pass "
-    "gradient=px.Pathwise() to px.simulate; averaged over paths, that is in general "
-    "not the gradient of the mean. To treat a run as a constant, apply "
+    "the gradient of a mean or a probability use px.expectation, which is unbiased. "
+    "For the derivative of one path at fixed random draws (its jump times and states) "
+    "pass gradient=px.Pathwise() to px.simulate; averaged over paths, that is in "
+    "general not the gradient of the mean. To treat a run as a constant, apply "
     "jax.lax.stop_gradient to its arguments."
 )
 

@@ -63,8 +63,8 @@ def simulate(
         exponentials: The unit exponential draws to use instead of random ones.
         max_pending: The most delayed reactions that can be under way at once.
         max_history: The most solver steps that the longest lag can span.
-        gradient: `Pathwise()` allows derivatives at fixed random draws. For the gradient
-            of a mean use `expectation` instead.
+        gradient: `Pathwise()` allows derivatives at fixed random draws. For the
+            gradient of a mean use `expectation` instead.
         throw: Raise `SimulationError` if the path fails. With `False`, read `ok` and
             `status`.
     """

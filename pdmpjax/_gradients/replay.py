@@ -5,6 +5,7 @@ of lanes and its checkpoints.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,27 +14,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._internals import checkpointed_while
 from .._loops import lanes
 from .._loops.devices import n_devices, on_each_device
 from .._loops.lanes import Indices, each_lane
-from .._path import clocks, control, events, failures, outputs
+from .._path import clocks, control, events, outputs
 from .._path.draws import Seed
 from .._path.outputs import Outputs
 from .._path.parts import add_up, all_finite, select
 from .._path.problem import Path, Problem
 from .._path.start import start
-from .tangents import Dual, TangentKernel, flowed, with_leaves
+from .tangents import Dual, TangentKernel, flowed, moving, with_leaves
+from .tape import backwards
 
 _MOST_LANES = {"cpu": 128, "other": 2**13}
-_CHECKPOINT_BYTES = 2**26
-_CHECKPOINTS = (8, 512)
 
 
 def pull_back(
     kernel: TangentKernel, problem: Problem, seed: Seed, work: Array, weights: Outputs
 ) -> list[Array]:
-    """The gradient of the outputs, summed with `weights`, in the kernel's chosen leaves.
+    """The gradient of the weighted sum of the outputs, in the kernel's leaves.
 
     `work` is about how many passes each path takes.
     """
@@ -47,7 +46,7 @@ def pull_back(
     # Paths of like length share the lanes, so that few wait for the longest.
     order = jnp.argsort(jnp.where(needed, -1 - work, 0)).astype(jnp.int32)
     order = jnp.pad(order, (0, -n_paths % n_lanes), constant_values=n_paths)
-    turns = (needed.sum() + n_lanes - 1) // n_lanes
+    turns = (jnp.sum(needed) + n_lanes - 1) // n_lanes
     shared = kernel, problem, seed, order.reshape(-1, n_lanes), turns, weights
     if n_paths == 1:
         return [x[0] for x in _own_turns(1, 0, *shared)]
@@ -70,9 +69,7 @@ def _own_turns(
 
     def add_lanes(turn: Array, total: list[Array]) -> list[Array]:
         rows = order[turn * stride + device]
-        gradient = jax.grad(_weighted_sum)(
-            parameters, kernel, problem, seed, rows, weights
-        )
+        gradient = _gradient(parameters, kernel, problem, seed, rows, weights)
         return jax.tree.map(jnp.add, total, gradient)
 
     count = (turns - device + stride - 1) // stride
@@ -80,43 +77,76 @@ def _own_turns(
     return [x[None] for x in total]
 
 
-def _weighted_sum(
+def _gradient(
     parameters: list[Array],
     kernel: TangentKernel,
     fixed: Problem,
     seed: Seed,
     rows: Indices,
     weights: Outputs,
-) -> Array:
+) -> list[Array]:
     """`rows` past the last path repeat it, with no weight."""
-    problem = with_leaves(fixed, kernel.chosen, parameters)
     index = jnp.minimum(rows, len(weights.final.t) - 1)
 
-    def one_pass(state: tuple[Path, Any, Array]) -> tuple[Path, Any, Array]:
-        paths, probe, total = state
-        # The primal run's steps depended on its probe, so carry the same one.
-        probed = lax.stop_gradient(Dual(paths, probe))
-        tried, error = kernel.begin_pass(fixed, index, probed)
-        probe = kernel.conclude(fixed, index, probed, tried, error)[0].tangent
-        plan = trial = None
-        if error is not None:
-            paths, plan = each_lane(clocks.plan_step, problem, index, paths)
-            trial = _attempt((problem, paths, plan), index, tried.value[2])
-        paths, made = each_lane(_end_pass, problem, index, paths, plan, trial, error)
-        total += _weigh(weights.saves, (rows, made.save_index), made.saved)
-        total += _weigh(weights.record, (rows, made.record_index), made.record)
-        return paths, probe, total
+    def pull(fn: Callable, paths: Any, carry: tuple) -> tuple:
+        """Carry the cotangents back through `fn`, which also gives weighted outputs."""
+
+        def apply(parameters: list[Array], varied: Any) -> tuple:
+            problem = with_leaves(fixed, kernel.chosen, parameters)
+            after, total = fn(problem, eqx.combine(varied, paths))
+            return moving(fixed, after), total + jnp.zeros((), fixed.signature.dtype)
+
+        (_, total), transpose = jax.vjp(apply, parameters, moving(fixed, paths))
+        gradient, cotangent = transpose((carry[1], jnp.ones_like(total)))
+        return jax.tree.map(jnp.add, carry[0], gradient), cotangent
+
+    def advance(state: Dual) -> Dual:
+        # The first run's steps depended on its probe, so carry the same one.
+        return kernel.finish(fixed, index, kernel.advance(fixed, index, state)[0])[0]
+
+    def at_end(state: Dual) -> tuple:
+        def finals(problem: Problem, paths: Path) -> tuple:
+            final = each_lane(outputs.final_state, problem, index, paths)
+            return None, _weigh(weights.final, (rows,), final)
+
+        return pull(
+            finals, state.value, ([jnp.zeros_like(x) for x in parameters], None)
+        )
+
+    def back(state: Dual, carry: tuple) -> tuple:
+        tried, error = kernel.begin_pass(fixed, index, state)
+        one_pass = functools.partial(_pass, index, rows, weights, tried.value[2], error)
+        return pull(one_pass, state.value, carry)
 
     first = lanes.start_lanes(kernel, fixed, seed, index)
-    paths = each_lane(start, problem, index, first.value.seed)
-    state = paths, first.tangent, jnp.zeros((), problem.signature.dtype)
-    size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state))
-    checkpoints = min(max(_CHECKPOINT_BYTES // size, _CHECKPOINTS[0]), _CHECKPOINTS[1])
-    paths, _, total = checkpointed_while(
-        lambda state: jnp.any(state[0].status < 0), one_pass, state, checkpoints
+    carry = backwards(
+        lambda x: jnp.any(x.value.status < 0), advance, first, at_end, back
     )
-    final = each_lane(outputs.final_state, problem, index, paths)
-    return total + _weigh(weights.final, (rows,), final)
+    seeds = first.value.seed
+    return pull(
+        lambda problem, seeds: (each_lane(start, problem, index, seeds), 0),
+        seeds,
+        carry,
+    )[0]
+
+
+def _pass(
+    index: Indices,
+    rows: Indices,
+    weights: Outputs,
+    trial: Any,
+    error: Any,
+    problem: Problem,
+    paths: Path,
+) -> tuple[Path, Any]:
+    """One pass, whose step is known to give `trial`, and its weighted outputs."""
+    plan = None
+    if trial is not None:
+        paths, plan = each_lane(clocks.plan_step, problem, index, paths)
+        trial = _attempt((problem, paths, plan), index, trial)
+    paths, made = each_lane(_end_pass, problem, index, paths, plan, trial, error)
+    saves = _weigh(weights.saves, (rows, made.save_index), made.saved)
+    return paths, saves + _weigh(weights.record, (rows, made.record_index), made.record)
 
 
 def _end_pass(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -> Any:
@@ -126,8 +156,7 @@ def _end_pass(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -
         xc = select(finite, trial.end.xc, path.xc)
         trial = trial._replace(end=trial.end._replace(xc=xc))
         error = jnp.where(finite, error, jnp.nan)
-    path, rows = events.settle(problem, flowed(problem, path, plan, trial, error))
-    return failures.inspect(problem, path), rows
+    return events.settle(problem, flowed(problem, path, plan, trial, error))
 
 
 def _weigh(weights: Any, at: tuple, values: Any) -> Any:

@@ -24,8 +24,11 @@ from .._path.problem import Path, Problem
 from .._path.start import start
 from . import blind_spots
 
-_MOVING = {"score": ("xc", "xd", "log_likelihood", "queue", "history")}
-_MOVING["pathwise"] = (*_MOVING["score"], "t", "left", "next_save")
+_MOVED_BY_FLOW = {"xc", "xd", "log_likelihood", "queue", "history"}
+_MOVING = {
+    "score": _MOVED_BY_FLOW,
+    "pathwise": _MOVED_BY_FLOW | {"t", "left", "next_save"},
+}
 # Sampling noise hides any finer error in the gradient of a mean.
 _LEAST_RTOL = {"score": 1e-4, "pathwise": 0.0}
 
@@ -45,7 +48,7 @@ def moving(problem: Problem, tree: Any) -> Any:
         floats = eqx.filter(node, eqx.is_inexact_array)
         fixed = ()
         if isinstance(node, Path):
-            fixed = set(Path._fields) - set(_MOVING[mode])
+            fixed = set(Path._fields) - _MOVING[mode]
         elif isinstance(node, Plan) and mode == "score":
             fixed = Plan._fields
         blanks = {name: eqx.filter(getattr(node, name), False) for name in fixed}
@@ -232,7 +235,7 @@ def _tangent_error(
         jnp.square(e / (floor + jnp.abs(x) + jnp.maximum(jnp.abs(a), jnp.abs(b))))
         for e, x, a, b in zip(d_error.xc, end.xc, d_xc, d_end.xc, strict=True)
     ) / max(problem.signature.xc.size, 1)
-    if end.hazard is None:
+    if d_end.hazard is None or d_error.hazard is None:
         size = jnp.where(plan.chv, path.stepper.age + end.other, 1) + jnp.abs(
             d_end.other
         )

@@ -30,7 +30,7 @@ def run_path(problem: Problem, seed: Seed) -> Outputs:
         path, rows = as_one_kernel(scan, state[0])
         return failures.inspect(problem, path), outputs.write(state[1], rows)
 
-    # Under vmap, a condition for the whole batch spares a copy of the outputs per block.
+    # Under vmap, one condition for the batch spares a copy of the outputs per block.
     path, written = lax.while_loop(
         lambda state: any_in_batch(state[0].status < 0),
         block,

@@ -55,8 +55,8 @@ class Kernel(eqx.Module):
     def replace(self, where: Array, new: Any, old: Any) -> Any:
         return replace_paths(where, new, old)
 
-    def blank(self, problem: Problem, *args: Any) -> Any:
-        return outputs.blank(problem, *args)
+    def blank(self, problem: Problem, batch: tuple = (), full: Any = jnp.full) -> Any:
+        return outputs.blank(problem, batch, full)
 
     def store(
         self, stored: Any, rows: Any, final: Any, at: Indices, done: Indices
@@ -92,11 +92,11 @@ def _flow(problem: Problem, path: Path) -> Path:
 
 
 class Batch(NamedTuple):
-    """Paths `first` to `first + count` of the ensemble with this seed."""
+    """Paths `first` to `first + size` of the ensemble with this seed."""
 
     seed: Seed
-    first: Count
-    count: Count
+    first: Any
+    size: Any
 
 
 class Pool(NamedTuple):
@@ -135,7 +135,7 @@ def run_rounds(
     """Run until the batch is finished, or for at most `most` rounds."""
 
     def unfinished(state: tuple[Pool, Count]) -> Flag:
-        more = state[0].n_finished < batch.count
+        more = state[0].n_finished < batch.size
         return more if most is None else more & (state[1] < most)
 
     def one_round(state: tuple[Pool, Count]) -> tuple[Pool, Count]:
@@ -156,7 +156,7 @@ def run_batch(
 def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     idle = pool.rows == _IDLE
     row = pool.n_started + jnp.cumsum(idle, dtype=jnp.int32) - 1
-    takes = idle & (row < batch.count)
+    takes = idle & (row < batch.size)
     takes, rows = pin((takes, jnp.where(takes, row, pool.rows)))
     fresh = start_lanes(kernel, problem, batch.seed, batch.first + rows)
     return pool._replace(

@@ -22,6 +22,7 @@ Values = Float[Array, " boundaries"]
 Flags = Bool[Array, " boundaries"]
 
 _RESOLUTION = 1e-4
+_LONGEST_CASCADE = 1000
 
 
 class Boundaries(NamedTuple):
@@ -31,6 +32,7 @@ class Boundaries(NamedTuple):
     last_hit: Values
     aim: Scalar  # the longest that the next step may last
     bracket: Scalar  # the time left to a point known to lie outside
+    streak: Count  # firings since the path last flowed or jumped otherwise
     leeway: Scalar  # grows while rounding keeps a step from getting any closer
 
 
@@ -87,7 +89,7 @@ def _measure(
 
 
 def squared_error(problem: Problem, path: Path, change: Parts, error: Parts) -> Scalar:
-    """Without this, steps under a quiet flow would grow past whole cycles of an entry."""
+    """Without this, steps under a quiet flow would outgrow the cycles of an entry."""
     sizes = jnp.abs(problem.system.boundaries(path.t, path.xc, path.xd))
     scale = _RESOLUTION * (sizes + jnp.abs(jnp.hstack(change))) + problem.method.atol
     return lax.stop_gradient(jnp.square(jnp.hstack(error) / scale).max())
@@ -108,7 +110,9 @@ def start(problem: Problem, path: Path) -> Path:
     due = (value < 0) | ((value == 0) & (slope < 0))
     never = jnp.full_like(value, -jnp.inf)
     far, one = jnp.full_like(path.t, jnp.inf), jnp.ones_like(path.t)
-    state = Boundaries(value > 0, due, (value == 0) & ~due, never, far, far, one)
+    state = Boundaries(
+        value > 0, due, (value == 0) & ~due, never, far, far, jnp.int32(0), one
+    )
     path = path._replace(boundaries=state)
     return path.fail_if(jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
 
@@ -132,8 +136,11 @@ def after_jump(
         returning=returning & outside,
         aim=old.aim + jnp.inf,
         bracket=old.bracket + jnp.inf,
+        streak=jnp.where(own.any(), old.streak + 1, 0),
     )
     path = path._replace(boundaries=select(jumped, new, old))
+    endless = new.streak > _LONGEST_CASCADE + 10 * value.size
+    path = path.fail_if(jumped & endless, Status.JUMPS_PILE_UP)
     return path.fail_if(jumped & jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
 
 
@@ -145,7 +152,8 @@ def review(
 
     def measure(elapsed: Scalar, xc: Parts) -> tuple[Values, Values]:
         flow = clocks.flow_within(problem, path, plan, elapsed, xc)
-        t = clocks.time_within(problem, path, plan, elapsed)
+        # At the very time that the path will have, or its jump might see it inside.
+        t = jnp.minimum(path.t + (elapsed + path.t_carry), plan.stop)
         return _measure(problem, t, xc, path.xd, flow)
 
     (g0, slope0), (g1, slope1) = measure(0 * dt, path.xc), measure(dt, move.xc)
@@ -180,6 +188,7 @@ def review(
         last_hit=jnp.where(hit, t, old.last_hit),
         aim=bracket,
         bracket=bracket,
+        streak=jnp.zeros_like(old.streak),
         leeway=jnp.where(no_closer, 8 * old.leeway, old.leeway),
     )
     passed = passed._replace(

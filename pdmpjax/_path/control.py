@@ -1,7 +1,7 @@
 """Step-size control: accept a step or not, land on targets, and size the next."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import jax.numpy as jnp
@@ -16,11 +16,23 @@ from .parts import Parts, add_up, all_finite, select
 from .problem import STUCK, Count, Flag, Path, Problem, Scalar
 from .stiffness import Stiffness
 
-TERM = diffrax.ODETerm(clocks.field)
+TERM = diffrax.ODETerm(cast(Any, clocks.field))
 
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
+_QUIET_SHARE = 0.2
 # The error assigned to a step that outlasts `dtmax`, which about halves it.
 _TOO_LONG = 300.0
+
+
+class Caution(NamedTuple):
+    """Keeps steps from outgrowing the quiet stretches of a model that reads the time.
+
+    Where nothing changes the error is zero, and a step ten times the last would pass
+    over the whole of the next day or dose.
+    """
+
+    quiet: Scalar  # the time since a step was last rejected
+    ceiling: Scalar  # on the step: a share of the longest such stretch
 
 
 class Stepper(NamedTuple):
@@ -30,6 +42,7 @@ class Stepper(NamedTuple):
     n_steps: Count
     n_rejected: Count
     stiffness: Stiffness | None
+    caution: Caution | None
 
 
 class Trial(NamedTuple):
@@ -47,13 +60,15 @@ def first_stepper(problem: Problem, path: Path, rate: Scalar) -> Stepper:
     flow = problem.system.flow(path.t, path.xc, path.xd, past)
     size, speed = _squares(problem, path.xc, path.xc), _squares(problem, flow, path.xc)
     drift = jnp.where(size > 1e-10, jnp.sqrt(jnp.divide(size, speed)), jnp.inf)
-    dt = 0.01 * jnp.fmin(jnp.fmin(drift, 1 / rate), 0.1 * (problem.t1 - path.t))
+    cautious = problem.signature.reads_time
+    span = (1e-3 if cautious else 0.1) * (problem.t1 - path.t)
+    dt = 0.01 * jnp.fmin(jnp.fmin(drift, 1 / rate), span)
     dt = jnp.where((dt > 0) & (dt < jnp.inf), dt, 1e-6).astype(path.t.dtype)
-    zero, no = jnp.int32(0), jnp.array(False)
+    dt, no_time, zero = lax.stop_gradient(dt), jnp.zeros_like(dt), jnp.int32(0)
     auto = isinstance(problem.method.solver, solvers.AutoStiff)
     stiff = stiffness.start(path) if auto else None
-    age = jnp.zeros_like(dt)
-    return Stepper(lax.stop_gradient(dt), age, no, zero, zero, stiff)
+    caution = Caution(no_time, 10 * dt) if cautious else None
+    return Stepper(dt, no_time, jnp.array(False), zero, zero, stiff, caution)
 
 
 def attempt(problem: Problem, path: Path, plan: Plan) -> Trial:
@@ -96,12 +111,7 @@ def review(
         path, move, stands = boundaries.review(problem, path, plan, move, good)
     accepted = plan.active & stands & path.running
     stepper = _resize(problem, path.stepper, plan, trial, error, good & shortened)
-    stepper = stepper._replace(
-        age=stepper.age + jnp.where(accepted, lax.stop_gradient(move.elapsed), 0),
-        in_time=stepper.in_time | (path.stepper.in_time & ~accepted),
-        n_steps=stepper.n_steps + 1,
-        n_rejected=stepper.n_rejected + ~accepted,
-    )
+    stepper = _count(stepper, path.stepper, move, accepted, error)
     path = accept(problem, path, plan, move, accepted)
     path = path._replace(stepper=select(plan.active, stepper, path.stepper))
     if stepper.stiffness is not None:
@@ -158,7 +168,7 @@ def _segment(problem: Problem, path: Path, plan: Plan, move: Move) -> history.Se
 def _squared_error(
     problem: Problem, path: Path, plan: Plan, trial: Trial, move: Move
 ) -> Scalar:
-    """The mean squared error relative to its tolerance; NaN if the step is no number."""
+    """The mean squared error over its tolerance; NaN if the step is no number."""
     rtol, atol = problem.method.rtol, problem.method.atol
     pairs = zip(path.xc, move.xc, strict=True)
     sizes = tuple(jnp.maximum(jnp.abs(a), jnp.abs(b)) for a, b in pairs)
@@ -187,7 +197,7 @@ def _squared_error(
 def _resize(
     problem: Problem, old: Stepper, plan: Plan, trial: Trial, error: Scalar, keep: Flag
 ) -> Stepper:
-    """The next step size. With `keep`, this step was short by choice, so do not shrink."""
+    """The next step size. With `keep`, this step was short by choice."""
     plan, trial = lax.stop_gradient((plan, trial))
     astray = _overshoots(problem, plan, trial)
     order = solvers.prepare(problem).error_order(TERM)
@@ -203,6 +213,23 @@ def _resize(
     if (dtmax := clocks.longest_step(problem)) is not None:
         dt = jnp.minimum(dt, dtmax)
     return old._replace(dt=dt, in_time=plan.chv & (astray | ~(error < jnp.inf)))
+
+
+def _count(
+    stepper: Stepper, old: Stepper, move: Move, accepted: Flag, error: Scalar
+) -> Stepper:
+    elapsed = jnp.where(accepted, lax.stop_gradient(move.elapsed), 0)
+    if old.caution is not None:
+        quiet = jnp.where(error > 1, 0, old.caution.quiet + elapsed)
+        ceiling = jnp.maximum(old.caution.ceiling, _QUIET_SHARE * quiet)
+        dt = jnp.minimum(stepper.dt, ceiling)
+        stepper = stepper._replace(dt=dt, caution=Caution(quiet, ceiling))
+    return stepper._replace(
+        age=old.age + elapsed,
+        in_time=stepper.in_time | (old.in_time & ~accepted),
+        n_steps=old.n_steps + 1,
+        n_rejected=old.n_rejected + ~accepted,
+    )
 
 
 def _check_progress(

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -56,12 +57,15 @@ def describe(model: PDMP, start: Start) -> Signature:
         return system.rates(t, *state, *past), edges
 
     channels, edges = jax.eval_shape(watched, t)
-    frozen = signature.xc.size == 0 and not signature.n_lags
+    reads_time = depends_on_first(
+        lambda t: (watched(t), system.flow(t, *state, *past)), t
+    )
     return dataclasses.replace(
         signature,
         n_channels=sum(part.size for part in channels),
         n_boundaries=0 if edges is None else edges.size,
-        is_constant=frozen and not depends_on_first(watched, t),
+        is_constant=not (signature.xc.size or signature.n_lags or reads_time),
+        reads_time=reads_time,
         has_free_tracers=_has_free_tracers(System(model, signature), start),
     )
 

@@ -26,7 +26,7 @@ _JUMPS_PER_TICK = 16
 class _Event(NamedTuple):
     kind: JumpKind
     happens: Flag
-    index: Count
+    which: Count  # channel, boundary or scheduled time
 
 
 def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
@@ -139,7 +139,7 @@ def _jump(
     state, kind, index = (before.xc, before.xd), jnp.int32(JumpKind.NONE), jnp.int32(-1)
     for event in events:
         kind = jnp.where(event.happens, jnp.int32(event.kind), kind)
-        index = jnp.where(event.happens, event.index, index)
+        index = jnp.where(event.happens, event.which, index)
         if event.kind in JUMP_METHODS and problem.system.has(JUMP_METHODS[event.kind]):
             state = select(event.happens, _new_state(problem, before, event), state)
     jumped = _any(e.happens for e in events if e.kind != JumpKind.SAMPLE)
@@ -174,8 +174,8 @@ def _new_state(problem: Problem, path: Path, event: _Event) -> tuple[Parts, Part
         floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
         floats = select(event.happens, floats, lax.stop_gradient(floats))
         inputs = eqx.combine(floats, rest)
-    system, *state = inputs
-    return system.jump(JUMP_METHODS[event.kind], *state, event.index, jump_key(path))
+    system, t, xc, xd = inputs
+    return system.jump(JUMP_METHODS[event.kind], t, xc, xd, event.which, jump_key(path))
 
 
 def _record(

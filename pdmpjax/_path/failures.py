@@ -1,4 +1,4 @@
-"""Finding out why a path stopped. This is costly, so the loops ask only now and then."""
+"""Finding out why a path stopped. It is costly, so the loops ask now and then."""
 
 from typing import Any
 
@@ -41,7 +41,7 @@ def _first_cause(*causes: tuple[Any, int], otherwise: int) -> Count:
 
 
 def _judge_rates(problem: Problem, path: Path) -> tuple[Count, Scalar]:
-    """A rate out of range is forgiven if it is in range within the state's tolerance."""
+    """A rate out of range is forgiven if the state's tolerance explains it."""
     past = history.past(problem, path, path.t)
 
     def rates_near(signs: Any) -> Any:

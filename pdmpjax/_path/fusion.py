@@ -3,7 +3,7 @@
 It makes one kernel per output, and copies cheap arithmetic into each kernel that needs
 it: left alone, a whole Runge-Kutta step a dozen times over. jax 0.10 drops
 `optimization_barrier` before it fuses. But a reduction is never copied, and a reduction
-of several arrays is one kernel. So values pass through max(x, x), which LLVM folds away.
+of several arrays is one kernel. So values pass through max(x, x), which LLVM drops.
 """
 
 from typing import Any, TypeVar

@@ -111,7 +111,7 @@ def renew_bound(problem: Problem, path: Path, wanted: Flag) -> Path:
     until = jnp.maximum(t + valid_for, jnp.nextafter(t, jnp.inf))
     if path.n_scheduled is not None:
         until = jnp.minimum(until, stops.next_scheduled(problem, path))
-    new = Bound(jnp.asarray(on), rate, select(on, until, jnp.inf), old.n_fictitious)
+    new = Bound(jnp.asarray(on), rate, jnp.where(on, until, jnp.inf), old.n_fictitious)
     renews = path.running & (wanted | (path.t >= old.until))
     usable = (rate >= 0) & (rate < jnp.inf) & (valid_for > 0)
     path = path.fail_if(renews & on & ~usable & (t < problem.t1), Status.BAD_BOUND)

@@ -142,7 +142,8 @@ def _each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
 
 
 def _rule_for(eqn: Any) -> Callable | None:
-    name, avals = eqn.primitive.name, [v.aval for v in (*eqn.invars, *eqn.outvars)]
+    name = eqn.primitive.name
+    avals: list[Any] = [v.aval for v in (*eqn.invars, *eqn.outvars)]
     if not all(isinstance(getattr(aval, "dtype", None), np.dtype) for aval in avals):
         return None  # random keys, or no arrays at all
     sizes = [math.prod(aval.shape) for aval in avals]

@@ -58,7 +58,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
             array = jnp.asarray(leaf)
         except (TypeError, ValueError, OverflowError) as error:
             raise TypeError(
-                f"`{name}` must be a number, an array or a pytree of them, got {leaf!r}."
+                f"`{name}` must be a number, array or pytree of them, got {leaf!r}."
             ) from error
         if array.dtype.kind not in "biuf" or array.dtype == np.float16:
             raise TypeError(

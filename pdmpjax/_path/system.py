@@ -43,6 +43,7 @@ class Signature:
     n_lags: int = 0
     # Nothing changes between jumps, so waiting times are exponential.
     is_constant: bool = False
+    reads_time: bool = False
     # The model's functions close over values that JAX is transforming.
     has_free_tracers: bool = False
 
