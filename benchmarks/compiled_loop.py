@@ -62,6 +62,6 @@ def prepare(workload, n_paths):
     def run():
         seeds = np.random.default_rng(0).integers(2**62, size=CORES).tolist()
         with concurrent.futures.ThreadPoolExecutor(CORES) as threads:
-            return tuple(np.concatenate(list(threads.map(one_core, seeds))).T)
+            return tuple(np.concatenate(list(threads.map(one_core, seeds))).T[:2])
 
     return run
