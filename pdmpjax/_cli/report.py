@@ -9,7 +9,8 @@ from .. import PDMP, Solution, Status
 # The library's messages name keywords, where this user has flags.
 _FLAGS = {
     "`n_paths`": "--paths",
-    "shorten `ts`, or size the record of jumps with `max_jumps`": "or lower --saves",
+    "shorten `ts`, size the record of jumps with `max_jumps`": "or lower --saves",
+    ", or use px.summarize, which keeps no paths": "",
     "`continuous`": "--continuous",
     "`t1`": "--t1",
     "`rtol`": "--rtol",
