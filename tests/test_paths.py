@@ -99,7 +99,7 @@ def test_the_papers_examples(run, model, exact, make_draws, count, atol):
         (by_ensemble, px.CHV, diffrax.KenCarp4()),
         (by_simulate, px.CHV, diffrax.Kvaerno3()),
         (by_ensemble, px.CHV, diffrax.KenCarp3(root_finder=optx.Chord(1e-9, 1e-9))),
-        (by_ensemble, px.CHV, diffrax.HalfSolver(diffrax.Ralston())),
+        (by_ensemble, px.EventLocation, diffrax.HalfSolver(diffrax.Ralston())),
         (by_simulate, px.EventLocation, diffrax.Dopri8()),
         (by_simulate, px.EventLocation, px.AutoStiff()),
     ],

@@ -75,21 +75,51 @@ class _Stateless(diffrax.AbstractAdaptiveSolver):
 
     def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         """The new point, its error (infinite if the solver failed) and dense output."""
-        inner, outer_terms = self.solver, terms
-        # diffrax's implicit solvers accept only arrays as `args`.
-        terms = diffrax.ODETerm(lambda t, y, _: outer_terms.vf(t, y, args))
+        raise NotImplementedError
+
+
+class _Delegated(_Stateless):
+    """Any solver, through its own `step`."""
+
+    @property
+    def interpolation_cls(self) -> Callable:
+        def shaped(t0: Any, t1: Any, dense: Any, like: Any) -> Any:
+            return _ShapedInterpolation(
+                self.solver.interpolation_cls(t0=t0, t1=t1, **dense), like
+            )
+
+        return shaped
+
+    def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        # diffrax's steps take no empty tuple in the state, and only arrays as `args`.
+        leaves, structure = jax.tree.flatten(y0)
+
+        def field(t: Any, y: Any, _: Any) -> list:
+            return jax.tree.leaves(terms.vf(t, structure.unflatten(y), args))
+
+        inner, flat = self.solver, diffrax.ODETerm(field)
         while isinstance(inner, diffrax.AbstractWrappedSolver):
             inner = inner.solver
         if isinstance(getattr(inner, "tableau", None), diffrax.MultiButcherTableau):
             # An implicit-explicit solver gets the whole field as its implicit part.
             nothing = diffrax.ODETerm(lambda t, y, _: jax.tree.map(jnp.zeros_like, y))
-            terms = diffrax.MultiTerm(nothing, terms)
-        state = self.solver.init(terms, t0, t1, y0, None)
+            flat = diffrax.MultiTerm(nothing, flat)
+        state = self.solver.init(flat, t0, t1, leaves, None)
         y1, error, dense, _, result = self.solver.step(
-            terms, t0, t1, y0, None, state, True
+            flat, t0, t1, leaves, None, state, True
         )
         failed = result != diffrax.RESULTS.successful
-        return y1, jax.tree.map(lambda e: jnp.where(failed, jnp.inf, e), error), dense
+        error = [jnp.where(failed, jnp.inf, part) for part in error]
+        y1, error = structure.unflatten(y1), structure.unflatten(error)
+        return y1, error, {"dense": dense, "like": y0}
+
+
+class _ShapedInterpolation(eqx.Module):
+    flat: diffrax.AbstractLocalInterpolation
+    like: Any
+
+    def evaluate(self, t: Any) -> Any:
+        return jax.tree.structure(self.like).unflatten(self.flat.evaluate(t))
 
 
 class _Unrolled(_Stateless):
@@ -198,7 +228,7 @@ def _wrap(problem: Problem, solver: Any) -> _Stateless:
         solver.root_finder, default_finder
     ):
         return _Implicit(solver, problem.method.rtol, problem.method.atol)
-    return _Stateless(_configure(problem, solver))
+    return _Delegated(_configure(problem, solver))
 
 
 def _configure(problem: Problem, solver: Any) -> Any:
