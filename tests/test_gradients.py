@@ -112,7 +112,7 @@ def test_rates_that_close_over_the_parameter():
     # The score gives (N - at)^2 / a on each path, of variance (at + 2 (at)^2) / a^2.
     assert gradient.stderr == pytest.approx(np.sqrt(21 / 2.25 / 20_000), rel=0.35)
     slope = jax.jvp(lambda a: count(a).mean, (1.5,), (1.0,))[1]
-    assert slope == pytest.approx(gradient.mean, rel=1e-9)
+    np.testing.assert_allclose(slope, gradient.mean, rtol=1e-9)
 
 
 class Race(px.PDMP):

@@ -4,6 +4,7 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from .._gradients.hoist import hoist
 from .._gradients.pathwise import Pathwise, check_pathwise
 from .._gradients.rule import run_differentiable
 from .._loops.compile import compiled
@@ -88,7 +89,7 @@ def simulate(
     job = Job(Kernel(folds_in=False), problem, seed, n_paths=1, n_lanes=1)
     check_size(job)
     if gradient is None:
-        job = dataclasses.replace(job, problem=refuse_derivatives(problem))
+        job = dataclasses.replace(job, problem=refuse_derivatives(hoist(problem)))
         outputs = refuse_derivatives(_run(job))
     else:
         check_pathwise(gradient, problem.method)
