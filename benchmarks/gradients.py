@@ -17,7 +17,7 @@ class NeuralGene(px.catalog.TwoStateGene):
     net: eqx.nn.MLP = None
 
     def rates(self, t, xc, xd):
-        return jax.nn.softplus(self.net(xc[None] / 10))[xd]
+        return jax.nn.softplus(self.net(xc[None] / 10))[xd, None]
 
 
 def final_x(path):

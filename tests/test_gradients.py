@@ -172,10 +172,12 @@ def test_paths_that_end_at_different_times_or_are_absorbed(size):
         jnp.array([99, 99, 1]),
     )
     together = jax.vmap(jax.grad(mean), (None, 0, 0))(a, ends, limits)
-    alone = [
-        jax.jvp(lambda a, x=x: mean(a, *x), (a,), (jnp.ones(size),))[1]
-        for x in zip(ends, limits, strict=True)
-    ]
+
+    @jax.jit
+    def slope(t1, limit):
+        return jax.jvp(lambda a: mean(a, t1, limit), (a,), (jnp.ones(size),))[1]
+
+    alone = list(map(slope, ends, limits))
     np.testing.assert_allclose(together.sum(1), alone, rtol=1e-6)
     area = 2 / 3 * (1 - (1 - ends) ** 1.5)
     exact = jnp.where(limits == 1, area * jnp.exp(-2 * area), area)
