@@ -41,11 +41,11 @@ def three_jumps(model, method, n_paths):
 
 def error_and_time(name):
     """The median relative error of x after three jumps, and microseconds per path."""
-    n_paths = 1024 if "Kvaerno" in name or "Event" in name else 16_384
-    # Each method spends its draws in its own way, so each is its own reference.
-    reference = three_jumps(
-        InexactExample3(), CHOICES[name](rtol=1e-13, atol=1e-100), n_paths
-    )
+    n_paths = 256 if "Kvaerno" in name else 1024 if "Event" in name else 8192
+    # Thinning spends its draws in its own way, so it needs a reference of its own.
+    exact = CHOICES[name if name.startswith(("Thinning", "Mixed")) else "CHV, Dopri8"]
+    reference = three_jumps(InexactExample3(), exact(rtol=1e-13, atol=1e-100), 8192)
+    reference = reference.path(slice(n_paths))
     points = []
     for rtol in TOLERANCES:
         method = CHOICES[name](rtol=rtol, atol=1e-100)

@@ -20,6 +20,7 @@ from jax.extend.core import Literal
 from .._internals import apply_equation
 
 _MOST_ELEMENTS = 32
+_ALWAYS_SCALAR = 4
 _MOST_TABLE = 128
 _MOST_MATRIX = 36
 
@@ -101,7 +102,7 @@ def _evaluate(watch: Callable, closed: Any, inputs: Sequence) -> list:
         watch(eqn, functools.partial(list, map(_as_array, operands)))
         if eqn.primitive.name == "jit":
             results = _evaluate(watch, eqn.params["jaxpr"], operands)
-        elif rule := _rule_for(eqn):
+        elif not _is_layer(eqn, operands) and (rule := _rule_for(eqn)):
             results = rule(*map(_as_grid, operands), **eqn.params)
             results = results if eqn.primitive.multiple_results else [results]
         else:
@@ -139,6 +140,18 @@ def _as_array(value: Any) -> Any:
 def _each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
     together = np.broadcast(*grids)
     return _grid([fn(*scalars) for scalars in together], together.shape)
+
+
+def _is_layer(eqn: Any, operands: Sequence) -> bool:
+    """Arithmetic on whole arrays, as in a neural network, compiles faster left whole."""
+    name = eqn.primitive.name
+    if name not in (*ELEMENTWISE, "dot_general"):
+        return False
+    if max(v.aval.size for v in (*eqn.invars, *eqn.outvars)) <= _ALWAYS_SCALAR:
+        return False
+    grids = [x.size for x in operands if _is_grid(x) and x.ndim]
+    widens = name == "dot_general" and eqn.outvars[0].aval.size > min(grids, default=0)
+    return widens or not grids
 
 
 def _rule_for(eqn: Any) -> Callable | None:
