@@ -143,7 +143,7 @@ def _each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
 
 
 def _is_layer(eqn: Any, operands: Sequence) -> bool:
-    """Arithmetic on whole arrays, as in a neural network, compiles faster left whole."""
+    """Arithmetic on whole arrays, as in a network, compiles faster left whole."""
     name = eqn.primitive.name
     if name not in (*ELEMENTWISE, "dot_general"):
         return False

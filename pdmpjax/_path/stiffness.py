@@ -49,8 +49,9 @@ def watch(problem: Problem, path: Path, plan: Plan, accepted: Flag) -> Path:
     )
     speed = jnp.sqrt(add_up(map(jnp.square, image)))
     usable = (speed > 0) & (speed < jnp.inf)
+    slowness = 1 / speed
     pairs = zip(image, _generic(now.xc), strict=True)
-    mode = tuple(jnp.where(usable, x / speed, 0) + 1e-6 * seed for x, seed in pairs)
+    mode = tuple(jnp.where(usable, x * slowness, 0) + 1e-6 * seed for x, seed in pairs)
     limited = usable & (speed * now.stepper.dt > _STABILITY_LIMIT)
     far = (speed * (plan.stop - now.t) > _FAR) & (speed > _FAR * plan.rate)
     stiff = limited & (far | (now.idle_steps > problem.method.max_steps // 10))
