@@ -91,11 +91,8 @@ def _evaluate(watch: Callable, closed: Any, inputs: Sequence) -> list:
     )
 
     def read(var: Any) -> Any:
-        return (
-            jnp.asarray(var.val, var.aval.dtype)
-            if isinstance(var, Literal)
-            else values[var]
-        )
+        dtype = getattr(var.aval, "dtype", None)
+        return jnp.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
@@ -157,7 +154,7 @@ def _is_layer(eqn: Any, operands: Sequence) -> bool:
 def _rule_for(eqn: Any) -> Callable | None:
     name = eqn.primitive.name
     avals: list[Any] = [v.aval for v in (*eqn.invars, *eqn.outvars)]
-    if not all(isinstance(getattr(aval, "dtype", None), np.dtype) for aval in avals):
+    if not all(isinstance(getattr(a, "dtype", None), np.dtype) for a in avals):
         return None  # random keys, or no arrays at all
     sizes = [math.prod(aval.shape) for aval in avals]
     most = {"dynamic_slice": _MOST_TABLE, "dot_general": _MOST_MATRIX}
