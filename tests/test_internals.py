@@ -9,8 +9,9 @@ from jax import lax
 
 from pdmpjax import _internals
 from pdmpjax._gradients import tape
-from pdmpjax._path import draws
+from pdmpjax._path import draws, elementary, rates
 from pdmpjax._path.fusion import pin
+from pdmpjax._path.parts import add_up
 from pdmpjax._path.scalars import scalarised
 
 
@@ -39,6 +40,49 @@ def test_draws_use_53_bits_and_stay_inside_their_range():
     for dtype in (np.float32, np.float64):
         waits = draws.exponential(bits, dtype)
         assert np.all((waits > 0) & (waits < 40))
+
+
+SPECIAL = np.array([0.0, -0.0, 0.5, -0.5, 1, -1, 2, -2, 3, -3, np.inf, -np.inf, np.nan])
+
+
+def test_the_vectorised_functions_agree_with_numpy():
+    x = np.random.default_rng(0).uniform(-700, 709, 100_000)
+    x = np.concatenate([x, x / 1000, SPECIAL, [-800, 709.78, 709.79, 1e300]])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(elementary.exp(x), np.exp(x), 5e-16)
+        for values in (np.exp(x), SPECIAL):
+            np.testing.assert_allclose(elementary.log(values), np.log(values), 5e-16)
+        for pair in (np.meshgrid(SPECIAL, SPECIAL), (np.exp(x / 100), x[::-1] / 200)):
+            np.testing.assert_allclose(elementary.power(*pair), np.power(*pair), 2e-14)
+
+
+def test_the_vectorised_functions_have_the_derivatives_of_jaxs():
+    def hill(x, n):
+        return x**n / (2.0**n + x**n) + jnp.exp(-x) * jnp.log(1 + x * n)
+
+    x, n = jnp.array([0.0, 0.3, 2.0, 50.0]), jnp.array([2.0, 2.5, 1.0, 0.5])
+    ours, theirs = (
+        jax.jit(jax.vmap(jax.value_and_grad(f, (0, 1))))(x, n)
+        for f in (lambda *args: scalarised(hill, *args, n_inexact=1), hill)
+    )
+    assert eqx.tree_equal(ours, theirs, rtol=1e-13, atol=1e-15)
+
+
+def test_a_power_of_the_discrete_state_stays_exact():
+    def rate(x, count):
+        return x * (3.0**5 - 3.0**count)
+
+    assert scalarised(rate, jnp.array(0.1), jnp.array(5.0), n_inexact=1) == 0
+
+
+@pytest.mark.parametrize("size", [33, 50, 97, 1009])
+def test_each_of_many_channels_gets_its_share_of_the_total(size):
+    counts = np.random.default_rng(size).integers(0, 3, size)
+    channels = (jnp.asarray(counts, float),)
+    assert add_up(channels) == counts.sum()
+    thresholds = jnp.arange(counts.sum() + 1.0)
+    chosen = jax.jit(jax.vmap(rates.choose, (None, 0)))(channels, thresholds)
+    np.testing.assert_array_equal(np.bincount(chosen), [*counts, 1])
 
 
 MATRIX = np.arange(12.0).reshape(3, 4)

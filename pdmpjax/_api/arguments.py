@@ -77,6 +77,7 @@ def make_problem(
     signature: Signature = compiled(_describe, outermost=False)(model, start)
     system, dtype = System(model, signature), signature.dtype
     n_jumps, max_jumps, rows = _jump_limits(n_jumps, max_jumps, save_jumps)
+    is_checked = not is_tracer((t0, t1, ts, method))
     t0, t1, ts = _times(t0, t1, ts, n_jumps is not None, dtype)
     method = _method(CHV() if method is None else method, dtype)
     method._check(for_path(system, 0))
@@ -94,6 +95,7 @@ def make_problem(
         record_size=None if rows is None else rows + method._sampling()[1],
         max_pending=checks.count("max_pending", max_pending, 1),
         max_history=checks.count("max_history", max_history, 2),
+        is_checked=is_checked,
     )
 
 

@@ -18,7 +18,7 @@ from .._path import clocks, control, events, move, outputs
 from .._path.clocks import Plan
 from .._path.control import Trial
 from .._path.draws import Seed
-from .._path.fusion import pin, pin_path
+from .._path.fusion import pin
 from .._path.parts import add_up
 from .._path.problem import Path, Problem
 from .._path.start import start
@@ -213,7 +213,7 @@ def flowed(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -> P
     if plan is None:
         return move.leap(problem, path)
     new, _ = control.review(problem, path, plan, trial, jax.lax.stop_gradient(error))
-    return pin_path(new, path)
+    return new.pinned(path)
 
 
 def _watched_pass(problem: Problem, inputs: tuple) -> tuple[Path, Any, Any]:

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .._model.status import Status
 from .._path import clocks, control, draws, events, failures, move, outputs
 from .._path.draws import Seed, Stream
-from .._path.fusion import pin, pin_path
+from .._path.fusion import pin
 from .._path.outputs import Outputs, Rows
+from .._path.parts import select
 from .._path.problem import Count, Flag, Path, Problem
 from .._path.start import start
 from .solve import solve
@@ -27,10 +29,18 @@ from .sweep import for_path
 Indices = Int[Array, " lanes"]
 
 _PASSES = 16
-# The lanes of one core should fit in its cache, while a GPU wants all it can get.
-_LANE_BYTES = {"cpu": 2**19, "other": 2**28}
-_MOST_LANES = {"cpu": 1024, "other": 2**16}
 _VECTOR = 16
+
+
+class _Budget(NamedTuple):
+    n_bytes: int
+    n_lanes: int
+
+
+# The lanes of one core should fit in its cache, while a GPU wants all it can get.
+_CPU_BUDGET, _GPU_BUDGET = _Budget(2**19, 1024), _Budget(2**28, 2**16)
+# With more lanes XLA hands the short sums to a library, which takes twice as long.
+_CPU_BUDGET_FOR_ARRAYS = _Budget(2**20, 128)
 
 
 class Kernel(eqx.Module):
@@ -76,7 +86,7 @@ def replace_paths(where: Array, new: Path, old: Path) -> Path:
     def choose(a: Array, b: Array) -> Array:
         return a if a is b else jnp.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b)
 
-    return pin_path(jax.tree.map(choose, new, old), old)
+    return jax.tree.map(choose, new, old).pinned(old)
 
 
 def _advance(problem: Problem, path: Path) -> tuple[Path, Rows]:
@@ -102,15 +112,20 @@ class Batch(NamedTuple):
 class Pool(NamedTuple):
     lanes: Any
     rows: Int[Array, " lanes"]  # each lane's place in the batch; past its end if idle
+    n_idle_up_to: Int[Array, " lanes"]
     n_started: Count
-    n_finished: Count
     any_failed: Flag
     outputs: Any
+
+    @property
+    def n_finished(self) -> Count:
+        return self.n_started - (len(self.rows) - self.n_idle_up_to[-1])
 
 
 _IDLE = 2**30
 
 
+@eqx.filter_jit  # so that it is traced once
 def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) -> Any:
     """Path i gets the seed of `jax.random.fold_in(key, i)`."""
 
@@ -120,13 +135,17 @@ def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) ->
     return kernel.start(problem, index, jax.vmap(seed_for)(index))
 
 
-def empty_pool(kernel: Kernel, problem: Problem, capacity: int, n_lanes: int) -> Pool:
-    seed = (jnp.uint32(0), jnp.uint32(0))
-    idle, none = jnp.full(n_lanes, _IDLE, jnp.int32), jnp.int32(0)
-    shapes = jax.eval_shape(lambda: start_lanes(kernel, problem, seed, idle))
-    lanes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    blank = kernel.blank(problem, (capacity,))
-    return Pool(lanes, idle, none, none, jnp.array(False), blank)
+def empty_pool(
+    kernel: Kernel, problem: Problem, capacity: int, n_lanes: int, full: Any = jnp.full
+) -> Pool:
+    """`full` makes each large array."""
+    seed, idle = (np.uint32(0), np.uint32(0)), full((n_lanes,), _IDLE, np.int32)
+    shapes = eqx.filter_eval_shape(start_lanes, kernel, problem, seed, idle)
+    lanes = jax.tree.map(lambda x: full(x.shape, 0, x.dtype), shapes)
+    counts = np.arange(1, n_lanes + 1, dtype=np.int32), np.int32(0)
+    return Pool(
+        lanes, idle, *counts, np.False_, kernel.blank(problem, (capacity,), full)
+    )
 
 
 def run_rounds(
@@ -154,15 +173,14 @@ def run_batch(
 
 
 def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
-    idle = pool.rows == _IDLE
-    row = pool.n_started + jnp.cumsum(idle, dtype=jnp.int32) - 1
-    takes = idle & (row < batch.size)
+    row = pool.n_started + pool.n_idle_up_to - 1
+    takes = (pool.rows == _IDLE) & (row < batch.size)
     takes, rows = pin((takes, jnp.where(takes, row, pool.rows)))
     fresh = start_lanes(kernel, problem, batch.seed, batch.first + rows)
     return pool._replace(
         lanes=kernel.replace(takes, fresh, pool.lanes),
         rows=rows,
-        n_started=pool.n_started + takes.sum(dtype=jnp.int32),
+        n_started=jnp.minimum(pool.n_started + pool.n_idle_up_to[-1], batch.size),
     )
 
 
@@ -176,12 +194,12 @@ def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     lanes, final = kernel.finish(problem, index, lanes)
     status = kernel.status(lanes)
     done = (pool.rows != _IDLE) & (status >= 0)
-    ended = pin(jnp.where(done, pool.rows, _IDLE))
+    ended, going = pin(select(done, (pool.rows, _IDLE), (_IDLE, pool.rows)))
     return Pool(
         lanes,
-        jnp.where(done, _IDLE, pool.rows),
+        going,
+        jnp.cumsum(going == _IDLE, dtype=jnp.int32),
         pool.n_started,
-        pool.n_finished + done.sum(dtype=jnp.int32),
         pool.any_failed | jnp.any(done & (status != int(Status.OK))),
         kernel.store(pool.outputs, rows, final, pool.rows, ended),
     )
@@ -189,13 +207,15 @@ def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
 
 def default_lanes(problem: Problem, n_paths: int) -> int:
     """How many lanes suit this backend, this model and a batch of `n_paths`."""
-    backend = "cpu" if jax.default_backend() == "cpu" else "other"
-    signature = problem.signature
+    signature, on_cpu = problem.signature, jax.default_backend() == "cpu"
+    budget = _CPU_BUDGET if on_cpu else _GPU_BUDGET
+    if on_cpu and signature.xc.size > signature.xc.most_scalars:
+        budget = _CPU_BUDGET_FOR_ARRAYS
     numbers = 12 * signature.xc.size + 2 * (signature.xd.size + signature.n_channels)
     numbers += 2 * problem.max_pending * problem.system.has("delay")
     numbers += problem.max_history // 2 * bool(signature.n_lags)
-    fitting = _LANE_BYTES[backend] // (signature.dtype.itemsize * (numbers + 32))
-    lanes = min(2 ** int(math.log2(max(fitting, 1))), _MOST_LANES[backend])
+    fitting = budget.n_bytes // (signature.dtype.itemsize * (numbers + 32))
+    lanes = min(2 ** int(math.log2(max(fitting, 1))), budget.n_lanes)
     lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
     # Arrays of a whole number of pages would compete for the same cache sets.
-    return lanes + _VECTOR if backend == "cpu" and 256 <= lanes < n_paths else lanes
+    return lanes + _VECTOR if on_cpu and 256 <= lanes < n_paths else lanes

@@ -35,6 +35,7 @@ _ALLOWED = ELEMENTWISE | frozenset(
         "scan",
         "select_if_vmap",
         "shift_left",
+        "shift_right_arithmetic",
         "shift_right_logical",
         "slice",
         "split",

@@ -53,9 +53,10 @@ def bytes_per_path(kernel: Kernel, problem: Problem) -> int:
     return sum(jax.tree.leaves(kernel.blank(problem, (), size)))
 
 
-def _resume(fixed: tuple[Kernel, Problem, Batch, Any], pool: Pool) -> Pool:
+def _resume(fixed: tuple[Kernel, Problem, Batch, Any], pool: Pool) -> tuple[Pool, Any]:
     kernel, problem, batch, most = fixed
-    return lanes.run_rounds(kernel, problem, batch, pool, most)
+    pool = lanes.run_rounds(kernel, problem, batch, pool, most)
+    return pool, pool.n_finished
 
 
 class _Run:
@@ -76,11 +77,14 @@ class _Run:
         self.n_lanes = job.n_lanes or lanes.default_lanes(job.problem, self.capacity)
         self.x64 = jax.config.read("jax_enable_x64")
 
-    def advance(self, first: int, count: int, pool: Pool | None, rounds: int) -> Pool:
+    def advance(
+        self, first: int, count: int, pool: Pool | None, rounds: int
+    ) -> tuple[Pool, Any]:
         job = self.job
         if pool is None:
-            make = compiled(lanes.empty_pool, outermost=False)
-            pool = make(job.kernel, job.problem, self.capacity, self.n_lanes)
+            sizes = self.capacity, self.n_lanes
+            pool = lanes.empty_pool(job.kernel, job.problem, *sizes, full=np.full)
+            pool = jax.device_put(pool, may_alias=False)
         batch = Batch(job.seed, np.int32(job.first + first), np.int32(count))
         resume = compiled(_resume, outermost=True, donate="all-except-first")
         return resume((job.kernel, job.problem, batch, np.int32(rounds)), pool)
@@ -92,8 +96,8 @@ class _Run:
         with jax.enable_x64(self.x64):
             while self.finished[first] < count and not self.stop.is_set():
                 began = time.perf_counter()
-                pool = self.advance(first, count, pool, rounds)
-                self.finished[first] = int(pool.n_finished)
+                pool, n_finished = self.advance(first, count, pool, rounds)
+                self.finished[first] = int(n_finished)
                 fits = rounds * _SLICE / (time.perf_counter() - began)
                 rounds = max(1, int(min(fits, 16 * rounds)))
                 if self.job.fail_fast and pool.any_failed:

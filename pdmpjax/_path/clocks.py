@@ -55,7 +55,8 @@ def field(s: Scalar, y: Point, args: tuple[Problem, Path, Plan]) -> Point:
     past = history.past(problem, path, t)
     total = add_up(rates.clipped(problem.system.rates(t, y.xc, path.xd, past)))
     rate = hold_times(problem, rates.intensity(problem, path, total))
-    per_w = 1 / jnp.where(plan.chv, rate, 1)
+    other = jnp.where(plan.chv, 1, rate) / jnp.where(plan.chv, rate, 1)  # 1/R or R
+    per_w = jnp.where(plan.chv, other, 1)
     flow = problem.system.flow(t, y.xc, path.xd, past)
     slopes = ()
     if y.edges:
@@ -64,7 +65,7 @@ def field(s: Scalar, y: Point, args: tuple[Problem, Path, Plan]) -> Point:
         slopes = Layout.of(slope).split(slope)
     return Point(
         xc=tuple(f * per_w for f in flow),
-        other=jnp.where(plan.chv, per_w, rate),
+        other=other,
         hazard=None if y.hazard is None else total * per_w,
         edges=slopes,
     )
@@ -116,8 +117,7 @@ def hold_times(problem: Problem, value: Any) -> Any:
 
 def plan_step(problem: Problem, path: Path) -> tuple[Path, Plan]:
     """Check the rates where the path stands, and choose the clock and the step."""
-    path, channels = rates.checked(problem, path)
-    rate = rates.intensity(problem, path, add_up(channels))
+    path, (_, _, rate) = rates.checked(problem, path)
     stop = stops.next_stop(problem, path)
     gap = (stop - path.t) - path.t_carry
     active = path.running & ~stops.is_due(path, stop) & ~is_closed_form(problem, path)
@@ -132,7 +132,7 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, Plan]:
         dt = jnp.minimum(dt, dtmax * select(chv, 0.9, 1.0))
     span, other_span = select(chv, (path.left, gap), (gap, path.left))
     size = lax.stop_gradient(jnp.where(chv, dt * rate, dt))
-    size = jnp.where(size >= span, span, size)
+    size = jnp.where(active, jnp.where(size >= span, span, size), 0)
     implicit = path.stepper.stiffness and path.stepper.stiffness.implicit
     plan = Plan(active, chv, implicit, size, span, other_span, rate, stop)
     status, plan = pin((path.status, plan), unless_in=problem)

@@ -10,9 +10,9 @@ from jax import lax
 from .._model.status import Status
 from . import boundaries, clocks, history, solvers, stiffness
 from .clocks import Plan, Point
-from .fusion import pin, pin_path
+from .elementary import rough_power
 from .move import Move, apply_move, count_idle
-from .parts import Parts, add_up, all_finite, select
+from .parts import Parts, add_up, select
 from .problem import STUCK, Count, Flag, Path, Problem, Scalar
 from .stiffness import Stiffness
 
@@ -21,7 +21,7 @@ TERM = diffrax.ODETerm(cast(Any, clocks.field))
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
 _QUIET_SHARE = 0.2
 # The error assigned to a step that outlasts `dtmax`, which about halves it.
-_TOO_LONG = 300.0
+_TOO_LONG = 17.0
 
 
 class Caution(NamedTuple):
@@ -72,8 +72,7 @@ def first_stepper(problem: Problem, path: Path, rate: Scalar) -> Stepper:
 
 
 def attempt(problem: Problem, path: Path, plan: Plan) -> Trial:
-    size = jnp.where(plan.active, plan.size, 0)
-    start = clocks.origin(problem, path)
+    start, size = clocks.origin(problem, path), plan.size
     end, error, _ = solvers.prepare(problem).attempt(
         TERM, jnp.zeros_like(size), size, start, (problem, path, plan)
     )
@@ -84,7 +83,7 @@ def step(problem: Problem, path: Path) -> Path:
     """One solver step."""
     path, plan = clocks.plan_step(problem, path)
     new, _ = review(problem, path, plan, attempt(problem, path, plan))
-    return pin_path(new, path)
+    return new.pinned(path)
 
 
 def review(
@@ -98,7 +97,7 @@ def review(
     error = _squared_error(problem, path, plan, trial, move)
     if other_error is not None:
         error = jnp.maximum(error, other_error)
-    error = pin(error)
+    error = jnp.sqrt(error)
     astray = _overshoots(problem, plan, trial)
     good, shortened = (error <= 1) & ~astray, trial.lands
     if (dtmax := clocks.longest_step(problem)) is not None:
@@ -153,7 +152,8 @@ def _overshoots(problem: Problem, plan: Plan, trial: Trial) -> Flag:
 def _squares(problem: Problem, values: Parts, sizes: Parts) -> Any:
     rtol, atol = problem.method.rtol, problem.method.atol
     pairs = zip(values, sizes, strict=True)
-    return add_up(jnp.square(v / (atol + rtol * jnp.abs(x))) for v, x in pairs)
+    # With 0 * x, a size that is not finite makes the sum NaN.
+    return add_up(jnp.square(v / (atol + rtol * jnp.abs(x))) + 0 * x for v, x in pairs)
 
 
 def _segment(problem: Problem, path: Path, plan: Plan, move: Move) -> history.Segment:
@@ -190,8 +190,7 @@ def _squared_error(
     if path.boundaries is not None:
         edges = trial.end.edges, trial.error.edges
         error = jnp.maximum(error, boundaries.squared_error(problem, path, *edges))
-    finite = all_finite((*move.xc, trial.end.other))
-    return lax.stop_gradient(jnp.where(finite, error, jnp.nan))
+    return lax.stop_gradient(error + 0 * trial.end.other)
 
 
 def _resize(
@@ -201,9 +200,8 @@ def _resize(
     plan, trial = lax.stop_gradient((plan, trial))
     astray = _overshoots(problem, plan, trial)
     order = solvers.prepare(problem).error_order(TERM)
-    # A step size needs no precision, and only float32 has a vectorised logarithm.
-    bounded = jnp.where(error < 1e20, jnp.maximum(error, 1e-20), 1e20)
-    factor = _SAFETY * jnp.exp(jnp.log(bounded.astype(jnp.float32)) * (-0.5 / order))
+    bounded = jnp.where(error < 1e10, jnp.maximum(error, 1e-10), 1e10)
+    factor = _SAFETY * rough_power(bounded, -1 / order)
     factor = jnp.clip(factor, _MOST_SHRINK, _MOST_GROWTH).astype(old.dt.dtype)
     fraction = jnp.clip(_SAFETY * plan.other_span / trial.end.other, 0.1, _SAFETY)
     factor = jnp.where(astray & ~plan.chv, jnp.minimum(factor, fraction), factor)

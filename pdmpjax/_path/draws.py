@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .elementary import log_of_normal
+
 Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -75,9 +77,4 @@ def uniform(bits: Seed, dtype: Any) -> Float[Array, ""]:
 
 def exponential(bits: Seed, dtype: Any) -> Float[Array, ""]:
     u = uniform(bits, dtype)
-    rough = -jnp.log(u.astype(np.float32)).astype(dtype)
-    if dtype == np.float64:
-        # The float64 logarithm is not vectorised on CPU, so refine the float32 one.
-        miss = u * jnp.exp(rough) - 1
-        return rough - (miss - miss * miss * (0.5 - miss / 3))
-    return rough
+    return -(log_of_normal(u) if dtype == np.float64 else jnp.log(u))

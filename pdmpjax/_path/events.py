@@ -13,9 +13,9 @@ from .._model.solution import JumpKind, Jumps
 from .._model.status import Status
 from . import boundaries, delays, draws, history, rates, stops
 from .draws import Seed, Stream
-from .fusion import pin, pin_path
+from .fusion import pin
 from .outputs import Rows, saved_state
-from .parts import Parts, add_up, all_finite, select
+from .parts import Parts, all_finite, select
 from .problem import Count, Flag, Path, Problem, Scalar
 from .system import JUMP_METHODS
 
@@ -32,20 +32,20 @@ class _Event(NamedTuple):
 def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
     """Take at most one jump and one save. A path with nothing due is unchanged."""
     before = path
-    path, channels = rates.checked(problem, path)
+    path, now = rates.checked(problem, path)
     live = path.running & ~has_ended(problem, path)
     drawn = live & (path.left <= 0)
-    path, events = _random_events(problem, path, channels, drawn)
+    path, events = _random_events(problem, path, now, drawn)
     path, forced = _forced_events(problem, path, live & ~drawn)
-    path, kind, index = _jump(problem, path, events + forced, channels)
+    path, kind, index = _jump(problem, path, events + forced, now.channels)
     record = _record(problem, before, path, kind, index)
     if path.thinning is not None:
         jumped = drawn | _any(event.happens for event in forced)
         path = rates.renew_bound(problem, path, jumped)
     if problem.n_saves:
-        path = before = pin_path(path, before)
+        path = before = path.pinned(before)
     path, save_row = _save(problem, path)
-    path = pin_path(_finish(problem, path), before)
+    path = _finish(problem, path).pinned(before)
     return path, Rows(save_row, saved_state(problem, path), *record, (kind, index))
 
 
@@ -71,10 +71,10 @@ def _any(flags: Any) -> Flag:
 
 
 def _random_events(
-    problem: Problem, path: Path, channels: Parts, drawn: Flag
+    problem: Problem, path: Path, now: rates.Rates, drawn: Flag
 ) -> tuple[Path, list[_Event]]:
     """Spend the draw on a channel, a sample or nothing, and make the next draw."""
-    rate = rates.intensity(problem, path, add_up(channels))
+    channels, _, rate = now
     too_fast = rate * jnp.abs(path.t) > _JUMPS_PER_TICK / problem.eps
     path = path.fail_if(drawn & too_fast, Status.PRECISION)
     drawn &= path.running
@@ -88,10 +88,17 @@ def _random_events(
     bits = pin(bits)
     if channels:
         u = 0.5 if no_choice else draws.uniform(bits[1], path.t.dtype)
-        channel = pin(rates.choose(channels, u * rate))
+        channel = rates.choose(channels, u * rate)
         last = problem.signature.n_channels - 1
-        fires = drawn & (channel <= last)
-        events.append(_Event(JumpKind.RANDOM, fires, jnp.minimum(channel, last)))
+        chosen = (
+            path.status,
+            drawn,
+            drawn & (channel <= last),
+            jnp.minimum(channel, last),
+        )
+        status, drawn, fires, channel = pin(chosen)
+        path = path._replace(status=status)
+        events.append(_Event(JumpKind.RANDOM, fires, channel))
     if path.n_samples is not None:
         events.append(_Event(JumpKind.SAMPLE, drawn & ~fires, jnp.int32(-1)))
     if path.thinning is not None:

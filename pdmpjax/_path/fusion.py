@@ -15,7 +15,6 @@ from jaxtyping import Array
 
 from .._internals import identity_primitive
 from .parts import is_float
-from .problem import Path
 
 T = TypeVar("T")
 
@@ -30,11 +29,6 @@ def pin(tree: T, unless_in: Any = None) -> T:
     for i, leaf in zip(fresh, _pin_p.bind(*(leaves[i] for i in fresh)), strict=True):
         leaves[i] = leaf
     return treedef.unflatten(leaves)
-
-
-def pin_path(new: Path, old: Path) -> Path:
-    """Compute all that has changed in one kernel. Buffers are updated in place."""
-    return pin(new, unless_in=(old, new.queue, new.history))
 
 
 def _pin_on_cpu(*leaves: Array) -> list[Array]:

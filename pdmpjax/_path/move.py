@@ -8,8 +8,7 @@ from jax import lax
 from .._model.status import Status
 from . import rates, stops
 from .clocks import hold_times, is_closed_form
-from .fusion import pin_path
-from .parts import Parts, add_up, all_finite, select
+from .parts import Parts, all_finite, select
 from .problem import STUCK, Flag, Path, Problem, Scalar
 
 
@@ -52,9 +51,7 @@ def leap(problem: Problem, path: Path) -> Path:
     Without a flow this is Gillespie's algorithm.
     """
     before = path
-    path, channels = rates.checked(problem, path)
-    total = add_up(channels)
-    rate = rates.intensity(problem, path, total)
+    path, (_, total, rate) = rates.checked(problem, path)
     stop = stops.next_stop(problem, path)
     rate, stop = hold_times(problem, (rate, stop))
     active = path.running & ~stops.is_due(path, stop) & is_closed_form(problem, path)
@@ -72,4 +69,4 @@ def leap(problem: Problem, path: Path) -> Path:
         path = count_idle(problem, path, active & (jumps | (stop != path.next_save)))
     hazard = total * elapsed if problem.derivative == "score" else None
     move = Move(xc, elapsed, rate * elapsed, hazard, jumps, ~jumps, stop)
-    return pin_path(select(active & path.running, apply_move(path, move), path), before)
+    return select(active & path.running, apply_move(path, move), path).pinned(before)

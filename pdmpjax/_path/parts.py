@@ -21,6 +21,8 @@ from jaxtyping import Array, Bool, PyTree
 Parts = tuple[Array, ...]
 T = TypeVar("T")
 
+_FOLD = 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -91,14 +93,14 @@ def add_up(parts: Iterable[Array]) -> Any:
 
 
 def _sum(vector: Array) -> Array:
-    # On CPU a sum of over 32 terms is not fused, which tells on short vectors.
+    """On CPU a sum of over 32 terms is not fused, so fold a short vector first."""
     if not 32 < vector.size <= 128:
         return vector.sum()
-    whole = vector.size // 16 * 16
-    folded = functools.reduce(
-        operator.add, [vector[i : i + 16] for i in range(0, whole, 16)]
-    )
-    return folded.sum() + vector[whole:].sum()
+    starts, rest = range(0, vector.size - _FOLD + 1, _FOLD), vector.size % _FOLD
+    rows = [vector[start : start + _FOLD] for start in starts]
+    if rest:
+        rows.append(jnp.where(np.arange(_FOLD) >= _FOLD - rest, vector[-_FOLD:], 0))
+    return functools.reduce(operator.add, rows).sum()
 
 
 def all_finite(parts: Iterable[Array]) -> Bool[Array, ""]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.status import Status
 from .draws import Seed
+from .fusion import pin
 from .parts import Parts
 from .system import Signature, System
 
@@ -66,6 +67,8 @@ class Problem(eqx.Module):
     record_size: int | None = eqx.field(static=True)
     max_pending: int = eqx.field(static=True)
     max_history: int = eqx.field(static=True)
+    # The times and the tolerances were known on entry, and have been checked.
+    is_checked: bool = eqx.field(static=True)
     # "pathwise" holds the draws fixed; "score" holds the jump times fixed.
     derivative: Literal["pathwise", "score"] | None = eqx.field(
         static=True, default=None
@@ -118,3 +121,7 @@ class Path(NamedTuple):
         """Stop a running path with this status. The first cause found is kept."""
         code = jnp.where(self.running & condition, int(status), self.status)
         return self._replace(status=code)
+
+    def pinned(self, old: "Path") -> "Path":
+        """Compute all that has changed in one kernel. Buffers are updated in place."""
+        return pin(self, unless_in=(old, self.queue, self.history))

@@ -1,12 +1,14 @@
 """The rates on a path: their checks, their bound, and the choice of a channel."""
 
+import functools
 import itertools
-import math
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._model.status import Status
 from . import history, stops
@@ -14,7 +16,14 @@ from .fusion import pin
 from .parts import Parts, add_up, select
 from .problem import SUSPECT, Count, Flag, Path, Problem, Scalar
 
-_BLOCK = 12
+_MOST_IN_TURN = 16
+_ROWS = (8, 7, 6, 5, 4)
+
+
+class Rates(NamedTuple):
+    channels: Parts
+    total: Scalar
+    intensity: Scalar  # of candidate jumps
 
 
 class Bound(NamedTuple):
@@ -55,36 +64,41 @@ def excess(path: Path, channels: Parts) -> Any:
     return jnp.where(applies, add_up(channels) - path.thinning.rate, -jnp.inf)
 
 
-def checked(problem: Problem, path: Path) -> tuple[Path, Parts]:
+def checked(problem: Problem, path: Path) -> tuple[Path, Rates]:
     """The rates where the path stands. If they look wrong it waits for `inspect`."""
     past = history.past(problem, path, path.t)
     channels = problem.system.rates(path.t, path.xc, path.xd, past)
-    if not channels:
-        return path, ()
     usable = clipped(channels)
-    fine = (deficit(channels) <= path.rate_noise) & (add_up(usable) < jnp.inf)
+    # One sum serves as the total and as the check.
+    pairs = zip(channels, usable, strict=True)
+    total = add_up(jnp.where(r < -path.rate_noise, jnp.inf, use) for r, use in pairs)
+    fine = jnp.asarray(total < jnp.inf)
     if path.thinning is not None:
         fine &= excess(path, channels) <= path.rate_noise
-    return path.fail_if(~fine, SUSPECT), usable
+    total = jnp.where(fine, total, 0).astype(path.t.dtype)
+    rates = Rates(usable, total, intensity(problem, path, total))
+    return path.fail_if(~fine, SUSPECT), rates
 
 
 def choose(channels: Parts, threshold: Scalar) -> Count:
-    """The first channel whose cumulative rate passes `threshold`, else at least their
-    number. The sums run in order, so a rate of zero is never chosen."""
+    """The channel whose share of the total holds `threshold`, or their number if none
+    does. A rate of zero is never chosen."""
     if channels[0].ndim == 0:
         return _count_below(channels, threshold)[0]
-    # Choose among blocks, then within the block. `cumsum` is ten times slower on CPU.
-    (rates,) = channels
-    levels = math.ceil(math.log(rates.size, _BLOCK))
-    width = math.ceil(rates.size ** (1 / levels))
-    block, channel = jnp.pad(rates, (0, width**levels - rates.size)), jnp.int32(0)
-    beyond = jnp.array(False)
-    for _ in range(levels):
-        blocks = block.reshape(width, -1)
-        index, threshold = pin(_count_below(jnp.unstack(blocks.sum(1)), threshold))
-        block, channel = blocks[index], channel * width + index
-        beyond |= index == width
-    return jnp.where(beyond, rates.size, channel)
+    return _choose_in(channels[0], threshold)[0]
+
+
+def _choose_in(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, Scalar]:
+    """Choose a column of the rates, then a row. `cumsum` is ten times slower on CPU."""
+    if rates.size <= _MOST_IN_TURN:
+        return _count_below(jnp.unstack(rates), threshold)
+    n_rows = min(_ROWS, key=lambda n: -rates.size % n)
+    table = jnp.pad(rates, (0, -rates.size % n_rows)).reshape(n_rows, -1)
+    sums = pin(functools.reduce(operator.add, jnp.unstack(table)))
+    column, threshold = pin(_choose_in(sums, threshold))
+    row, threshold = _count_below(jnp.unstack(table[:, column]), threshold)
+    found = (column < sums.size) & (row < n_rows)
+    return jnp.where(found, row * sums.size + column, rates.size), threshold
 
 
 def _count_below(rates: Sequence[Scalar], threshold: Scalar) -> tuple[Count, Scalar]:

@@ -128,26 +128,31 @@ class _Unrolled(_Stateless):
     def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         tableau, h = self.solver.tableau, t1 - t0
 
-        def increment(weights: Sequence[float]) -> Any:
-            def one(*ks: Any) -> Any:
+        def plus(start: Any, weights: Sequence[float], slopes: list) -> Any:
+            def one(x: Any, *ks: Any) -> Any:
                 used = [float(w) * k for w, k in zip(weights, ks, strict=True) if w]
-                return h * functools.reduce(operator.add, used)
+                return x + h * functools.reduce(operator.add, used) if used else x
 
-            return jax.tree.map(one, *slopes)
+            return jax.tree.map(one, start, *slopes)
 
-        slope = jax.jit(
-            lambda t, y: pin(terms.vf(t, y, args))
-        )  # traced once for all stages
+        slope = jax.jit(lambda t, y: terms.vf(t, y, args))  # traced once for all stages
         large = any(leaf.ndim for leaf in jax.tree.leaves(y0))
-        slopes, y = [slope(t0, y0)], y0
+        slopes, y, error = [slope(t0, y0)], y0, jax.tree.map(jnp.zeros_like, y0)
+        # Each kernel is one sweep through memory, so it does all that it can.
         for c, row in zip(tableau.c, tableau.a_lower, strict=True):
-            y = jax.tree.map(operator.add, y0, increment(row))
-            y = pin(y) if large or row is tableau.a_lower[-1] else y
+            if not large:
+                slopes[-1] = pin(slopes[-1])
+            y = plus(y0, row, slopes)
+            if row is tableau.a_lower[-1]:
+                y, error = pin((y, plus(error, tableau.b_error[:-1], slopes)))
+            elif large:
+                slopes[-1], y = pin((slopes[-1], y))
             slopes.append(slope(t1 if c == 1 else t0 + float(c) * h, y))
+        error = plus(error, tableau.b_error[-1:], slopes[-1:])
         if not tableau.ssal:
-            y = jax.tree.map(operator.add, y0, increment(tableau.b_sol))
+            y = plus(y0, tableau.b_sol, slopes)
         stages = jax.tree.map(lambda *ks: h * jnp.stack(ks), *slopes)
-        return y, increment(tableau.b_error), {"y0": y0, "y1": y, "k": stages}
+        return y, error, {"y0": y0, "y1": y, "k": stages}
 
 
 class _Implicit(_Stateless):

@@ -12,7 +12,7 @@ from .._model.status import Status
 from . import boundaries, clocks, control, delays, draws, events, history, rates, stops
 from .draws import Seed, Stream
 from .fusion import pin
-from .parts import add_up, all_finite
+from .parts import all_finite
 from .problem import RUNNING, Flag, Path, Problem
 
 
@@ -95,16 +95,15 @@ def start(problem: Problem, seed: Seed) -> Path:
     path = path._replace(
         left=events.draw(problem, none, pin(draws.derive(seed, Stream.WAIT, 0)))
     )
-    path = path.fail_if(
-        ~(_arguments_ok(problem) & (path.left < jnp.inf)), Status.BAD_ARGUMENT
-    )
+    arguments_ok = problem.is_checked or _arguments_ok(problem)
+    path = path.fail_if(~(arguments_ok & (path.left < jnp.inf)), Status.BAD_ARGUMENT)
     path = path.fail_if(~all_finite(path.xc + path.xd), Status.START_NOT_FINITE)
     path = _start_forced(problem, path)
     if problem.method._thinning != "never":
         path = path._replace(thinning=rates.Bound(jnp.array(False), zero, path.t, none))
         path = rates.renew_bound(problem, path, jnp.array(True))
     if clocks.closed_form(problem) != "always":
-        rate = rates.intensity(problem, path, add_up(rates.checked(problem, path)[1]))
+        rate = rates.checked(problem, path)[1].intensity
         path = path._replace(stepper=control.first_stepper(problem, path, rate))
     return path
 

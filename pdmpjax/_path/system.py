@@ -90,7 +90,7 @@ class System(eqx.Module):
             value = self.call("flow", t, xc, xd, *past)
             return self._conform("flow", "xc", value)
 
-        return scalarised(flow, t, xc, xd, *([] if past is None else [past]))
+        return scalarised(flow, t, xc, xd, *([past] if past else []), n_inexact=2)
 
     def rates(self, t: Array, xc: Parts, xd: Parts, past: Past | None = None) -> Parts:
         if not self.has("rates"):
@@ -100,7 +100,7 @@ class System(eqx.Module):
             value = self.vector("rates", self.call("rates", t, xc, xd, *past))
             return Layout.of(value).split(value) if value.size else ()
 
-        return scalarised(rates, t, xc, xd, *([] if past is None else [past]))
+        return scalarised(rates, t, xc, xd, *([past] if past else []), n_inexact=2)
 
     def exact_flow(self, t: Array, xc: Parts, xd: Parts, dt: Array) -> Parts:
         return self._conform("exact_flow", "xc", self.call("exact_flow", t, xc, xd, dt))
