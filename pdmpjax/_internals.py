@@ -7,6 +7,7 @@ import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
@@ -15,6 +16,22 @@ from jaxtyping import Array, Bool
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Reduce over every enclosing `vmap`, so that `lax.cond` still skips work."""
     return eqxi.unvmap_any(flag)
+
+
+def known_value(array: Any) -> Any:
+    """The array's value, or None if it is only known when `jit` runs."""
+    return array.to_concrete_value() if isinstance(array, jax.core.Tracer) else array
+
+
+def call_as_one_kernel(fn: Callable, *args: Any) -> Any:
+    """Ask XLA to compile the whole call, loops and all, as a single CPU function."""
+    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        return jax.jit(fn)(*args)
+
+
+def called_jaxpr(eqn: Any) -> Any:
+    """The closed jaxpr that an equation of `jit` calls, or None for any other."""
+    return eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
 
 
 def apply_equation(eqn: Any, operands: Sequence) -> list:

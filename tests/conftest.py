@@ -1,9 +1,13 @@
+import gc
 import os
 
 import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tracing takes a third of the time, and these two spare it work that no test needs.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 jax.config.update("jax_enable_x64", True)
 
 

@@ -418,6 +418,16 @@ def test_a_plain_run_is_not_differentiated_by_accident(run, closes_over):
             differentiate(count)(1.0)
 
 
+def test_a_second_derivative_is_refused():
+    def count(a):
+        options = dict(key=KEY, n_paths=100, t1=1.0)
+        return px.expectation(lambda x: x.n_jumps, Race(a), None, 0, **options).mean
+
+    for twice in (jax.hessian(count), jax.grad(jax.jit(jax.grad(count)))):
+        with pytest.raises(TypeError, match="Second derivatives"):
+            twice(1.0)
+
+
 def test_failed_paths_are_never_averaged():
     options = dict(key=KEY, n_paths=100, t1=1.0, max_jumps=4)
     estimate = px.expectation(

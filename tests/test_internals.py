@@ -1,5 +1,7 @@
 """The pieces that stand in for JAX's own, checked against them."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -139,6 +141,34 @@ def test_a_loop_is_visited_backwards(length, monkeypatch):
         )
         == 0
     )
+
+
+def compiled_text(fn, *args):
+    return jax.jit(fn).lower(*args).compile().as_text()
+
+
+def test_xla_still_compiles_a_pin_as_one_kernel_with_several_outputs():
+    text = compiled_text(lambda x: pin((x + 1, x * x)), jnp.ones(64))
+    assert re.search(r"= \(f64\[64\]\S* f64\[64\]\S* fusion\(", text), "Speed is lost."
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA does it unasked")
+def test_xla_still_compiles_a_marked_call_as_one_kernel():
+    def call(x):
+        return _internals.call_as_one_kernel(lambda x: jnp.sin(x) / x, x)
+
+    assert re.search(r" call\(.*xla_cpu_small_call", compiled_text(call, 1.0))
+
+
+def test_jaxs_tracers_and_jaxprs_still_show_what_is_read_from_them():
+    seen = []
+    for transform in (jax.grad, jax.jit):
+        transform(lambda x: seen.append(_internals.known_value(x)) or x)(2.0)
+    assert seen == [2, None]
+    call, add = jax.make_jaxpr(lambda x: jax.jit(lax.sin)(x) + 1)(1.0).eqns
+    assert _internals.called_jaxpr(add) is None
+    (sine,) = _internals.called_jaxpr(call).jaxpr.eqns
+    assert _internals.apply_equation(sine, [np.pi / 2]) == [1]
 
 
 def test_the_private_parts_of_dependencies_still_work():

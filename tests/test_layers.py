@@ -20,6 +20,7 @@ LAYERS = [
     "_api",
     "_fitting",
 ]
+PRIVATE_PARTS = {"internal", "interpreters", "experimental"}
 ON_TOP = {"catalog", "networks", "plot", "_cli", "__main__"}
 FILES = [
     path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"
@@ -50,6 +51,5 @@ def test_imports(path):
             assert inner[0] in allowed, name
         elif own != "_internals":
             assert not any(
-                part.startswith("_") or part in ("internal", "interpreters")
-                for part in inner
+                part.startswith("_") or part in PRIVATE_PARTS for part in inner
             ), name

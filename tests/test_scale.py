@@ -132,7 +132,7 @@ np.savez(f"{out}/{rank}.npz", *spread_results(hosts == 1))
 
 
 def spread_results(under_jit):
-    """101 paths and two gradients, of which the second is replayed."""
+    """101 paths, a gradient, and one that is replayed."""
     wrap = jax.jit if under_jit else lambda fn: fn
     options = dict(key=jax.random.key(0), n_paths=101, t1=100.0)
 
@@ -184,7 +184,8 @@ def test_four_devices_and_two_hosts_give_the_same_paths(tmp_path, pytestconfig):
                     np.testing.assert_allclose(result, same, rtol=1e-9)
 
 
-def test_simulation_and_gradients_lower_for_cuda_without_host_callbacks():
+def test_simulation_and_gradients_lower_for_cuda_without_host_callbacks(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # take the GPU's choices
     options = dict(key=KEY, t1=1.0, ts=[1.0], throw=False)
 
     def mean(p):

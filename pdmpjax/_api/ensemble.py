@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from jaxtyping import PRNGKeyArray
 
+from .._gradients.refusal import refuse_derivatives
 from .._loops.lanes import Kernel
 from .._loops.run import MOST_PATHS, run_job
 from .._loops.threads import Job, bytes_per_path
@@ -15,7 +16,7 @@ from .._path.outputs import as_solution
 from .._scale import batches
 from . import checks
 from .arguments import OMITTED, Options, make_problem
-from .guards import raise_on_failure, refuse_derivatives
+from .guards import raise_on_failure
 
 
 def ensemble(

@@ -1,15 +1,14 @@
-"""Raising on failed paths, and on derivatives that would be biased."""
+"""Raising on failed paths, also under `jit`."""
 
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._internals import any_in_batch
+from .._internals import any_in_batch, known_value
 from .._model.solution import Solution, explain
 from .._model.status import SimulationError
 from .._path.parts import missing
@@ -20,24 +19,12 @@ T = TypeVar("T")
 _KEEP_GOING = (
     "\nWith throw=False the run returns, and `ok` and `status` mark such paths."
 )
-_WHICH_GRADIENT = (
-    "px.simulate and px.ensemble can be differentiated in two ways, so say which. For "
-    "the gradient of a mean or a probability use px.expectation, which is unbiased. "
-    "For the derivative of one path at fixed random draws (its jump times and states) "
-    "pass gradient=px.Pathwise() to px.simulate; averaged over paths, that is in "
-    "general not the gradient of the mean. To treat a run as a constant, apply "
-    "jax.lax.stop_gradient to its arguments."
-)
-
-
-def _known(value: Any) -> Any:
-    return value.to_concrete_value() if is_tracer(value) else value
 
 
 def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> T:
     """Return `result`, or raise if a path failed: at once, or when `jit` runs."""
     # Under `grad` without `jit` the times are traced, and yet known.
-    status, t = _known(solution.status), _known(solution.t_final)
+    status, t = known_value(solution.status), known_value(solution.t_final)
     if status is not None and not np.asarray(status).any():
         return result
     if status is not None and t is not None:
@@ -56,18 +43,3 @@ def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> 
     passed = lax.cond(failed, report, lambda *_: jnp.array(True), *facts)
     # Every output depends on the check, or XLA would drop it.
     return jax.tree.map(lambda x: jnp.where(passed, x, missing(x.dtype)), result)
-
-
-@jax.custom_jvp
-def _no_derivative(arrays: Any) -> Any:
-    return arrays
-
-
-@_no_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(_WHICH_GRADIENT)
-
-
-def refuse_derivatives(tree: T) -> T:
-    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(_no_derivative(arrays), rest) if is_tracer(arrays) else tree

@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._gradients.hoist import hoist
 from .._gradients.pathwise import Pathwise, check_pathwise
+from .._gradients.refusal import refuse_derivatives
 from .._gradients.rule import run_differentiable
 from .._loops.compile import compiled
 from .._loops.jumps import run_path
@@ -20,7 +21,7 @@ from .._path.problem import Method
 from . import checks
 from .arguments import OMITTED, make_problem
 from .ensemble import check_size
-from .guards import raise_on_failure, refuse_derivatives
+from .guards import raise_on_failure
 
 
 def simulate(

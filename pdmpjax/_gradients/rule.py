@@ -26,6 +26,7 @@ from .._methods.chv import CHV
 from .._path.outputs import Outputs
 from .._path.problem import Method, Problem
 from .hoist import hoist
+from .refusal import SECOND_DERIVATIVE, refuse_derivatives
 from .replay import pull_back
 from .tangents import TangentKernel
 
@@ -62,12 +63,12 @@ def run_differentiable(
             if not isinstance(tangent, SymbolicZero | None)
             and jax.typeof(tangent).dtype != jax.dtypes.float0
         }
-        return _differentiate(job_for, primals[0], given, derivative)
+        point = refuse_derivatives(primals[0], SECOND_DERIVATIVE)
+        return _differentiate(job_for, point, given, derivative)
 
     run.defjvp(rule, symbolic_zeros=True)
-    job = dataclasses.replace(
-        job, problem=None, seed=None
-    )  # keep no tracer in the rule
+    # The rule must not close over a tracer.
+    job = dataclasses.replace(job, problem=None, seed=None)
     return run(arrays)
 
 

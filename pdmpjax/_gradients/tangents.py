@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._loops.lanes import Indices, Kernel, each_lane, replace_paths
+from .._loops.lanes import Indices, Kernel, Seeds, each_lane, replace_paths
 from .._path import clocks, control, events, move, outputs
 from .._path.clocks import Plan
 from .._path.control import Trial
@@ -95,7 +95,7 @@ class TangentKernel(Kernel):
             *jax.vmap(along, out_axes=(None, 0))(self.directions, lanes.tangent)
         )
 
-    def start(self, problem: Problem, index: Indices, seeds: Seed) -> Dual:
+    def start(self, problem: Problem, index: Indices, seeds: Seeds) -> Dual:
         def begin(problem: Problem, seed: Seed) -> tuple[Path, Any]:
             scores = problem.derivative == "score"
             return start(problem, seed), blind_spots.at_start(

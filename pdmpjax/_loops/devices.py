@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
@@ -20,7 +21,7 @@ def n_devices() -> int:
 def on_each_device(fn: Callable, *args: Any) -> Any:
     """`fn(device_index, *args)` on every device, joined along the leading axis."""
     if n_devices() == 1:
-        return fn(np.int32(0), *args)
+        return fn(jnp.int32(0), *args)
     arrays, rest = eqx.partition(args, eqx.is_array)
     # Across hosts each gets the whole result, so that it can be read anywhere.
     everywhere = jax.process_count() > 1

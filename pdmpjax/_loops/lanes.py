@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, UInt32
 
 from .._model.status import Status
 from .._path import clocks, control, draws, events, failures, move, outputs
@@ -27,6 +27,7 @@ from .solve import solve
 from .sweep import for_path
 
 Indices = Int[Array, " lanes"]
+Seeds = tuple[UInt32[Array, " lanes"], UInt32[Array, " lanes"]]
 
 _PASSES = 16
 _VECTOR = 16
@@ -49,7 +50,7 @@ class Kernel(eqx.Module):
     # False for a single path whose seed is the batch's own.
     folds_in: bool = eqx.field(default=True, static=True)
 
-    def start(self, problem: Problem, index: Indices, seeds: Seed) -> Any:
+    def start(self, problem: Problem, index: Indices, seeds: Seeds) -> Any:
         return each_lane(start, problem, index, seeds)
 
     def advance(self, problem: Problem, index: Indices, lanes: Any) -> tuple[Any, Any]:

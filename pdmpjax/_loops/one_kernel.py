@@ -7,51 +7,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
+from .._internals import call_as_one_kernel
 from .._path.scalars import ELEMENTWISE
 
 # XLA cannot put a library call, a sort or a scatter into such a kernel.
 _ALLOWED = ELEMENTWISE | frozenset(
-    [
-        "broadcast_in_dim",
-        "concatenate",
-        "cond",
-        "custom_jvp_call",
-        "dynamic_slice",
-        "gather",
-        "iota",
-        "jit",
-        "nextafter",
-        "nonbatchable",
-        "pdmpjax_pin",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_sum",
-        "reshape",
-        "scan",
-        "select_if_vmap",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "slice",
-        "split",
-        "squeeze",
-        "stack",
-        "unstack",
-        "unvmap_any",
-        "while",
-        "random_wrap",
-        "argmax",
-        "pad",
-        "bitcast_convert_type",
-        "dynamic_update_slice",
-        "nondifferentiable_backward",
-        "random_bits",
-    ]
+    """
+    argmax bitcast_convert_type broadcast_in_dim concatenate cond custom_jvp_call
+    dynamic_slice dynamic_update_slice gather iota jit nextafter nonbatchable
+    nondifferentiable_backward pad pdmpjax_pin random_bits random_wrap reduce_and
+    reduce_max reduce_min reduce_or reduce_sum reshape scan select_if_vmap shift_left
+    shift_right_arithmetic shift_right_logical slice split squeeze stack unstack
+    unvmap_any while
+    """.split()  # noqa: SIM905
 )
 _MOST_ELEMENTS = 32
 
@@ -80,8 +50,7 @@ def as_one_kernel(fn: Callable, state: Any) -> Any:
 
     @jax.custom_batching.custom_vmap
     def fused(consts: list, leaves: list) -> list:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(plain)(consts, leaves)
+        return call_as_one_kernel(plain, consts, leaves)
 
     @fused.def_vmap
     def batched(size: int, is_batched: list, *args: list) -> tuple:

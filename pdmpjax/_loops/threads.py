@@ -125,13 +125,9 @@ class _Run:
 
 def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
     """A bar that appears only once a run has lasted a few seconds."""
+    hidden: Any = {} if shown else {"disable": True}  # else TQDM_DISABLE decides
     return tqdm(
-        total=total,
-        unit=unit,
-        delay=_QUIET_SECONDS,
-        leave=False,
-        disable=not shown,
-        miniters=0,
+        total=total, unit=unit, delay=_QUIET_SECONDS, leave=False, miniters=0, **hidden
     )
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._model.status import Status
 from . import clocks, history, rates
 from .clocks import Plan
+from .cubic import Cubic
 from .move import Move
 from .parts import Parts, add_up, select
 from .problem import Count, Flag, Path, Problem, Scalar
@@ -34,51 +35,6 @@ class Boundaries(NamedTuple):
     bracket: Scalar  # the time left to a point known to lie outside
     streak: Count  # firings since the path last flowed or jumped otherwise
     leeway: Scalar  # grows while rounding keeps a step from getting any closer
-
-
-class _Cubic(NamedTuple):
-    """c0 + c1 u + c2 u^2 + c3 u^3, for u from 0 to 1 over the step."""
-
-    c0: Values
-    c1: Values
-    c2: Values
-    c3: Values
-
-    @classmethod
-    def through(cls, g0: Values, d0: Values, g1: Values, d1: Values) -> "_Cubic":
-        rise = g1 - g0
-        d0, d1 = (jnp.where(jnp.isfinite(d), d, rise) for d in (d0, d1))
-        terms = (g0, d0, 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise)
-        scale = sum(jnp.abs(term) for term in terms)  # so that squares cannot overflow
-        return cls(*(term / jnp.where(scale > 0, scale, 1) for term in terms))
-
-    def at(self, u: Values) -> Values:
-        return self.c0 + u * (self.c1 + u * (self.c2 + u * self.c3))
-
-    def turns(self) -> tuple[Values, Values]:
-        """Where the minimum and the maximum lie inside the step, else NaN."""
-        root = jnp.sqrt(self.c2**2 - 3 * self.c1 * self.c3)
-        q = -(self.c2 + jnp.where(self.c2 < 0, -root, root))
-        near, far = self.c1 / q, q / (3 * self.c3)
-        low, high = select(self.c2 < 0, (far, near), (near, far))
-        low, high = (jnp.where((u > 0) & (u < 1), u, jnp.nan) for u in (low, high))
-        return low, high
-
-    def root(self, before: Values, after: Values) -> Values:
-        """Newton's method, kept inside a bracket on which the cubic falls."""
-
-        def improve(_: object, state: tuple) -> tuple:
-            u, before, after = state
-            value = self.at(u)
-            before, after = select(value > 0, (u, after), (before, u))
-            u -= value / (self.c1 + u * (2 * self.c2 + 3 * u * self.c3))
-            inside = (u >= before) & (u <= after)
-            return jnp.where(inside, u, (before + after) / 2), before, after
-
-        left, right = self.at(before), self.at(after)
-        secant = jnp.where(left > right, jnp.clip(left / (left - right), 0, 1), 1)
-        first = before + (after - before) * secant
-        return lax.fori_loop(0, 6, improve, (first, before, after))[0]
 
 
 def _measure(
@@ -144,6 +100,21 @@ def after_jump(
     return path.fail_if(jumped & jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
 
 
+class _Step(NamedTuple):
+    """The entries and their slopes at the two ends of a step."""
+
+    dt: Scalar
+    g0: Values
+    slope0: Values
+    g1: Values
+    slope1: Values
+
+    @property
+    def switches(self) -> Flags:
+        """Which entries are switched on or off on the way."""
+        return (self.g0 == _large(self.dt)) != (self.g1 == _large(self.dt))
+
+
 def review(
     problem: Problem, path: Path, plan: Plan, move: Move, good: Flag
 ) -> tuple[Path, Move, Flag]:
@@ -156,54 +127,62 @@ def review(
         t = jnp.minimum(path.t + (elapsed + path.t_carry), plan.stop)
         return _measure(problem, t, xc, path.xd, flow)
 
-    (g0, slope0), (g1, slope1) = measure(0 * dt, path.xc), measure(dt, move.xc)
-    relative = jnp.maximum(0.01 * problem.method.rtol, 4 * problem.eps)
-    since = path.stepper.age + problem.eps * path.stepper.dt
-    margin = relative * old.leeway * (1 + since / dt)
-    cubic = _Cubic.through(g0, slope0 * dt, g1, slope1 * dt)
-    hit = old.armed & (g1 <= 0)
-    # Where an entry is discontinuous the cubic says nothing, so bisect.
-    abrupt = jnp.abs(g1 - g0) > 8 * dt * (jnp.abs(slope0) + jnp.abs(slope1))
-    switches = (g0 == _large(dt)) != (g1 == _large(dt))
-    cuts = jnp.where(
-        switches | (hit & abrupt), 0.5, _cuts(cubic, old.armed, g1 <= 0, margin)
-    )
-    cut = jnp.where(good & (margin < 1), cuts.min(), 1)
+    step = _Step(dt, *measure(0 * dt, path.xc), *measure(dt, move.xc))
+    hit = old.armed & (step.g1 <= 0)
+    cut = jnp.where(good, _first_cut(problem, path, step, hit), 1)
     stands = plan.active & good & (cut >= 1)
     if problem.method._locates_events:  # such a step is undone back to the jump
         stands &= move.used < path.left
 
     t = lax.stop_gradient(path.t) + dt
     again = hit & (t - old.last_hit <= 8 * problem.eps * jnp.abs(t))
-    sinks = old.returning & (g1 <= 0) & (slope1 < 0)
+    sinks = old.returning & (step.g1 <= 0) & (step.slope1 < 0)
     path = path.fail_if(stands & (again | sinks).any(), Status.JUMPS_PILE_UP)
-    path = path.fail_if(stands & jnp.isnan(g1).any(), Status.BOUNDARY_NOT_FINITE)
+    path = path.fail_if(stands & jnp.isnan(step.g1).any(), Status.BOUNDARY_NOT_FINITE)
+    bracket = jnp.where((hit | step.switches).any(), dt, old.bracket)
+    retry = select(
+        plan.active & (cut < 1), old._replace(aim=cut * dt, bracket=bracket), old
+    )
+    new = select(stands, _after_step(old, step, hit, t), retry)
+    if problem.derivative == "pathwise":
+        move = _follow_crossing(problem, path, plan, move, hit, step.slope1)
+    return path._replace(boundaries=new), move, good & (cut >= 1)
+
+
+def _first_cut(problem: Problem, path: Path, step: _Step, hit: Flags) -> Scalar:
+    """The fraction of the step that may stand."""
+    old, (dt, g0, slope0, g1, slope1) = path.boundaries, step
+    relative = jnp.maximum(0.01 * problem.method.rtol, 4 * problem.eps)
+    since = path.stepper.age + problem.eps * path.stepper.dt
+    margin = relative * old.leeway * (1 + since / dt)
+    cubic = Cubic.through(g0, slope0 * dt, g1, slope1 * dt)
+    cuts = _cuts(cubic, old.armed, g1 <= 0, margin)
+    # Where an entry is discontinuous the cubic says nothing, so bisect.
+    abrupt = jnp.abs(g1 - g0) > 8 * dt * (jnp.abs(slope0) + jnp.abs(slope1))
+    cuts = jnp.where(step.switches | (hit & abrupt), 0.5, cuts)
+    return jnp.where(margin < 1, cuts.min(), 1)
+
+
+def _after_step(old: Boundaries, step: _Step, hit: Flags, t: Scalar) -> Boundaries:
+    dt, g0, slope0, g1, _ = step
+    armed = g1 > 0
     near = jnp.where(old.armed, g0 + 4 * dt * slope0 <= 0, slope0 > 0)
     no_closer = jnp.isfinite(old.aim) & (near & (g1 == g0)).any()
+    leeway = jnp.where(no_closer, 8 * old.leeway, old.leeway)
     bracket = jnp.where((old.bracket > dt) & ~hit.any(), old.bracket - dt, jnp.inf)
-    passed = Boundaries(
-        armed=g1 > 0,
+    return Boundaries(
+        armed=armed,
         due=hit,
         returning=old.returning & (g1 <= 0),
         last_hit=jnp.where(hit, t, old.last_hit),
         aim=bracket,
         bracket=bracket,
         streak=jnp.zeros_like(old.streak),
-        leeway=jnp.where(no_closer, 8 * old.leeway, old.leeway),
+        leeway=jnp.where((armed != old.armed).any(), 1, leeway),
     )
-    passed = passed._replace(
-        leeway=jnp.where((passed.armed != old.armed).any(), 1, passed.leeway)
-    )
-    retry = old._replace(
-        aim=cut * dt, bracket=jnp.where((hit | switches).any(), dt, old.bracket)
-    )
-    new = select(stands, passed, select(plan.active & (cut < 1), retry, old))
-    if problem.derivative == "pathwise":
-        move = _follow_crossing(problem, path, plan, move, hit, slope1)
-    return path._replace(boundaries=new), move, good & (cut >= 1)
 
 
-def _cuts(cubic: _Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values:
+def _cuts(cubic: Cubic, armed: Flags, outside: Flags, margin: Scalar) -> Values:
     """Where each boundary would have the step end, as a fraction of it."""
     low, high = cubic.turns()
     dips = cubic.at(low) <= 0

@@ -1,8 +1,12 @@
+"""Whether a traced function reads one of its arguments."""
+
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import Literal
+
+from .._internals import called_jaxpr
 
 
 def depends_on_first(fn: Callable, *args: Any) -> bool:
@@ -25,8 +29,8 @@ def _reached(jaxpr: Any, marks: Sequence[bool]) -> list[bool]:
             continue
         if eqn.effects:  # it may write to a mutable array that is read later
             return [True] * len(jaxpr.outvars)
-        if eqn.primitive.name == "jit":
-            outputs = _reached(eqn.params["jaxpr"].jaxpr, inputs)
+        if (called := called_jaxpr(eqn)) is not None:
+            outputs = _reached(called.jaxpr, inputs)
         else:
             outputs = [True] * len(eqn.outvars)
         marked.update(v for v, mark in zip(eqn.outvars, outputs, strict=True) if mark)

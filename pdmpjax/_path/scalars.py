@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from .._internals import apply_equation
+from .._internals import apply_equation, called_jaxpr
 from .elementary import stand_in_for
 
 _MOST_ELEMENTS = 32
@@ -27,51 +27,11 @@ _MOST_TABLE = 128
 _MOST_MATRIX = 36
 
 ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "div",
-        "eq",
-        "erf",
-        "exp",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
+    """
+    abs add and ceil clamp convert_element_type copy cos div eq erf exp expm1 floor ge
+    gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem
+    rsqrt select_n sign sin sqrt square stop_gradient sub tan tanh xor
+    """.split()  # noqa: SIM905
 )
 
 
@@ -111,8 +71,8 @@ def _evaluate(
         operands = [read(var) for var in eqn.invars]
         marks = [not isinstance(var, Literal) and var in inexact for var in eqn.invars]
         watch(eqn, functools.partial(list, map(_as_array, operands)))
-        if eqn.primitive.name == "jit":
-            results = _evaluate(watch, eqn.params["jaxpr"], operands, marks)
+        if (called := called_jaxpr(eqn)) is not None:
+            results = _evaluate(watch, called, operands, marks)
         else:
             results = _apply(eqn, operands, stand_in_for(eqn) if any(marks) else None)
         values.update(zip(eqn.outvars, results, strict=True))

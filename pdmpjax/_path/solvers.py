@@ -7,13 +7,14 @@ no care. That costs one evaluation of the field per step.
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from jax import lax
 
@@ -128,7 +129,7 @@ class _Unrolled(_Stateless):
     def attempt(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         tableau, h = self.solver.tableau, t1 - t0
 
-        def plus(start: Any, weights: Sequence[float], slopes: list) -> Any:
+        def plus(start: Any, weights: np.ndarray, slopes: list) -> Any:
             def one(x: Any, *ks: Any) -> Any:
                 used = [float(w) * k for w, k in zip(weights, ks, strict=True) if w]
                 return x + h * functools.reduce(operator.add, used) if used else x
