@@ -1,4 +1,7 @@
-"""Simulate and fit piecewise deterministic Markov processes with JAX."""
+"""Simulate and fit piecewise deterministic Markov processes with JAX.
+
+The method is in `_path/clocks.py`, and the loop that drives it in `_loops/jumps.py`.
+"""
 
 from ._api.ensemble import ensemble
 from ._api.expectation import Estimate, estimate_gradient, expectation

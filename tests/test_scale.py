@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+import zipfile
 
 import jax
 import jax.numpy as jnp
@@ -113,6 +114,37 @@ def test_an_ensemble_resumes_and_other_settings_are_refused(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:999])
     with pytest.raises(ValueError, match="is damaged"):
         px.ensemble(MODEL, **options)
+
+
+def stored_runs(folder):
+    options = dict(key=KEY, n_paths=32, t1=50.0, ts=[25.0], batch_size=16)
+    paths = px.ensemble(
+        px.catalog.SIR(), checkpoint=folder and folder / "ensemble", **options
+    )
+    summary = px.summarize(
+        lambda path: path.xd_final,
+        px.catalog.SIR(),
+        covariance=True,
+        quantiles=[0.5],
+        bins=[0, 10, 1000],
+        merge=jnp.maximum,
+        checkpoint=folder and folder / "summary",
+        **options,
+    )
+    return jax.tree.leaves((paths, vars(summary)))
+
+
+def test_checkpoints_of_the_first_release_are_resumed(tmp_path, pytestconfig):
+    """Never rewrite these files. A new format adds a folder, and a migration."""
+    with zipfile.ZipFile(
+        pytestconfig.rootpath / "tests/data/checkpoints-v1.zip"
+    ) as old:
+        old.extractall(tmp_path)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*")}
+    for resumed, fresh in zip(stored_runs(tmp_path), stored_runs(None), strict=True):
+        np.testing.assert_allclose(resumed, fresh, rtol=1e-12)
+    assert len(written) == 4
+    assert written == {path: path.stat().st_mtime_ns for path in written}
 
 
 SPREAD = """

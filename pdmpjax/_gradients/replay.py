@@ -17,6 +17,7 @@ from jaxtyping import Array
 from .._loops import lanes
 from .._loops.devices import n_devices, on_each_device
 from .._loops.lanes import Indices, each_lane
+from .._loops.width import default_lanes
 from .._path import clocks, control, events, outputs
 from .._path.draws import Seed
 from .._path.outputs import Outputs
@@ -38,7 +39,7 @@ def pull_back(
     """
     n_paths = len(work)
     most = _MOST_LANES["cpu" if jax.default_backend() == "cpu" else "other"]
-    n_lanes = min(lanes.default_lanes(problem, n_paths), most, n_paths)
+    n_lanes = min(default_lanes(problem, n_paths), most, n_paths)
     needed = (
         sum(jnp.any(w.reshape(n_paths, -1) != 0, 1) for w in jax.tree.leaves(weights))
         > 0

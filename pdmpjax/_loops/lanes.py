@@ -4,7 +4,6 @@ A few hundred lanes each hold one path and take one step per pass, so no path wa
 another's solve. After each round of passes, finished lanes take the next paths.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,23 +24,12 @@ from .._path.problem import Count, Flag, Path, Problem
 from .._path.start import start
 from .solve import solve
 from .sweep import for_path
+from .width import default_lanes
 
 Indices = Int[Array, " lanes"]
 Seeds = tuple[UInt32[Array, " lanes"], UInt32[Array, " lanes"]]
 
 _PASSES = 16
-_VECTOR = 16
-
-
-class _Budget(NamedTuple):
-    n_bytes: int
-    n_lanes: int
-
-
-# The lanes of one core should fit in its cache, while a GPU wants all it can get.
-_CPU_BUDGET, _GPU_BUDGET = _Budget(2**19, 1024), _Budget(2**28, 2**16)
-# With more lanes XLA hands the short sums to a library, which takes twice as long.
-_CPU_BUDGET_FOR_ARRAYS = _Budget(2**20, 128)
 
 
 class Kernel(eqx.Module):
@@ -204,19 +192,3 @@ def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
         pool.any_failed | jnp.any(done & (status != int(Status.OK))),
         kernel.store(pool.outputs, rows, final, pool.rows, ended),
     )
-
-
-def default_lanes(problem: Problem, n_paths: int) -> int:
-    """How many lanes suit this backend, this model and a batch of `n_paths`."""
-    signature, on_cpu = problem.signature, jax.default_backend() == "cpu"
-    budget = _CPU_BUDGET if on_cpu else _GPU_BUDGET
-    if on_cpu and signature.xc.size > signature.xc.most_scalars:
-        budget = _CPU_BUDGET_FOR_ARRAYS
-    numbers = 12 * signature.xc.size + 2 * (signature.xd.size + signature.n_channels)
-    numbers += 2 * problem.max_pending * problem.system.has("delay")
-    numbers += problem.max_history // 2 * bool(signature.n_lags)
-    fitting = budget.n_bytes // (signature.dtype.itemsize * (numbers + 32))
-    lanes = min(2 ** int(math.log2(max(fitting, 1))), budget.n_lanes)
-    lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
-    # Arrays of a whole number of pages would compete for the same cache sets.
-    return lanes + _VECTOR if on_cpu and 256 <= lanes < n_paths else lanes

@@ -10,7 +10,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from .._internals import call_as_one_kernel
-from .._path.scalars import ELEMENTWISE
+from .._path.grids import ELEMENTWISE
 
 # XLA cannot put a library call, a sort or a scatter into such a kernel.
 _ALLOWED = ELEMENTWISE | frozenset(

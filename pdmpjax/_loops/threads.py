@@ -19,6 +19,7 @@ from .._path.problem import Problem
 from . import lanes
 from .compile import compiled
 from .lanes import Batch, Kernel, Pool
+from .width import default_lanes
 
 _MOST_PATHS = 2**16
 _MOST_BYTES = 2**26
@@ -74,7 +75,7 @@ class _Run:
         )
         turns = math.ceil(share / self.capacity)
         self.size = math.ceil(share / turns)
-        self.n_lanes = job.n_lanes or lanes.default_lanes(job.problem, self.capacity)
+        self.n_lanes = job.n_lanes or default_lanes(job.problem, self.capacity)
         self.x64 = jax.config.read("jax_enable_x64")
 
     def advance(

@@ -99,7 +99,7 @@ def _why_stuck(problem: Problem, path: Path) -> Count:
         tick * jnp.array([0, 16, 1024], tick.dtype)
     )
     limit = float(jnp.finfo(age.dtype).max) ** 0.25
-    huge = add_up(jnp.abs(part) for part in path.xc) > limit
+    huge = jnp.greater(add_up(jnp.abs(part) for part in path.xc), limit)
     # At this rate the jump is further off than all the steps so far have come.
     dying = jnp.isinf(problem.t1) & (total[0] * age < 0.1 * path.left)
     return _first_cause(
