@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._loops.compile import compiled
+from .._loops.devices import n_devices
 from .._loops.threads import n_workers, progress_bar
 from .._model.status import SimulationError
 from .conditions import Experiment
@@ -19,7 +20,7 @@ from .objective import Objective, diagnose, evaluate
 from .optimizer import default_optimizer, default_pace
 from .parameters import Free, Parameters
 
-# A fixed size, so that the result does not depend on the number of cores.
+# A fixed size, so that the result depends on the number of neither cores nor devices.
 _PATHS_PER_BATCH = 1024
 _STEPS_BETWEEN_CHECKS = 25
 
@@ -51,7 +52,10 @@ def descend(setup: Setup, state: State, progress: bool) -> tuple[State, str | No
     """The last good state, and the reason if that is not the end."""
     batches, shares = _batches(setup)
     bar = progress_bar(setup.last - len(state.losses), "step", progress)
-    threads = concurrent.futures.ThreadPoolExecutor(n_workers())
+    # Programs that span devices must start in one order on all of them, or they can
+    # wait for each other for ever or exchange the wrong batch's paths.
+    n_threads = n_workers() if n_devices() == 1 else 1
+    threads = concurrent.futures.ThreadPoolExecutor(n_threads)
     previous = state
     try:
         while len(state.losses) < setup.last:
