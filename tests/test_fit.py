@@ -35,9 +35,14 @@ class Arrivals(px.PDMP):
 
 
 def fit_counts(model=None, **changes):
-    """Calls that change only numbers or the optimiser share their compiled code."""
+    """Calls that change only numbers, bounds or the optimiser share compiled code."""
     arguments = {"ts": TS, "data": COUNTS, "train": "rate", "steps": 60} | changes
     return px.fit(model or Arrivals(), key=KEY, progress=False, **arguments)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return fit_counts()
 
 
 def test_the_defaults_recover_the_gene_in_float32():
@@ -146,8 +151,8 @@ def test_bounds_hold():
     assert 1.9 < result.model.rate < 2
 
 
-def test_an_interrupted_fit_resumes_to_the_same_end(monkeypatch):
-    whole, step = fit_counts(), descent._step
+def test_an_interrupted_fit_resumes_to_the_same_end(whole, monkeypatch):
+    step = descent._step
 
     def interrupt(setup, state, *rest):
         if len(state.losses) == 20:
@@ -197,21 +202,25 @@ def test_paths_that_end_early_are_not_passed_off_as_data():
         fit_counts(Mortal(), steps=0).sample(key=KEY)
 
 
+def test_gradients_can_be_accumulated_over_steps():
+    result = fit_counts(optimizer=optax.MultiSteps(optax.sign_sgd(0.1), 3), steps=7)
+    assert result.model.rate == pytest.approx(np.exp(0.2))
+
+
 def test_a_line_search_is_refused():
     with pytest.raises(TypeError, match="linesearch=None"):
         fit_counts(optimizer=optax.lbfgs())
 
 
-def test_plots():
-    result = fit_counts()
-    ax = px.plot.fit(result)
+def test_plots(whole):
+    ax = px.plot.fit(whole)
     data, model = (line.get_xdata() for line in ax.lines[2:])
     assert np.median(data) == np.median(COUNTS[:, 1]) == np.median(model)
     assert [text.get_text() for text in ax.get_legend().texts] == ["t = 1", "t = 2"]
-    ax = px.plot.loss(result)
-    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.losses)
+    ax = px.plot.loss(whole)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), whole.losses)
     with pytest.raises(ValueError, match="There are: observed"):
-        px.plot.fit(result, "x")
+        px.plot.fit(whole, "x")
     with pytest.raises(ValueError, match="no step"):
-        px.plot.loss(dataclasses.replace(result, losses=result.losses[:0]))
+        px.plot.loss(dataclasses.replace(whole, losses=whole.losses[:0]))
     plt.close("all")

@@ -2,12 +2,14 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import KEY
 
 import pdmpjax as px
+from pdmpjax._fitting.parameters import choose
 
 GENE = px.catalog.TwoStateGene()
 TS = [1.0, 2.0]
@@ -64,6 +66,36 @@ def test_train_and_bounds_keep_the_start():
     assert list(start(train=mask).parameters) == ["on_rate"]
 
 
+def test_each_kind_of_bound_has_its_own_scale_and_a_finite_slope():
+    inf = np.inf
+    bounds = {"decay": ([0, 0, -inf, -inf], [4, inf, 4, inf])}
+    parameters = choose(
+        px.catalog.TwoStateGene(decay=jnp.full(4, 2.0)), "decay", bounds
+    )
+    np.testing.assert_allclose(
+        parameters.start()["decay"], [0, np.log(2), -np.log(2), 1], atol=1e-15
+    )
+    far = {"decay": jnp.array([1e3, -1e3, 1e3, 1e3])}
+    values, pull_back = jax.vjp(parameters.values, far)
+    np.testing.assert_array_equal(values["decay"], [4, 0, 4, 2e3])
+    np.testing.assert_array_equal(pull_back(far)[0]["decay"], [0, 0, 0, 2e3])
+
+
+def test_the_weights_of_a_derived_layer_may_change_sign():
+    class Layer(eqx.nn.Linear):
+        pass
+
+    layer = jax.tree.map(jnp.abs, Layer(1, 1, key=KEY))
+    parameters = choose(px.catalog.TwoStateGene(decay=layer), "decay", None)
+    negated = jax.tree.map(lambda x: -abs(x), parameters.start())
+    assert parameters.model(negated).decay.bias == -layer.bias
+
+
+def test_a_sample_beyond_the_memory_is_refused():
+    with pytest.raises(MemoryError, match="Lower `n_paths`"):
+        start().sample(key=KEY, n_paths=10**15)
+
+
 def test_a_nested_parameter_is_found_by_its_last_name():
     model = px.from_functions(
         rates=lambda t, xc, xd, p: p["a"],
@@ -102,6 +134,8 @@ def test_a_nested_parameter_is_found_by_its_last_name():
         ({"train": []}, "nothing to train"),
         ({"model": px.catalog.TwoStateGene(decay=1), "train": "decay"}, "2.0 and not"),
         ({"bounds": {"decay": (1, 2)}}, "strictly within"),
+        ({"bounds": {"decay": (np.nan, 2)}}, "strictly within"),
+        ({"bounds": {"decay": ("0", 2)}}, "must be None, a number"),
         ({"bounds": {"decay": 3}}, "pair"),
         ({"loss": px.MMD}, "`loss` must be"),
         ({"optimizer": "adam"}, "optax optimiser"),

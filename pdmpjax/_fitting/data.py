@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.variables import scalars
+
 Samples = np.ndarray | dict[str, np.ndarray]
 
 _TIME_COLUMNS = ("time", "t")
@@ -138,7 +140,7 @@ def _from_table(table: Any, ts: np.ndarray, observed: Any) -> Any:
 
     names = _variables(table)
     if isinstance(observed, dict):
-        entries = {name: _entries(name, x.shape) for name, x in observed.items()}
+        entries = {name: scalar_names(name, x.shape) for name, x in observed.items()}
         found = {
             name: by_time(columns, observed[name].shape)
             for name, columns in entries.items()
@@ -158,10 +160,9 @@ def _from_table(table: Any, ts: np.ndarray, observed: Any) -> Any:
     return by_time(names, observed.shape)
 
 
-def _entries(name: str, shape: tuple) -> list[str]:
-    """Column names as `Solution.variables` writes them."""
-    indices = (",".join(map(str, index)) for index in np.ndindex(shape))
-    return [f"{name}[{index}]" for index in indices] if shape else [name]
+def scalar_names(name: str, shape: tuple) -> list[str]:
+    """The names of an array's entries, as `Solution.variables` writes them."""
+    return list(scalars({name: np.empty(shape)}, 0))
 
 
 def _is_melted(table: Any) -> bool:

@@ -1,7 +1,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import optax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from .._api import checks
@@ -11,8 +10,9 @@ from .._path.problem import Method
 from .conditions import Condition, prepare
 from .descent import Setup, State, optimizer_of
 from .observe import Observe
+from .optimizer import Optimizer, checked_optimizer
 from .parameters import Bounds, Train, choose
-from .result import LEAST_PATHS, FitResult, check_optimizer, run
+from .result import LEAST_PATHS, FitResult, run
 from .targets import Loss
 
 
@@ -28,7 +28,7 @@ def fit(
     loss: Loss | Callable | None = None,
     train: Train = None,
     bounds: Bounds | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 300,
     n_paths: int = 2048,
     progress: bool = True,
@@ -71,7 +71,7 @@ def fit(
     key = checks.random_key(key)
     steps = checks.count("steps", steps, 0)
     n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
-    check_optimizer(optimizer)
+    optimizer = checked_optimizer(optimizer)
     parameters = choose(as_parameters(model), train, bounds)
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
     options = {"t0": t0, "method": method, "max_jumps": max_jumps}

@@ -1,4 +1,4 @@
-"""The optimiser that `fit` uses unless it is given one."""
+"""The optimiser of a fit: the user's, or the default."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,6 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .parameters import Free
+
+Optimizer = optax.GradientTransformation | optax.MultiSteps
 
 _MOST_WHITENED = 24
 _MOMENTUM, _MEMORY = 0.8, 0.95
@@ -53,6 +55,18 @@ def _whiten(updates: Any, state: Any, params: Any = None) -> tuple[Any, _Moments
 
 _FOR_FEW = optax.chain(optax.GradientTransformation(_start, _whiten), optax.scale(-0.1))
 _FOR_MANY = optax.adam(0.03, b2=_MEMORY)
+
+
+def checked_optimizer(optimizer: Any) -> optax.GradientTransformation | None:
+    if isinstance(optimizer, optax.MultiSteps):  # it only looks like a transformation
+        update: Any = optimizer.update
+        return optax.GradientTransformationExtraArgs(optimizer.init, update)
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise TypeError(
+            "`optimizer` must be an optax optimiser, like optax.adam(0.05); got "
+            f"{optimizer!r}."
+        )
+    return optimizer
 
 
 def default_optimizer(free: Free) -> optax.GradientTransformation:

@@ -18,25 +18,35 @@ Bounds = Mapping[str, tuple[Any, Any]]
 
 
 class _Range(eqx.Module):
-    """Maps the real line onto the values that one leaf may take."""
+    """Maps the real line onto the values that one leaf may take.
 
-    low: Array | None
-    high: Array | None
+    An open end is infinite, so that other bounds need no new compilation.
+    """
+
+    low: Array
+    high: Array
     unit: Array
 
+    @jax.jit
     def value(self, free: Array) -> Array:
-        if self.low is not None and self.high is not None:
-            return self.low + (self.high - self.low) * jax.nn.sigmoid(free)
-        if self.low is not None:
-            return self.low + jnp.exp(free)
-        return self.unit * free if self.high is None else self.high - jnp.exp(-free)
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        # No case may overflow where it is not chosen: its gradient would be NaN.
+        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        outward = jnp.where(has_low, free, -free)
+        gap = jnp.exp(jnp.where(has_low == has_high, 0, outward))
+        between = low + (high - low) * jax.nn.sigmoid(free)
+        return jnp.where(
+            has_low,
+            jnp.where(has_high, between, low + gap),
+            jnp.where(has_high, high - gap, self.unit * free),
+        )
 
+    @jax.jit
     def free(self, value: Array) -> Array:
-        if self.low is None and self.high is None:
-            return value / self.unit
-        above = 0 if self.low is None else jnp.log(value - self.low)
-        below = 0 if self.high is None else jnp.log(self.high - value)
-        return jnp.asarray(above - below, value.dtype)
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        above = jnp.where(has_low, jnp.log(value - self.low), 0)
+        below = jnp.where(has_high, jnp.log(self.high - value), 0)
+        return jnp.where(has_low | has_high, above - below, value / self.unit)
 
 
 class Parameters(eqx.Module):
@@ -135,7 +145,7 @@ def _trained(model: PDMP, train: Train) -> list[str]:
 
 def _network_weights(model: PDMP) -> set[str]:
     def is_layer(node: Any) -> bool:
-        return type(node).__module__.startswith("equinox.nn")
+        return any(x.__module__.startswith("equinox.nn") for x in type(node).__mro__)
 
     return set(named_leaves(eqx.filter(model, is_layer, is_leaf=is_layer)))
 
@@ -153,24 +163,21 @@ def _range(name: str, value: Array, pair: Any, is_weight: bool) -> _Range:
             f"The bounds of `{name}` must be a pair (low, high), with None for an open "
             f"end; got {pair!r}."
         )
-    low, high = _end(name, pair[0], -np.inf, value), _end(name, pair[1], np.inf, value)
-    if not (low is None or np.all(low < value)) or not (
-        high is None or np.all(value < high)
-    ):
+    low, high = _end(name, pair[0], -np.inf, start), _end(name, pair[1], np.inf, start)
+    if not np.all((low < start) & (start < high)):
         raise ValueError(
             f"`{name}` starts at {start}, which must lie strictly within its bounds "
             f"{tuple(pair)}."
         )
     unit = 1 if is_weight else np.abs(start).max() or 1
-    return _Range(low, high, jnp.asarray(unit, value.dtype))
+    return _Range(*(jnp.asarray(x, value.dtype) for x in (low, high, unit)))
 
 
-def _end(name: str, end: Any, open_end: float, value: Array) -> Array | None:
-    if end is None or np.all(np.asarray(end) == open_end):
-        return None
-    if np.shape(end) not in ((), value.shape) or not np.isfinite(end).all():
+def _end(name: str, end: Any, open_end: float, start: np.ndarray) -> np.ndarray:
+    array = np.asarray(open_end if end is None else end)
+    if array.dtype.kind not in "iuf" or array.shape not in ((), start.shape):
         raise ValueError(
-            f"A bound of `{name}` must be None, a finite number, or a finite array of "
-            f"shape {value.shape}; got {end!r}."
+            f"A bound of `{name}` must be None, a number, or an array of shape "
+            f"{start.shape}; got {end!r}."
         )
-    return jnp.asarray(end, value.dtype)
+    return array.astype(start.dtype)

@@ -1,13 +1,15 @@
+"""What a fit returns, and what can be done with it."""
+
 import dataclasses
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 from jaxtyping import PRNGKeyArray
 
 from .._api import checks
+from .._api.ensemble import check_size
 from .._loops.compile import compiled
 from .._loops.run import run_job
 from .._model.status import SimulationError
@@ -15,6 +17,7 @@ from .._path.outputs import as_solution
 from .conditions import Condition
 from .descent import Setup, State, descend
 from .objective import diagnose, observations
+from .optimizer import Optimizer, checked_optimizer
 from .uncertainty import Uncertainty, sandwich
 
 # The baseline of a pair of paths needs a third.
@@ -52,7 +55,7 @@ class FitResult:
         self,
         steps: int | None = None,
         *,
-        optimizer: optax.GradientTransformation | None = None,
+        optimizer: Optimizer | None = None,
         n_paths: int | None = None,
         progress: bool = True,
     ) -> "FitResult":
@@ -73,8 +76,7 @@ class FitResult:
         if n_paths is not None:
             n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
             setup = dataclasses.replace(setup, n_paths=n_paths)
-        if optimizer is not None:
-            check_optimizer(optimizer)
+        if (optimizer := checked_optimizer(optimizer)) is not None:
             setup = dataclasses.replace(setup, optimizer=optimizer)
             state = state._replace(optimizer_state=optimizer.init(state.free))
         return run(setup, state, progress)
@@ -89,6 +91,7 @@ class FitResult:
         for_paths, for_noise = jax.random.split(checks.random_key(key))
         model = design.changed(self.model)
         job = design.job(model, for_paths, n_paths)
+        check_size(job)
         paths = as_solution(job.problem, run_job(job))
         observe = compiled(observations, outermost=False)
         values, health = observe(design, model, paths, for_noise)
@@ -126,14 +129,6 @@ class FitResult:
         if self.stopped is not None:
             lines.append(f"  Stopped early. {self.stopped}")
         return "\n".join(lines)
-
-
-def check_optimizer(optimizer: Any) -> None:
-    if not isinstance(optimizer, optax.GradientTransformation | None):
-        raise TypeError(
-            "`optimizer` must be an optax optimiser, like optax.adam(0.05); got "
-            f"{optimizer!r}."
-        )
 
 
 def run(setup: Setup, state: State, progress: bool) -> FitResult:

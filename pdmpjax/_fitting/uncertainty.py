@@ -22,7 +22,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._loops.compile import compiled
 from .._model.status import SimulationError
 from .conditions import Design, Experiment
-from .data import as_matrix
+from .data import as_matrix, scalar_names
 from .descent import Setup
 from .histogram import Histogram, bin_centres
 from .objective import Health, diagnose, simulate_scored
@@ -85,11 +85,7 @@ class _Terms(NamedTuple):
 
 def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncertainty:
     flat, unflatten = ravel_pytree(free)
-    names = tuple(
-        f"{name}[{','.join(map(str, index))}]" if index else name
-        for name in sorted(free)
-        for index in np.ndindex(free[name].shape)
-    )
+    names = tuple(x for n in sorted(free) for x in scalar_names(n, free[n].shape))
     _check_supported(setup, len(names))
     keys = jax.random.split(key, len(setup.experiments))
     parts = [

@@ -22,6 +22,8 @@ def fit(
 ) -> Axes:
     """Draw the distribution functions of the data and of the fitted model.
 
+    Of more than six times, six are drawn.
+
     Args:
         result: What `px.fit` returned.
         variable: A name that `observe` gives, with an index as in `"x[1]"` for part of
@@ -29,7 +31,6 @@ def fit(
         condition: Which of several conditions to draw.
         n_paths: How many paths of the fitted model to simulate.
         ax: The matplotlib axes to draw on, which are returned. Default: a new figure.
-            Of more than six times, six are drawn.
     """
     _check(result)
     key = jax.random.key(0)
