@@ -2,6 +2,7 @@
 
 import math
 
+import equinox as eqx
 import libsbml
 import numpy as np
 import pytest
@@ -275,6 +276,7 @@ FORMULAS = {
     "x * avogadro / 1e23": 3.011070895,
     '<apply><plus/><ci>x</ci><cn type="rational">1<sep/>4</cn></apply>': 0.75,
     '<apply><times/><ci>x</ci><cn type="e-notation">1.1<sep/>2</cn></apply>': 55,
+    '<apply><ln/><cn type="e-notation">1e-20<sep/>20</cn></apply>': 0,
     "<apply><plus/><ci>x</ci><apply><times/></apply></apply>": 1.5,
 }
 
@@ -284,8 +286,9 @@ def test_formulas(read, is_variable):
     parts = [parameter("x", 0.5) if is_variable else species("x", 0.5, constant=True)]
     for i, formula in enumerate(FORMULAS):
         parts += [parameter(f"y{i}", None, False), rule("assignment", f"y{i}", formula)]
-    values = seen(read(*parts))
-    found = {formula: values[f"y{i}"] for i, formula in enumerate(FORMULAS)}
+    observe = eqx.filter_jit(lambda model: model.observables(0.0, None, None))
+    values = observe(read(*parts))
+    found = {formula: values[f"y{i}"].item() for i, formula in enumerate(FORMULAS)}
     assert found == pytest.approx(FORMULAS, rel=1e-13)
 
 
@@ -321,6 +324,16 @@ REFUSED = {
     "second for its target": [VARYING, rule("rate", "y", "1"), rule("rate", "y", "2")],
     "must be finite": [species("A", "INF"), decay()],
     "no species": [],
+    "both an initialAmount": [species("A", 1, initialConcentration=2), decay()],
+    "'1,5' is not a number": [A, decay("<cn>1,5</cn>")],
+    "'1e3' is not .* 'integer'": [A, decay('<cn type="integer">1e3</cn>')],
+    "type 'rational'": [A, decay('<cn type="rational">1.5<sep/>2</cn>')],
+    "type 'e-notation'": [A, decay('<cn type="e-notation">1<sep/>2.5</cn>')],
+    "`base`": [A, decay('<cn type="integer" base="16">10</cn>')],
+    "operands of <root>": [
+        A,
+        decay("<apply><root/><cn>8</cn><degree><cn>3</cn></degree></apply>"),
+    ],
 }
 
 

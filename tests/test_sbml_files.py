@@ -2,12 +2,14 @@
 
 import codecs
 import gzip
-import subprocess
+import pathlib
+import re
 import sys
 
 import pytest
 from test_sbml import A, decay, document, function, parameter, rates, species
 
+import pdmpjax
 from pdmpjax.networks import read_sbml
 
 TEXT = document(species("A", 4, name="café µ"), parameter("k", 0.5), decay("k * A"))
@@ -38,6 +40,9 @@ SAVED = {
     "code page declared as UTF-8": TEXT.encode("cp1252"),
     "Shift JIS": TEXT.replace("café µ", "酵素").replace("UTF-8", "sjis").encode("sjis"),
     "Windows line ends": TEXT.replace("\n", "\r\n"),
+    "MathML in an annotation": TEXT.replace(
+        "<model>", '<model><annotation><cn xmlns="urn:other">1,5</cn></annotation>'
+    ),
     "blank lines first": "\n\n" + TEXT,
     "no declaration": TEXT.split("\n", 1)[1],
 }
@@ -124,13 +129,9 @@ def test_the_limits(load, tmp_path):
         read_sbml(tmp_path / "large.xml")
 
 
-def test_libsbml_is_needed_only_for_reading():
-    code = (
-        "import sys; sys.modules['libsbml'] = None\n"
-        "from pdmpjax.networks import read_sbml\n"
-        "read_sbml('model.xml')"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True
-    )
-    assert "pip install 'pdmpjax[sbml]'" in result.stderr
+def test_libsbml_is_needed_only_for_reading(load, monkeypatch):
+    for source in pathlib.Path(pdmpjax.__file__).parent.rglob("*.py"):
+        assert not re.search(rb"(?m)^(import|from) libsbml", source.read_bytes())
+    monkeypatch.setitem(sys.modules, "libsbml", None)
+    with pytest.raises(ImportError, match=r"pip install 'pdmpjax\[sbml\]'"):
+        load(TEXT)

@@ -228,7 +228,8 @@ class Translator:
         if kind == libsbml.AST_NAME:
             return symbol(tree.getName().strip())
         if kind == libsbml.AST_REAL_E:  # multiplying the two would round twice
-            return number(float(f"{tree.getMantissa():.17f}e{tree.getExponent()}"))
+            digits, _, power = repr(tree.getMantissa()).partition("e")
+            return number(float(f"{digits}e{int(power or 0) + tree.getExponent()}"))
         if tree.isNumber():
             return number(tree.getValue())
         if kind == libsbml.AST_FUNCTION:

@@ -83,6 +83,8 @@ class Symbols:
 
     def math(self, element: Any, where: str, local: Mapping | None = None) -> Formula:
         """An element's formula, with its ids checked but not resolved."""
+        if not element.isSetMath():
+            raise ValueError(f"The formula of {where} is empty.")
         formula = self.translator(element.getMath(), where)
         local = local or {}
         for name in names([formula], "symbol"):
@@ -182,6 +184,11 @@ class Symbols:
         return ONE if is_point else symbol(compartment.getId())
 
     def _stated_amount(self, species: Any) -> Formula:
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise ValueError(
+                f"The {describe(species)} has both an initialAmount and an "
+                "initialConcentration. Remove one."
+            )
         if species.isSetInitialAmount():
             return number(species.getInitialAmount())
         if species.isSetInitialConcentration():
