@@ -2,9 +2,9 @@
 
 The state remembers what each trigger last was and which events wait to be executed.
 Each forced jump executes at most one, and a boundary stays due while any are left.
+A model is not told `t0`, so each path begins with a forced jump that reads the time.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,19 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._formula import ZERO, Formula, make, number
-from ._network import Network
+from ._network import ImportedNetwork
 from ._plan import Plan, places_of
 from ._scope import Scope
-from ._values import as_leaf, check_amounts
-
-
-class ImportedNetwork(Network):
-    """A network that is already laid out."""
-
-    def __init__(self, plan: Plan, parameters: Mapping[str, float]):
-        self._plan = plan
-        self.parameters = {k: as_leaf(k, v) for k, v in parameters.items()}
-        check_amounts(plan, parameters)
 
 
 class EventState(NamedTuple):
@@ -42,9 +32,11 @@ class EventState(NamedTuple):
     saved: Float[Array, "*paths assignments"] | None
     # A boundary cannot fire twice in a row, so two take turns.
     turn: Bool[Array, "*paths"]
+    started: Bool[Array, "*paths"]
 
 
 class NetworkWithEvents(ImportedNetwork):
+    # Without this, equinox would generate one from the fields.
     def __init__(self, plan: Plan, parameters: Mapping[str, float]):
         super().__init__(plan, parameters)
 
@@ -64,14 +56,9 @@ class NetworkWithEvents(ImportedNetwork):
             waiting=jnp.zeros(len(before), jnp.int32),
             saved=jnp.zeros(n_assignments, scope.dtype) if saves else None,
             turn=jnp.array(False),
+            started=jnp.array(False),
         )
-        # One at a time, since a phase may read the whole part of an earlier one.
-        for slot, phase in enumerate(plan.phases, len(plan.values)):
-            whole = jnp.floor(self._scope(0.0, xc, xd).scalar(phase))
-            xd = xd._replace(values=xd.values.at[slot].set(whole))
-        if plan.watches:
-            xd = xd._replace(sides=self._gaps(self._scope(0.0, xc, xd)) > 0)
-        return xc, xd._replace(triggers=before & self._triggers(0.0, xc, xd))
+        return xc, self._read_afresh(0.0, xc, xd)
 
     def jump(
         self, t: Any, xc: Any, xd: Any, channel: Any, key: PRNGKeyArray
@@ -90,6 +77,7 @@ class NetworkWithEvents(ImportedNetwork):
             entries.append(jnp.where(xd.sides, jnp.inf, -gap))
             entries.append(jnp.where(xd.sides, gap, jnp.inf))
         busy = ((self._triggers(t, xc, xd) != xd.triggers) | (xd.waiting > 0)).any()
+        busy |= ~xd.started
         turns = jnp.where(busy & jnp.array([xd.turn, ~xd.turn]), -1.0, 1.0)
         return jnp.concatenate([*entries, turns])
 
@@ -97,12 +85,12 @@ class NetworkWithEvents(ImportedNetwork):
         self, t: Any, xc: Any, xd: EventState, index: Any, key: PRNGKeyArray
     ) -> tuple[Any, EventState]:
         n_crossings = 2 * (len(self._plan.phases) + len(self._plan.watches))
-        advanced = self._advance(t, xc, xd, key)
+        current = _select(xd.started, xd, self._read_afresh(t, xc, xd))
+        advanced = self._advance(t, xc, current._replace(started=jnp.array(True)), key)
         if n_crossings == 0:
             return advanced
         crossed = xc, self._cross(t, xc, xd, index)
-        choose = functools.partial(jnp.where, index < n_crossings)
-        return jax.tree.map(choose, crossed, advanced)
+        return _select(xd.started & (index < n_crossings), crossed, advanced)
 
     @property
     def scheduled_jump(self) -> Callable | None:
@@ -134,6 +122,18 @@ class NetworkWithEvents(ImportedNetwork):
     def _slots(self) -> slice:
         """Where `values` has the whole part of each phase."""
         return slice(len(self._plan.values), -1)
+
+    def _read_afresh(self, t: Any, xc: Any, xd: EventState) -> EventState:
+        """Set the time, phases and sides that the triggers read, as a path begins."""
+        plan = self._plan
+        xd = xd._replace(values=xd.values.at[-1].set(t))
+        # One at a time, since a phase may read the whole part of an earlier one.
+        for slot, phase in enumerate(plan.phases, len(plan.values)):
+            whole = jnp.floor(self._scope(t, xc, xd).scalar(phase))
+            xd = xd._replace(values=xd.values.at[slot].set(whole))
+        if not plan.watches:
+            return xd
+        return xd._replace(sides=self._gaps(self._scope(t, xc, xd)) > 0)
 
     def _cross(self, t: Any, xc: Any, xd: EventState, index: Any) -> EventState:
         """Record a crossing by its index, as a new test could round the other way."""
@@ -216,6 +216,12 @@ class NetworkWithEvents(ImportedNetwork):
         # An integer has no NaN with which to fail the path.
         values = jnp.where(fits, arrays["value"], jnp.nan)
         return arrays.get("xc"), xd._replace(counts=arrays.get("count"), values=values)
+
+
+def _select(condition: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other
+    )
 
 
 def _rounded(x: Array) -> Array:

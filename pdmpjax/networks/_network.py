@@ -189,6 +189,15 @@ class Network(PDMP):
         return Scope(self.parameters, t, arrays, places_of(plan))
 
 
+class ImportedNetwork(Network):
+    """A network that is already laid out."""
+
+    def __init__(self, plan: Plan, parameters: Mapping[str, float]):
+        self._plan = plan
+        self.parameters = {k: as_leaf(k, v) for k, v in parameters.items()}
+        check_amounts(plan, parameters)
+
+
 def _listed(names: tuple[str, ...]) -> str:
     return ", ".join(names[:8]) + f", ... ({len(names)} in all)" * (len(names) > 8)
 

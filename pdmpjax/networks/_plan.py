@@ -12,8 +12,8 @@ from ._triggers import (
     Moment,
     Watch,
     latched,
-    recurring_switches,
     switching_moments,
+    watched_switches,
     with_cycles,
 )
 
@@ -90,7 +90,7 @@ def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
 def _with_stops(plan: Plan) -> Plan:
     """Make a path stop wherever a trigger changes or a law switches with the time."""
     laws = [*plan.rates, *(term for _, term in plan.flow)]
-    switches = recurring_switches(laws)
+    switches = watched_switches(laws)
     events = [*plan.events, *(Event("switch", each) for each in switches)]
     triggers, phases = with_cycles([e.trigger for e in events], len(plan.values))
     clock = Formula("value", value=len(plan.values) + len(phases))

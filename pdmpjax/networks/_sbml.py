@@ -6,10 +6,10 @@ from typing import Any
 
 from ._definition import Assignment, Definition, Event, Step
 from ._document import read_document
-from ._events import ImportedNetwork, NetworkWithEvents
+from ._events import NetworkWithEvents
 from ._formula import ONE, ZERO, Formula, make, names, nodes, number, variable
 from ._mathml import symbol, truth
-from ._network import Network
+from ._network import ImportedNetwork, Network
 from ._plan import lay_out
 from ._symbols import Symbols, can_fire, describe, references
 

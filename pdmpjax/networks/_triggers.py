@@ -19,6 +19,7 @@ from ._formula import (
 from ._operations import RELATIONS
 
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
+_ARITHMETIC = {"add", "sub", "neg", "mul", "div"}
 _STEPWISE = RELATIONS | {"floor", "ceil", "trunc"}
 
 # Slope and intercept in time, or None for any other formula.
@@ -48,13 +49,23 @@ def switching_moments(formulas: Iterable[Formula]) -> list[Moment]:
     return [Moment(each[1], False) for each in found if each is not None]
 
 
-def recurring_switches(formulas: Iterable[Formula]) -> list[Formula]:
-    """The comparisons that follow a cycle in time, like `rem(time, 24) < 1`."""
+def watched_switches(formulas: Iterable[Formula]) -> list[Formula]:
+    """The comparisons with the time that switch at no moment known in advance.
+
+    They follow a cycle, like `rem(time, 24) < 1`, or wait for a time that the state or
+    a product sets, like `time < last_dose + 1`.
+    """
     return [
         node
         for node in _comparisons_with_time(formulas)
-        if with_cycles([node], 0)[1] and not _is_fleeting(node)
+        if (with_cycles([node], 0)[1] or _is_deadline(node)) and not _is_fleeting(node)
     ]
+
+
+def _is_deadline(relation: Formula) -> bool:
+    timed = [node for node in nodes(relation.args) if drifts(node)]
+    is_plain = all(node.op in _ARITHMETIC or node == TIME for node in timed)
+    return is_plain and _on_time(relation) is None
 
 
 def with_cycles(
