@@ -70,16 +70,18 @@ def test_the_cable_is_a_matrix_exponential_between_its_jumps():
     np.testing.assert_array_equal(jumps.xd_after - jumps.xd_before, changes)
 
 
-def test_a_passive_cable_settles_to_cosh_with_binomial_channels():
+def test_a_passive_cable_settles_to_cosh_with_independent_channels():
     cable = catalog.Cable(conductance=0.0, current=0.4, length=1.5, n_compartments=15)
-    paths = px.ensemble(cable, key=KEY, n_paths=400, t1=12.0, method=px.CHV(rtol=1e-5))
-    v, x = np.asarray(paths.xc_final[0]), np.arange(0.05, 1.5, 0.1)
+    n_open = np.arange(15) % 5
+    slope = jax.jit(jax.jacfwd(cable.flow, 1))(0.0, np.zeros(15), n_open)
+    assert np.linalg.eigvals(slope).real.max() < 0
+    v = np.linalg.solve(slope, -jax.jit(cable.flow)(0.0, np.zeros(15), n_open))
+    x = np.arange(0.05, 1.5, 0.1)
     # The grid's error is of order dx² / 8.
     np.testing.assert_allclose(v, 0.4 * np.cosh(1.5 - x) / np.sinh(1.5), rtol=2e-3)
-    opens = 8 * expit((v - 0.3) / 0.04)
-    p = opens / (opens + 1)
-    assert_mean(paths.xd_final, 4 * p)
-    assert_mean((paths.xd_final - 4 * p) ** 2, 4 * p * (1 - p))
+    # Each of the four channels opens and closes independently of the others.
+    expected = np.concatenate([(4 - n_open) * 8 * expit((v - 0.3) / 0.04), n_open])
+    np.testing.assert_allclose(jax.jit(cable.rates)(0.0, v, n_open), expected)
 
 
 @pytest.mark.parametrize("name", catalog.__all__)

@@ -1,3 +1,5 @@
+"""What the catalog's methods return."""
+
 from jaxtyping import Array
 
 State = tuple[Array | None, Array | None]
