@@ -1,6 +1,7 @@
 """Bad input is refused before the run, by name."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from helpers import KEY, Counter
 
 import pdmpjax as px
+from pdmpjax._api.arguments import as_parameters
 
 
 def one(t, xc, xd):
@@ -27,6 +29,20 @@ class Forgetful(px.catalog.TwoStateGene):
 class NoJump(px.PDMP):
     def rates(self, t, xc, xd):
         return 1.0
+
+
+class Misspelt(NoJump):
+    def jumps(self, t, xc, xd, channel, key):
+        return xc, xd
+
+
+class Keyless(px.catalog.TwoStateGene):
+    def jump(self, t, xc, xd, channel):
+        return xc, xd
+
+
+class Delayed(px.catalog.TwoStateGene):
+    delay: float = 1.0
 
 
 BAD = [
@@ -55,6 +71,14 @@ BAD = [
     (dict(model=px.catalog.TCP), "Call the class"),
     (dict(model=NoJump(), xc0=None), "must define `jump`"),
     (dict(model=px.catalog.SIR(), xd0=[1, 1, 0]), "must define `flow`"),
+    (dict(model=Misspelt(), xc0=None), r"`Misspelt.jumps` be named `jump`\?"),
+    (dict(model=Keyless()), r"Write `def jump\(self, t, xc, xd, channel, key\)`"),
+    (dict(model=Delayed()), "`Delayed.delay` must be a method.*another name"),
+    (dict(model=Counter(lambda t, x, n: [x, jnp.ones(2)], one)), r"jnp\.hstack"),
+    (dict(model=Counter(lambda t, x, n: x[x > 0], one), xc0=[1]), "boolean masks"),
+    (dict(model=Counter(lambda t, x, n: x @ x, one)), "`Counter.rates`, given t=.*xc="),
+    (dict(model=Counter(one, one), xc0=(0, 0)), "same containers as xc0"),
+    (dict(t1=None, ts=[0, 1]), r"t1=ts\[-1\]"),
     (dict(model=Halving()), "`Halving.jump` returned xd as float"),
     (dict(model=Forgetful()), r"must return the pair \(xc, xd\)"),
     (dict(model=Counter(one, one), xc0=[0, 0]), r"flow` .* shape \(2,\), got \(\)"),
@@ -98,6 +122,37 @@ def test_bad_ensembles_are_named(change, message):
         px.ensemble(px.catalog.TCP(), **dict(key=KEY, n_paths=2, t1=1.0) | change)
 
 
+class Unscheduled(px.catalog.TwoStateGene):
+    def schedule_times(self):
+        return [0.5]
+
+
+class Frozen(px.catalog.TwoStateGene):
+    def jump(self, t, xc, xd, channel, key):
+        return xc + np.random.normal(), xd
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [(Unscheduled(), "be named `scheduled_times`"), (Frozen(), "Use jax.random")],
+)
+def test_a_model_that_would_run_wrongly_gets_a_warning(model, message):
+    # Warnings are errors here, which also spares compiling the run.
+    with pytest.raises(UserWarning, match=message):
+        px.simulate(model, key=KEY, t1=1)
+
+
+def test_a_helper_may_have_a_name_like_a_method():
+    class Helped(px.catalog.TwoStateGene):
+        def boundary(self, xc):
+            return xc
+
+        def rates(self, t, xc, xd):
+            return [self.boundary(xc) for _ in range(2)]
+
+    jax.eval_shape(lambda: px.simulate(Helped(), key=KEY, t1=1))
+
+
 def test_a_traced_size_says_how_to_make_it_static():
     with pytest.raises(TypeError, match="static_argnames"):
         jax.jit(lambda n: px.ensemble(px.catalog.TCP(), key=KEY, n_paths=n, t1=1))(3)
@@ -109,6 +164,23 @@ def test_a_stoichiometry_of_the_wrong_shape():
     )
     with pytest.raises(ValueError, match=r"expected shape \(3, 2\), got \(2, 2\)"):
         px.simulate(model, None, [0, 0], key=KEY, t1=1)
+
+
+def test_a_function_that_does_not_take_the_params():
+    model = px.from_functions(rates=one, stoichiometry=[1], params={"a": 1.0})
+    with pytest.raises(TypeError, match=r"\(t, xc, xd, params\) if `params`"):
+        px.simulate(model, None, 0, key=KEY, t1=1)
+
+
+def test_an_int_in_a_float_field_is_a_parameter():
+    class Sized(px.PDMP):
+        rate: float
+        size: int
+        fixed: float = eqx.field(static=True)
+
+    model = as_parameters(Sized(2, 3, 4))
+    assert eqx.is_inexact_array(model.rate)
+    assert type(model.size) is type(model.fixed) is int
 
 
 def test_a_save_that_misses_the_end_by_rounding_is_taken():

@@ -72,7 +72,8 @@ def make_problem(
     max_history: int = 1024,
 ) -> Problem:
     if t1 is None and n_jumps is None:
-        raise ValueError("The path needs an end: give `t1`, `n_jumps` or both.")
+        hint = "" if ts is None else " To end at the last save, give t1=ts[-1]."
+        raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
     model, start = _model(model, n_paths), _start(xc0, xd0, n_paths)
     signature: Signature = compiled(_describe, outermost=False)(model, start)
     system, dtype = System(model, signature), signature.dtype
@@ -117,7 +118,21 @@ def as_parameters(tree: PyTree) -> PyTree:
         )
         return jnp.asarray(leaf) if numeric or isinstance(leaf, float) else leaf
 
+    tree = jax.tree.map(_declared_floats, tree, is_leaf=lambda x: isinstance(x, PDMP))
     return jax.tree.map(convert, tree)
+
+
+def _declared_floats(node: Any) -> Any:
+    """Read 2 as 2.0 in a model's `float` field: an int is static, and is not fitted."""
+    if not isinstance(node, PDMP):
+        return node
+    names = {f.name for f in dataclasses.fields(node) if f.type in (float, "float")}
+
+    def widen(path: tuple, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        return float(leaf) if type(leaf) is int and name in names else leaf
+
+    return jax.tree.map_with_path(widen, node)
 
 
 def _model(model: Any, n_paths: int | None) -> Any:
@@ -239,14 +254,7 @@ def _method(method: Any, dtype: Any) -> Method:
             "`method` must be an instance of px.CHV, px.Thinning, px.Mixed or "
             f"px.EventLocation, like method=px.CHV(); got {method!r}."
         )
-    solver = method.solver
-    auto = isinstance(solver, AutoStiff)
-    for each in (solver.explicit, solver.implicit) if auto else (solver,):
-        if not isinstance(each, diffrax.AbstractAdaptiveSolver):
-            raise TypeError(
-                "`solver` must be an adaptive diffrax solver, like diffrax.Tsit5() or "
-                f"diffrax.Kvaerno5(), or px.AutoStiff(); got {each!r}."
-            )
+    _check_solver(method.solver)
     rtol = checks.positive(
         "rtol", _RTOL[dtype.name] if method.rtol is None else method.rtol
     )
@@ -268,6 +276,16 @@ def _method(method: Any, dtype: Any) -> Method:
     max_steps = np.int32(checks.count("max_steps", method.max_steps, 1))
     arrays = {name: _cast(value, dtype) for name, value in numbers.items()}
     return dataclasses.replace(method, max_steps=jnp.asarray(max_steps), **arrays)
+
+
+def _check_solver(solver: Any) -> None:
+    auto = isinstance(solver, AutoStiff)
+    for each in (solver.explicit, solver.implicit) if auto else (solver,):
+        if not isinstance(each, diffrax.AbstractAdaptiveSolver):
+            raise TypeError(
+                "`solver` must be an adaptive diffrax solver, like diffrax.Tsit5() or "
+                f"diffrax.Kvaerno5(), or px.AutoStiff(); got {each!r}."
+            )
 
 
 def _exponentials(draws: Any, n_paths: int | None, dtype: Any) -> Any:

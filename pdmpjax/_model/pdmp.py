@@ -1,3 +1,4 @@
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,15 @@ def defines(model: PDMP, name: str) -> bool:
     return method is not None and not inherited
 
 
+def refuses(fn: Callable, args: tuple) -> bool:
+    """Whether `fn` cannot take these arguments, as far as its signature is known."""
+    try:
+        inspect.signature(fn).bind(*args)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)
+    return False
+
+
 class _FromFunctions(PDMP):
     params: PyTree
     stoichiometry: Array
@@ -63,7 +73,16 @@ class _FromFunctions(PDMP):
     rates_fn: Callable
 
     def _call(self, fn: Callable, *args: Any) -> Any:
-        return fn(*args) if self.params is None else fn(*args, self.params)
+        args = args if self.params is None else (*args, self.params)
+        try:
+            return fn(*args)
+        except TypeError as error:
+            if not refuses(fn, args):
+                raise
+            raise TypeError(
+                "The functions of from_functions take (t, xc, xd), or (t, xc, xd, "
+                f"params) if `params` is given: {error}."
+            ) from error
 
     def flow(self, t: Array, xc: Any, xd: Any) -> Any:
         if self.flow_fn is None:

@@ -10,7 +10,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.pdmp import PDMP, defines
+from .._model import mistakes
+from .._model.pdmp import PDMP
 from .dependence import depends_on_first
 from .draws import Seed, Stream, key_for
 from .parts import Layout, is_float
@@ -20,25 +21,19 @@ from .system import JUMP_METHODS, Past, Signature, System
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
 _MOST_UNROLLED = 12
 
-# A method on the left is of no use without the one on the right.
-_NEEDS = (
-    ("rates", "jump"),
-    ("jump", "rates"),
-    ("boundary_jump", "boundaries"),
-    ("scheduled_jump", "scheduled_times"),
-    ("delay", "complete"),
-    ("complete", "delay"),
-    ("delay", "rates"),
-    ("lags", "history"),
-)
-
 
 def describe(model: PDMP, start: Start) -> Signature:
+    mistakes.check_callable(model)
+    with mistakes.warn_of_global_draws(model):
+        return _trace(model, start)
+
+
+def _trace(model: PDMP, start: Start) -> Signature:
     xc, xd = start.draw(functools.partial(getattr, model), _any_seed())
     dtype = _working_dtype(xc)
     xc = jax.tree.map(lambda leaf: leaf.astype(dtype), xc)
     signature = Signature(Layout.of(xc, _MOST_UNROLLED), Layout.of(xd), dtype)
-    _check_methods(model, signature)
+    mistakes.check_complete(model, has_xc=signature.xc.size > 0)
     system = System(model, signature)
 
     def count(name: str) -> int:
@@ -125,18 +120,3 @@ def _working_dtype(xc: Any) -> np.dtype:
     """The precision of `xc0` where it states one, else JAX's default."""
     stated = [x.dtype for x in jax.tree.leaves(xc) if is_float(x) and not x.weak_type]
     return jnp.result_type(*stated) if stated else jnp.result_type(float)
-
-
-def _check_methods(model: PDMP, signature: Signature) -> None:
-    name = type(model).__name__
-    for given, needed in _NEEDS:
-        if defines(model, given) and not defines(model, needed):
-            raise TypeError(f"{name} defines `{given}`, so it must define `{needed}`.")
-    if signature.xc.size and not defines(model, "flow"):
-        raise TypeError(
-            f"{name} must define `flow`, since xc0 is not None. A state that changes "
-            "only at jumps belongs in xd0."
-        )
-    causes = ("rates", "boundaries", "scheduled_times", "lags")
-    if not any(defines(model, cause) for cause in causes):
-        raise TypeError(f"{name} must define `rates` and `jump`.")

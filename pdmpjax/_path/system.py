@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from .._model.mistakes import explained, method_name
 from .._model.pdmp import PDMP, defines
 from .._model.solution import JumpKind
 from .parts import Layout, Parts
@@ -21,6 +22,9 @@ JUMP_METHODS = {
     JumpKind.SCHEDULED: "scheduled_jump",
     JumpKind.COMPLETION: "complete",
 }
+
+# A cast to a kind of lower rank loses information.
+_KINDS = {"b": 0, "u": 1, "i": 1, "f": 2, "c": 3}
 
 
 class Past(NamedTuple):
@@ -68,19 +72,8 @@ class System(eqx.Module):
         return self.apply(name, t, *state, *rest)
 
     def apply(self, name: str, *args: Any) -> Any:
-        try:
+        with explained(self.model, name, args):
             return self.method(name)(*args)
-        except (
-            jax.errors.ConcretizationTypeError,
-            jax.errors.TracerArrayConversionError,
-            jax.errors.TracerIntegerConversionError,
-        ) as error:
-            raise TypeError(
-                f"{self._name(name)} needs the value of a traced array, as Python's "
-                "`if`, `max`, `float`, list indexing and NumPy functions do. Use "
-                "jnp.where and other jax.numpy functions. A setting that never changes "
-                "can be declared with eqx.field(static=True)."
-            ) from error
 
     def flow(self, t: Array, xc: Parts, xd: Parts, past: Past | None = None) -> Parts:
         if self.signature.xc.size == 0:
@@ -123,10 +116,10 @@ class System(eqx.Module):
 
     def times(self, name: str) -> Array:
         """The model's `scheduled_times` or `lags`."""
-        return self.vector(name, self.method(name)())
+        return self.vector(name, self.apply(name))
 
     def initial_history(self, t: Array) -> tuple[Parts, Parts]:
-        return self.state("history", self.method("history")(t))
+        return self.state("history", self.apply("history", t))
 
     def state(self, name: str, value: Any) -> tuple[Parts, Parts]:
         if not isinstance(value, tuple | list) or len(value) != 2:
@@ -154,15 +147,19 @@ class System(eqx.Module):
         return array.reshape(())
 
     def _name(self, name: str) -> str:
-        return f"`{type(self.model).__name__.lstrip('_')}.{name}`"
+        return method_name(self.model, name)
 
     def _real(self, name: str, value: Any) -> Array:
-        if value is None or isinstance(value, dict) or jnp.iscomplexobj(value):
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError):
+            array = None
+        if array is None or jnp.iscomplexobj(array):
             raise ValueError(
-                f"{self._name(name)} must return real numbers, got "
-                f"{eqx.tree_pformat(value)}."
+                f"{self._name(name)} must return real numbers in one array, got "
+                f"{eqx.tree_pformat(value)}. Join numbers and vectors with jnp.hstack."
             )
-        return jnp.asarray(value).astype(self.signature.dtype)
+        return array.astype(self.signature.dtype)
 
     def _conform(self, name: str, part: str, value: PyTree) -> Parts:
         """Check that `value` is shaped like `xc` or `xd`, and cast it to match."""
@@ -175,18 +172,17 @@ class System(eqx.Module):
             spec.shape for spec in layout.leaves
         ]:
             expected = jax.tree.map(lambda x: x.shape, layout.shapes)
+            is_array = isinstance(layout.shapes, jax.ShapeDtypeStruct)
+            hint = "" if is_array else f" Return the same containers as {part}0 has."
             raise ValueError(
                 f"{self._name(name)} must return a value shaped like {part}0: expected "
-                f"shape {expected}, got {jax.tree.map(jnp.shape, value)}."
+                f"shape {expected}, got {jax.tree.map(jnp.shape, value)}.{hint}"
             )
         for leaf, spec in zip(leaves, layout.leaves, strict=True):
             if _KINDS.get(leaf.dtype.kind, 2) > _KINDS.get(spec.dtype.kind, 2):
                 raise TypeError(
                     f"{self._name(name)} returned {part} as {leaf.dtype}, which would "
                     f"be truncated to the dtype of {part}0, {spec.dtype}. Return that "
-                    f"dtype, or give {part}0 the wider one."
+                    f"dtype, or give {part}0 the wider one. The order is (xc, xd)."
                 )
         return layout.split(layout.cast(leaves))
-
-
-_KINDS = {"b": 0, "u": 1, "i": 1, "f": 2, "c": 3}
