@@ -190,6 +190,11 @@ def test_the_summary_is_the_same_in_a_terminal_and_a_notebook():
     assert DisplayFormatter().format(written_out())[0] == {"text/plain": text}
 
 
+def test_the_summary_says_why_there_are_no_saves():
+    unsaved = dataclasses.replace(written_out(), ts=None, xc=None, xd=None)
+    assert "not saved: give `ts`" in repr(unsaved)
+
+
 def test_a_file_of_the_first_format_opens():
     """This file must never be written again: it stands for the files users have."""
     old = px.Solution.load(pathlib.Path(__file__).parent / "data" / "solution-v1.npz")

@@ -173,6 +173,8 @@ class Solution(eqx.Module):
         for name in ("ts", "xc", "xd", "xc_final", "xd_final"):
             if getattr(self, name) is not None:
                 lines.append(f"  {name:<9}{eqx.tree_pformat(getattr(self, name))}")
+        if self.ts is None:
+            lines.append("  xc, xd   not saved: give `ts`")
         if self.jumps is not None:
             lines.append(f"  jumps    a record of {self.jumps.t.shape[-1]:,} rows")
         lines.append(f"  status   {explain(self.status, self.t_final) or 'ok'}")
