@@ -22,7 +22,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._loops.compile import compiled
 from .._model.status import SimulationError
 from .conditions import Design, Experiment
-from .data import as_matrix, scalar_names
+from .data import as_matrix, pad, scalar_names
 from .descent import Setup
 from .histogram import Histogram, bin_centres
 from .objective import Health, diagnose, simulate_scored
@@ -32,6 +32,7 @@ from .targets import Loss, patterns
 
 _MOST_PARAMETERS = 64
 _PATHS_PER_BATCH = 2048
+_ROWS_PER_BLOCK = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -180,8 +181,7 @@ def _terms(
         for present, rows in patterns(samples[:, k]):
             view = experiment.loss, own, present, for_features
             mean, halves = _mean_and_slopes(view, batches, k)
-            features = compiled(_features, outermost=False)
-            values = np.asarray(features(view, np.nan_to_num(samples[:, k])))[rows]
+            values = _features_of_data(view, samples[rows, k])
             moves = (values - mean) @ halves.swapaxes(1, 2)
             weight, gap = counts[rows, k], (halves[0] - halves[1]) / 2
             influence[:, rows] += moves
@@ -238,6 +238,15 @@ def _features(view: tuple, x: Array) -> Array:
     loss, target, present, key = view
     standard = (x - target.centre) / target.scale
     return loss._features(standard, present, target.summary, key)
+
+
+def _features_of_data(view: tuple, rows: np.ndarray) -> np.ndarray:
+    """In blocks of one size, so that any number of rows shares compiled code."""
+    features = compiled(_features, outermost=False)
+    starts = range(0, len(rows), _ROWS_PER_BLOCK)
+    blocks = (pad(rows[i : i + _ROWS_PER_BLOCK], _ROWS_PER_BLOCK) for i in starts)
+    values = [features(view, np.nan_to_num(block)) for block in blocks]
+    return np.concatenate(values)[: len(rows)]
 
 
 def _mean_and_slopes(view: tuple, batches: list, k: int) -> tuple[Any, np.ndarray]:
