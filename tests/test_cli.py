@@ -1,5 +1,6 @@
 import dataclasses
-import subprocess
+import re
+import runpy
 import sys
 
 import jax
@@ -10,6 +11,7 @@ from helpers import assert_mean, assert_poisson
 
 import pdmpjax as px
 from pdmpjax import _cli
+from pdmpjax._cli import report
 from pdmpjax._cli.models import CATALOG
 
 GENE = "simulate two-state-gene --paths 2000 --t1 3 --saves 4"
@@ -61,13 +63,14 @@ def calls(monkeypatch):
     return seen
 
 
-def test_the_module_lists_the_whole_catalog():
-    run = subprocess.run(
-        [sys.executable, "-m", "pdmpjax", "list"], capture_output=True, text=True
-    )
-    assert (run.returncode, run.stderr) == (0, "")
-    assert "morris-lecar (--t1 350)" in run.stdout
-    assert "n_sodium=25" in run.stdout
+def test_the_module_lists_the_whole_catalog(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["pdmpjax", "list"])
+    with pytest.raises(SystemExit) as stop:
+        runpy.run_module("pdmpjax", run_name="__main__")
+    out, err = capsys.readouterr()
+    assert (stop.value.code, err) == (0, "")
+    assert "morris-lecar (--t1 350)" in out
+    assert "n_sodium=25" in out
     assert {entry.model.__name__ for entry in CATALOG.values()} == {*px.catalog.__all__}
 
 
@@ -96,14 +99,16 @@ def test_the_seed_decides_the_csv(command):
     assert not a.equals(c)
 
 
-@pytest.mark.parametrize(
-    ("suffix", "start"), [("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")]
-)
-def test_a_picture_names_the_version_that_made_it(command, tmp_path, suffix, start):
-    assert command(f"{GENE} --plot run.{suffix}")[0] == 0
-    picture = (tmp_path / f"run.{suffix}").read_bytes()
+def assert_picture(command, path, start):
+    picture = path.read_bytes()
     assert picture.startswith(start)
     assert command("--version")[1].strip().encode() in picture
+
+
+@pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_a_picture_names_the_version_that_made_it(command, tmp_path, suffix, start):
+    assert command(f"{GENE} --plot run.{suffix}")[0] == 0
+    assert_picture(command, tmp_path / f"run.{suffix}", start)
 
 
 def test_failed_paths_are_reported_and_the_rest_is_kept(command, tmp_path):
@@ -113,7 +118,7 @@ def test_failed_paths_are_reported_and_the_rest_is_kept(command, tmp_path):
     assert f"Over the {n_ok:,} paths" in out
     assert f"{2000 - n_ok:,} of 2,000 paths failed" in err
     assert "Raise --max-jumps" in err
-    assert (tmp_path / "run.png").exists()
+    assert_picture(command, tmp_path / "run.png", b"\x89PNG")
     status, out, err = command(f"{GENE} --set on_rate=-1 --plot none.png")
     assert status == 1
     assert "No path reached its end" in out
@@ -176,21 +181,29 @@ def test_mistakes_get_one_line_before_the_run(command, calls, line, message):
     assert err.count("\n") == 1
 
 
-@pytest.mark.parametrize(
-    ("line", "message"),
-    [
-        ("simulate tcp --rtol 1e-30", "--rtol = 1e-30 is beyond"),
-        ("simulate morris-lecar --method thinning", "--method chv needs no bound"),
-        (
-            "simulate tcp --paths 1e9 --saves 1e5 --out a.npz",
-            "--paths, or lower --saves",
-        ),
-    ],
-)
-def test_the_librarys_refusals_name_flags(command, line, message):
-    status, _, err = command(line)
-    assert status == 2
-    assert message in err
+REFUSALS = {
+    "simulate tcp --rtol 1e-30": "--rtol = 1e-30 is beyond",
+    "simulate morris-lecar --method thinning": "--method chv needs no bound",
+    "simulate tcp --paths 1e9 --saves 1e5 --out a.npz": "--paths, or lower --saves.",
+    "simulate births.xml --t1 1 --continuous Y": "--continuous holds 'Y'",
+}
+
+
+def test_the_librarys_messages_name_flags(command, monkeypatch):
+    """Flags are put in by exact text, so each text must still be in a message."""
+    messages, in_flags = [status.message for status in px.Status], report.in_flags
+    monkeypatch.setattr(report, "in_flags", lambda x: messages.append(x) or in_flags(x))
+    for line, expected in REFUSALS.items():
+        status, _, err = command(line)
+        assert status == 2
+        assert expected in err
+    text = "\n".join(messages)
+    for keyword, flag in report._FLAGS.items():
+        assert keyword in text, f"No message of the library has {keyword!r} any more."
+        text = text.replace(keyword, flag)
+    assert set(re.findall(r"--[a-z][-\w]*", text)) <= {
+        *command("simulate -h")[1].split()
+    }
 
 
 @pytest.mark.parametrize(
