@@ -24,12 +24,16 @@ class Excited(px.PDMP):
         return xc + self.theta[1], xd
 
 
+@jax.jit
+@jax.value_and_grad
 def exact_excited(theta, times, t1):
     base, kick, decay = theta
+    # An unused time counts as t1, where it excites nothing.
+    used, times = ~jnp.isnan(times), jnp.nan_to_num(times, nan=t1)
     gaps = times[:, None] - times
     rates = base + kick * jnp.where(gaps > 0, jnp.exp(-decay * abs(gaps)), 0).sum(1)
     hazard = base * t1 + kick / decay * jnp.sum(1 - jnp.exp(-decay * (t1 - times)))
-    return jnp.log(rates).sum() - hazard
+    return jnp.log(rates).sum(where=used) - hazard
 
 
 @pytest.mark.parametrize("x64, rtol", [(True, 1e-5), (False, 1e-3)])
@@ -43,8 +47,7 @@ def test_value_and_gradient_of_padded_spike_trains(x64, rtol):
         theta = jnp.array([0.5, 0.8, 2.0])
         run = jax.jit(jax.vmap(jax.value_and_grad(found), in_axes=(None, 0)))
         for value, gradient, times in zip(*run(theta, trains), trains, strict=True):
-            exact = jax.jit(jax.value_and_grad(exact_excited))
-            expected = exact(theta, times[np.isfinite(times)], 5.0)
+            expected = exact_excited(theta, times, 5.0)
             np.testing.assert_allclose(value, expected[0], rtol)
             np.testing.assert_allclose(gradient, expected[1], rtol, rtol)
 

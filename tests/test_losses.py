@@ -1,5 +1,6 @@
 """The losses on plain arrays, from a law of two outcomes with exact distances."""
 
+import functools
 import itertools
 
 import jax
@@ -13,6 +14,9 @@ import pdmpjax as px
 from pdmpjax._fitting.histogram import BinnedDistance
 from pdmpjax._fitting.scores import weights
 
+# These arrays are so small that optimising the code takes longer than running it.
+jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
 THETA = jnp.array([0.3, 1.2])
 # With four paths every outcome can be listed, and a bias of order 1/paths is large.
 OUTCOMES = jnp.array(list(itertools.product([0, 1], repeat=4)))
@@ -21,6 +25,12 @@ ONE = RNG.normal(0.5, 1, (9, 1, 1))
 TWO = np.concatenate([ONE, RNG.integers(0, 2, (9, 1, 1))], axis=2)
 GAPPY = np.where(np.arange(18).reshape(9, 1, 2) % 5 == 0, np.nan, TWO)
 PADDED = np.concatenate([ONE, np.full((3, 1, 1), np.nan)])
+
+
+def keys(count):
+    """Iterating over an array would compile a function with `count` outputs."""
+    split = jax.random.split(KEY, count)
+    return [split[i] for i in range(count)]
 
 
 def law(theta, d):
@@ -34,7 +44,16 @@ def value_and_gradient(fn):
     return jnp.append(gradient, value)
 
 
-@jax.jit
+def over_outcomes(estimate):
+    return law(THETA, 1)[1][OUTCOMES].prod(1) @ jax.vmap(estimate)(OUTCOMES)
+
+
+def exactly(distance):
+    """Compiled whole, which is quicker than compiling each operation."""
+    return jit(lambda: value_and_gradient(distance))()
+
+
+@jit
 def expected(loss, target, key):
     """The mean of the estimator's gradient and value, over all draws of four paths."""
 
@@ -47,7 +66,7 @@ def expected(loss, target, key):
 
         return value_and_gradient(fn)
 
-    return law(THETA, 1)[1][OUTCOMES].prod(1) @ jax.vmap(estimate)(OUTCOMES)
+    return over_outcomes(estimate)
 
 
 def exact_kernel_distance(kernel, data):
@@ -66,7 +85,7 @@ def exact_kernel_distance(kernel, data):
             total += len(y) / len(rows) * (own - 2 * p @ between(x, y).mean(1))
         return total
 
-    return jax.jit(lambda: value_and_gradient(distance))()
+    return exactly(distance)
 
 
 def energy(squared):
@@ -77,11 +96,12 @@ def gaussians(squared):
     return (jnp.exp(-2 * squared) + jnp.exp(-squared / 8)) / 2
 
 
-@pytest.mark.parametrize("data", [ONE, PADDED], ids=["full", "padded"])
-def test_energy_by_sorting_is_unbiased(data):
-    loss = px.EnergyDistance()
-    found = expected(loss, loss._target(data), KEY)
-    np.testing.assert_allclose(found, exact_kernel_distance(energy, data), atol=1e-9)
+def test_energy_by_sorting_is_unbiased():
+    loss, exact = px.EnergyDistance(), exact_kernel_distance(energy, ONE)
+    for data in (ONE, PADDED):
+        np.testing.assert_allclose(
+            expected(loss, loss._target(data), KEY), exact, atol=1e-9
+        )
 
 
 @pytest.mark.parametrize("data", [TWO, GAPPY], ids=["joint", "missing"])
@@ -92,7 +112,7 @@ def test_energy_by_sorting_is_unbiased(data):
 )
 def test_blocks_of_pairs_are_unbiased(loss, kernel, data):
     target = loss._target(data)
-    found = [expected(loss, target, key) for key in jax.random.split(KEY, 400)]
+    found = [expected(loss, target, key) for key in keys(400)]
     assert_mean(found, exact_kernel_distance(kernel, data))
 
 
@@ -109,7 +129,7 @@ def test_moments_are_unbiased():
 
     loss = px.Moments(2)
     found = expected(loss, loss._target(TWO), KEY)
-    np.testing.assert_allclose(found, value_and_gradient(distance), atol=1e-9)
+    np.testing.assert_allclose(found, exactly(distance), atol=1e-9)
 
 
 def test_a_histogram_sees_the_state_cross_an_edge():
@@ -123,7 +143,7 @@ def test_a_histogram_sees_the_state_cross_an_edge():
 
     loss = BinnedDistance(whole_numbers=False)
     found = expected(loss, loss.target(histogram), KEY)
-    np.testing.assert_allclose(found, value_and_gradient(distance), atol=1e-9)
+    np.testing.assert_allclose(found, exactly(distance), atol=1e-9)
 
 
 def test_a_density_is_integrated_over_the_bins():
@@ -140,8 +160,7 @@ def test_weights_give_the_unbiased_gradient_of_a_mean():
 
         return jax.grad(mean)(THETA[0])
 
-    chances = law(THETA, 1)[1][OUTCOMES].prod(1)
-    assert chances @ jax.vmap(estimate)(OUTCOMES) == pytest.approx(1)
+    assert jit(lambda: over_outcomes(estimate))() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("loss", [px.EnergyDistance(), px.MMD(), px.Moments()])
@@ -149,7 +168,7 @@ def test_times_without_data_or_without_spread_are_harmless(loss):
     data = np.concatenate([np.full_like(TWO, np.nan), 0 * TWO, TWO], axis=1)
     target, x = loss._target(data), jnp.zeros((8, 3, 2))
     total = jax.value_and_grad(lambda x: loss._total(x, x[..., 0], target, KEY))
-    value, gradient = jax.jit(total)(x)
+    value, gradient = jit(total)(x)
     assert np.isfinite(value) and np.isfinite(gradient).all()
     assert not gradient[:, 0].any()
 
@@ -169,18 +188,19 @@ def test_the_features_of_the_sandwich_give_the_distance(loss, kernel, d):
     y = (y - y.mean(0)) / y.std(0)
     summary = loss._summarise(y)
 
-    @jax.jit
+    @jit
     def by_features(key):
         a, b = (loss._features(z, jnp.ones(d, bool), summary, key) for z in (x, y))
         return jnp.sum((a.mean(0) - b.mean(0)) ** 2)
 
+    mean_kernel = jit(lambda squared: kernel(squared).mean())
     xx, xy, yy = (
-        kernel(np.square(a[:, None] - b).sum(-1)).mean()
+        float(mean_kernel(np.square(a[:, None] - b).sum(-1)))
         for a, b in ((x, x), (x, y), (y, y))
     )
-    found = np.mean([by_features(key) for key in jax.random.split(KEY, 30)])
+    found = np.mean([by_features(key) for key in keys(30)])
     # Averaging over 12 cells smooths away a little of the distance.
-    assert found == pytest.approx(float(xx - 2 * xy + yy), rel=0.1)
+    assert found == pytest.approx(xx - 2 * xy + yy, rel=0.1)
 
 
 @pytest.mark.parametrize(
