@@ -137,6 +137,16 @@ def test_assigned_counts_are_whole_or_fail_the_path(read):
         read(*parts, event("true", A="2.5"))
 
 
+def test_an_event_queued_twice_with_different_values_fails_the_path(read):
+    model = read(
+        *held(x=0, y=0),
+        event("x != 1", y="y + x", priority="1"),
+        event("x == 0", x="1", priority="2"),
+        event("x == 1", x="2", priority="2"),
+    )
+    assert np.isnan(settled(model)[1].saved).any()
+
+
 def test_refused_events(read):
     with pytest.raises(ValueError, match="delay of event"):
         read(*held(y=0), event("time > 1", y="1", delay="2"))

@@ -170,12 +170,15 @@ class NetworkWithEvents(ImportedNetwork):
         xd = xd._replace(triggers=now, waiting=jnp.where(stays, xd.waiting + rose, 0))
         if xd.saved is None:
             return xd
-        fresh = jnp.array(
-            [rose[i] for i, e in enumerate(events) for _ in e.assignments]
-        )
-        values = [each.value for event in events for each in event.assignments]
-        values = self._scope(t, xc, xd).vector(values)
-        return xd._replace(saved=jnp.where(fresh, values, xd.saved))
+        scope, saved = self._scope(t, xc, xd), []
+        for i, event in enumerate(events):
+            for assignment in event.assignments:
+                old, new = xd.saved[len(saved)], scope.scalar(assignment.value)
+                # There is room for one value, so a second in the queue fails the path.
+                if event.uses_trigger_values:
+                    new = jnp.where((xd.waiting[i] > 1) & (new != old), jnp.nan, new)
+                saved.append(jnp.where(rose[i], new, old))
+        return xd._replace(saved=jnp.array(saved))
 
     def _next_event(
         self, t: Any, xc: Any, xd: EventState, key: PRNGKeyArray
