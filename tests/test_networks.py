@@ -16,6 +16,18 @@ def rates(model, t=0.0):
     return np.asarray(model.rates(t, *model.initial_state()))
 
 
+@eqx.filter_jit
+def compiled(model, method):
+    """For many operations, one compilation is quicker than one for each."""
+    return getattr(model, method)(0.0, *model.initial_state())
+
+
+@eqx.filter_jit
+@eqx.filter_grad
+def slope_of_first_rate(model):
+    return model.rates(0.0, *model.initial_state())[0]
+
+
 def amounts(model, state):
     return {k: v.item() for k, v in model.observables(0.0, *state).items()}
 
@@ -79,16 +91,16 @@ def test_saturating_laws_and_their_gradients(x):
     ]
     model = Network(
         [Reaction("-> X", law) for law in laws],
-        species={"X": x, "E": 2},
-        parameters={"half": 4, "n": 0.5},
+        species={"X": "x", "E": 2},
+        parameters={"x": x, "half": 4, "n": 0.5},
     )
 
     def exact(half):
         hill, menten = x**0.5 / (half**0.5 + x**0.5), x / (half + x)
         return 5 * np.array([hill, 1 - hill, menten, 2 * menten])
 
-    np.testing.assert_allclose(rates(model), exact(4))
-    slope = eqx.filter_grad(lambda m: m.rates(0.0, *m.initial_state())[0])(model)
+    np.testing.assert_allclose(compiled(model, "rates"), exact(4))
+    slope = slope_of_first_rate(model)
     expected = (exact(4 + 1e-6) - exact(4 - 1e-6))[0] / 2e-6
     assert slope.parameters["half"] == pytest.approx(expected, abs=1e-7)
     assert np.isfinite(slope.parameters["n"])
@@ -139,13 +151,15 @@ def test_large_networks_give_the_same_values_as_vectors():
     model, i = chain(40), np.arange(40)
     x = i + 2.0
     pairs = 0.1 * i * x * (x - 1) / 2 * x[i - 3]
-    np.testing.assert_allclose(rates(model), np.stack([(i + 1) * x, pairs], 1).ravel())
+    np.testing.assert_allclose(
+        compiled(model, "rates"), np.stack([(i + 1) * x, pairs], 1).ravel()
+    )
     change = np.array(list(after(model, 11).values())) - x
     np.testing.assert_array_equal(change, -2 * (i == 5) - (i == 2))
     fluid = chain(40, continuous=True)
     first, third = (i + 1) * x, 0.1 * i * x**2 / 2 * x[i - 3]
     expected = np.roll(first, -1) - first - 2 * third - np.roll(third, -3)
-    np.testing.assert_allclose(fluid.flow(0.0, *fluid.initial_state()), expected)
+    np.testing.assert_allclose(compiled(fluid, "flow"), expected)
 
 
 def test_code_for_the_rates_grows_only_by_the_parameters():
