@@ -10,6 +10,7 @@ from helpers import KEY, STANDARD_ERRORS, Counter
 from jax.scipy.linalg import expm
 
 import pdmpjax as px
+from pdmpjax._gradients import blind_spots
 
 
 def assert_estimates(estimate, exact):
@@ -158,12 +159,14 @@ class Fading(px.PDMP):
         return xc, xd + 1
 
 
-@pytest.mark.parametrize("size", [1, 10], ids=["jacobian", "replay"])
-def test_paths_that_end_at_different_times_or_are_absorbed(size):
+@pytest.mark.parametrize(
+    ("size", "n_paths"), [(1, 10_000), (10, 2000)], ids=["jacobian", "replay"]
+)
+def test_paths_that_end_at_different_times_or_are_absorbed(size, n_paths):
     def mean(a, t1, limit):
         model = Fading(a, limit)
         return px.expectation(
-            lambda x: x.n_jumps, model, None, 0, key=KEY, n_paths=10_000, t1=t1
+            lambda x: x.n_jumps, model, None, 0, key=KEY, n_paths=n_paths, t1=t1
         ).mean
 
     a, ends, limits = (
@@ -181,7 +184,7 @@ def test_paths_that_end_at_different_times_or_are_absorbed(size):
     np.testing.assert_allclose(together.sum(1), alone, rtol=1e-6)
     area = 2 / 3 * (1 - (1 - ends) ** 1.5)
     exact = jnp.where(limits == 1, area * jnp.exp(-2 * area), area)
-    stderr = jnp.sqrt((2 * area + 8 * area**2) / 4 / 10_000)  # as for a constant rate
+    stderr = jnp.sqrt((2 * area + 8 * area**2) / 4 / n_paths)  # as for a constant rate
     assert np.all(np.abs(together.sum(1) - exact) < STANDARD_ERRORS * stderr)
 
 
@@ -358,19 +361,37 @@ def test_lags():
 class Coin(px.PDMP):
     rate: jax.Array
     bias: jax.Array
-    draw: object
 
     def rates(self, t, xc, xd):
         return self.rate
 
     def jump(self, t, xc, xd, channel, key):
-        return xc, xd + self.draw(key, self.bias)
+        return xc, xd + jax.random.bernoulli(key, self.bias)
 
 
-@pytest.mark.parametrize("draw", [jax.random.bernoulli, jax.random.poisson])
-def test_what_the_score_cannot_see_is_refused(draw):
+DRAWS = {
+    "poisson": (True, lambda p: jax.random.poisson(KEY, p)),
+    "binomial": (True, lambda p: jax.random.binomial(KEY, 5, p)),
+    "geometric": (True, lambda p: jax.random.geometric(KEY, p)),
+    "categorical": (True, lambda p: jax.random.categorical(KEY, jnp.array([p, 1]))),
+    "choice": (True, lambda p: jax.random.choice(KEY, 2, p=jnp.array([p, 1 - p]))),
+    "sign": (True, lambda p: jnp.sign(jax.random.uniform(KEY) - p)),
+    "argsort": (True, lambda p: jnp.argsort(jnp.array([p, 1]))),
+    "gamma": (False, lambda p: jax.random.gamma(KEY, p)),
+    "normal": (False, lambda p: p * jax.random.normal(KEY)),
+    "loop": (False, lambda p: jax.lax.fori_loop(0, 3, lambda _, x: x * p, p)),
+}
+
+
+@pytest.mark.parametrize(("is_discrete", "draw"), DRAWS.values(), ids=DRAWS)
+def test_each_discrete_draw_is_noticed(is_discrete, draw):
+    watched = jax.jacfwd(lambda p: 0 * p + blind_spots.thresholds(draw, p))
+    assert (jax.jit(watched)(0.3) != 0) == is_discrete
+
+
+def test_what_the_score_cannot_see_is_refused():
     def total(rate, bias):
-        model = Coin(rate, bias, draw)
+        model = Coin(rate, bias)
         return px.expectation(
             lambda x: x.xd_final, model, None, 0, key=KEY, n_paths=10_000, t1=1
         )
@@ -434,5 +455,8 @@ def test_failed_paths_are_never_averaged():
         lambda x: x.n_jumps, Race(2.0), None, 0, throw=False, **options
     )
     assert np.isnan(estimate.mean) and 0 < estimate.ok.sum() < 100
+    assert f"100 paths, {100 - estimate.ok.sum()} failed" in repr(estimate)
     with pytest.raises(px.SimulationError, match="max_jumps"):
         px.expectation(lambda x: x.n_jumps, Race(2.0), None, 0, **options)
+    with pytest.raises(ValueError, match="give `ts`"):
+        px.expectation(lambda x: x.xd, Race(2.0), None, 0, **options)

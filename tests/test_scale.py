@@ -35,6 +35,7 @@ def test_statistics_match_those_of_the_kept_paths():
     paths = px.ensemble(MODEL, **RUN)
     x, n = np.asarray(paths.xc), np.asarray(paths.n_jumps)
     assert (summary.count, summary.n_failed) == (20_000, 0)
+    assert "20,000 paths" in repr(summary) and "shape (2, 5)" in repr(summary)
     np.testing.assert_allclose(summary.mean["x"], x.mean(0))
     np.testing.assert_allclose(summary.stderr["n"], n.std(ddof=1) / 20_000**0.5)
     np.testing.assert_allclose(summary.covariance["far"], np.cov(x.T), rtol=1e-6)

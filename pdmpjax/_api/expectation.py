@@ -20,7 +20,7 @@ from .._gradients.rule import run_differentiable
 from .._internals import any_in_batch
 from .._loops.threads import Job
 from .._model.pdmp import PDMP
-from .._model.solution import Solution
+from .._model.solution import Solution, statistics
 from .._model.status import Status
 from .._path.outputs import as_solution
 from .arguments import OMITTED, Options, as_parameters
@@ -53,12 +53,11 @@ class Estimate(eqx.Module):
         return self.status == int(Status.OK)
 
     def __repr__(self) -> str:
-        if is_tracer(self):
+        if is_tracer(self) or not eqx.is_array(self.status):
             return eqx.tree_pformat(self)
-        mean, stderr = (
-            eqx.tree_pformat(x, short_arrays=False) for x in (self.mean, self.stderr)
-        )
-        return f"Estimate(mean={mean}, stderr={stderr})"
+        failed = int(jax.device_get(self.status).astype(bool).sum())
+        title = f"Estimate: {self.status.size:,} paths, {failed:,} failed"
+        return "\n".join([title, *statistics(self, "mean", "stderr")])
 
 
 class Scored(NamedTuple):
@@ -82,7 +81,13 @@ def each_path(fn: Callable, paths: Solution, *others: Solution) -> PyTree:
     """`fn` of each path's solution. The `others` come without `ts`."""
 
     def on_path(path: Solution, *rest: Solution) -> PyTree:
-        return fn(dataclasses.replace(path, ts=paths.ts), *rest)
+        value = fn(dataclasses.replace(path, ts=paths.ts), *rest)
+        if not jax.tree.leaves(value):
+            raise ValueError(
+                f"`fn` must return arrays, got {value!r}. To read `xc` or `xd` give "
+                "`ts`; the state at the end is `xc_final` and `xd_final`."
+            )
+        return value
 
     return jax.vmap(on_path)(
         *(dataclasses.replace(x, ts=None) for x in (paths, *others))

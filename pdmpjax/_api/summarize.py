@@ -12,7 +12,7 @@ from .._loops.run import MOST_PATHS, run_job
 from .._loops.threads import Job
 from .._model.files import FilePath
 from .._model.pdmp import PDMP
-from .._model.solution import Solution, explain
+from .._model.solution import Solution, explain, statistics
 from .._model.status import SimulationError
 from .._path.outputs import Outputs, as_solution
 from .._path.parts import missing
@@ -49,6 +49,11 @@ class Summary:
     quantiles: PyTree
     histogram: PyTree
     merged: PyTree
+
+    def __repr__(self) -> str:
+        title = f"Summary: {self.count:,} paths, and {self.n_failed:,} that failed"
+        names = [field.name for field in dataclasses.fields(self)[2:]]
+        return "\n".join([title, *statistics(self, *names)])
 
 
 class _Progress(NamedTuple):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .._internals import called_jaxpr
 from .._model.solution import Solution
 from .._model.status import Status
 from .._path import events, history
@@ -24,25 +25,23 @@ from .._path.system import JUMP_METHODS
 Watched = dict[int, list[Array]]
 
 _COMPARISONS = frozenset(("lt", "le", "gt", "ge"))
-_ROUNDINGS = frozenset(("floor", "ceil", "round", "argmax", "argmin"))
-_LOOPS = frozenset(("while", "scan", "cond"))
+_ROUNDINGS = frozenset(("floor", "ceil", "round", "sign"))
+# These go from floats to flags or bits, and almost never change with the floats.
+_TESTS = frozenset(("eq", "ne", "is_finite", "bitcast_convert_type"))
 
 
-def _thresholds(fn: Callable, *args: Any) -> Scalar:
-    """The sum of all that `fn` compares or rounds."""
+def thresholds(fn: Callable, *args: Any) -> Scalar:
+    """The sum of all that `fn` compares, rounds or draws a discrete value from."""
     seen = []
 
     def watch(eqn: Any, operands: Callable[[], list]) -> None:
-        name = eqn.primitive.name
-        if not any(is_float(v.aval) for v in eqn.invars):
+        on_floats = any(is_float(v.aval) for v in eqn.invars)
+        if not on_floats or called_jaxpr(eqn) is not None:
             return
-        discrete = any(not is_float(v.aval) for v in eqn.outvars)
-        if name in _COMPARISONS:
+        if eqn.primitive.name in _COMPARISONS:
             left, right = operands()
             seen.append(left - right)
-        elif name in _ROUNDINGS or (name == "convert_element_type" and discrete):
-            seen.extend(operands())
-        elif name in _LOOPS and _has_key(eqn):  # as in a Poisson or binomial draw
+        elif _makes_a_choice(eqn):
             seen.extend(x for x in operands() if is_float(jnp.asarray(x)))
 
     evaluate_watching(watch, fn, *args)
@@ -54,13 +53,22 @@ def _thresholds(fn: Callable, *args: Any) -> Scalar:
     return add_up(jnp.where(jnp.isfinite(x), x, 0) for x in weighted)
 
 
-def _has_key(eqn: Any) -> bool:
-    return any(jnp.issubdtype(v.aval.dtype, jax.dtypes.prng_key) for v in eqn.invars)
+def _makes_a_choice(eqn: Any) -> bool:
+    """Judged by what goes in and out, since JAX's primitives come and go."""
+    name = eqn.primitive.name
+    discrete = [not is_float(v.aval) for v in eqn.outvars]
+    if any(jnp.issubdtype(v.aval.dtype, jax.dtypes.prng_key) for v in eqn.invars):
+        return name != "random_gamma"  # the one draw that JAX can differentiate
+    if name == "sort":
+        return any(discrete)
+    return name in _ROUNDINGS or (
+        bool(discrete) and all(discrete) and name not in _TESTS
+    )
 
 
 def at_start(problem: Problem, seed: Seed) -> Watched:
     system = problem.system
-    choices = _thresholds(lambda: problem.start.draw(system.method, seed))
+    choices = thresholds(lambda: problem.start.draw(system.method, seed))
     times = [
         system.times(name) for name in ("scheduled_times", "lags") if system.has(name)
     ]
@@ -79,10 +87,10 @@ def in_pass(
     for own_kind, name in JUMP_METHODS.items():
         if system.has(name):
             firing = jnp.maximum(index, 0), events.jump_key(before)
-            made = _thresholds(lambda n=name, f=firing: system.call(n, *state, *f))
+            made = thresholds(lambda n=name, f=firing: system.call(n, *state, *f))
             choices.append(jnp.where(kind == own_kind, made, 0.0))
     if system.has("ends"):
-        made = _thresholds(lambda: events.model_ends(problem, after))
+        made = thresholds(lambda: events.model_ends(problem, after))
         choices.append(jnp.where(kind >= 0, made, 0.0))
     if before.boundaries is not None:
         for path in (before, after):
