@@ -214,6 +214,20 @@ def _spread(values: Array) -> str:
     return f"{array.min():.6g} to {array.max():.6g}, mean {array.mean():.6g}"
 
 
+def statistics(result: Any, *names: str) -> list[str]:
+    """A line for each array in these fields, with a long one cut short."""
+    lines = []
+    for name in names:
+        for path, leaf in jax.tree.leaves_with_path(getattr(result, name)):
+            head = f"  {name + jax.tree_util.keystr(path):<10} "
+            text = np.array2string(
+                np.asarray(leaf), precision=4, threshold=8, edgeitems=2, prefix=head
+            )
+            shape = f", shape {np.shape(leaf)}" if np.size(leaf) > 8 else ""
+            lines.append(head + text + shape)
+    return lines
+
+
 def explain(status: Any, t_final: Any, offset: int = 0) -> str:
     """Name the first path of each kind of failure, or return "" if none failed."""
     status, t_final = np.broadcast_arrays(status, t_final)
