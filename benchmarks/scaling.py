@@ -4,6 +4,7 @@ import dataclasses
 import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import jax
@@ -12,6 +13,7 @@ from workloads import CORES, WORKLOADS, machine, table, timed
 
 import pdmpjax as px
 
+IMPORTS = "import jax, diffrax; print(flush=True)"
 START = """
 import jax, numpy as np, pdmpjax as px
 jax.config.update("jax_enable_x64", True)
@@ -82,13 +84,29 @@ def growth(name):
     return f"{per_jump(10 * n) / usual:.2f} and {per_jump(n, **longer) / usual:.2f}"
 
 
+def start_up():
+    """The best of several new Pythons, taken in turns."""
+    ensemble = START.format("ensemble", "n_paths=1000, ")
+    with tempfile.TemporaryDirectory() as cache:
+        runs = {
+            "starting Python and importing jax and diffrax": (IMPORTS, {}),
+            "first Morris-Lecar result, `simulate`": (START.format("simulate", ""), {}),
+            "first Morris-Lecar result, `ensemble`": (ensemble, {}),
+            "the same from a compilation cache": (
+                ensemble,
+                {"JAX_COMPILATION_CACHE_DIR": cache},
+            ),
+        }
+        turns = [
+            [first_line(script, **settings)[1] for script, settings in runs.values()]
+            for _ in range(4)
+        ]
+    for name, seconds in zip(runs, zip(*turns, strict=True), strict=True):
+        yield name, f"{min(seconds):.1f} s"
+
+
 def rows():
-    for call, paths in (("simulate", ""), ("ensemble", "n_paths=1000, ")):
-        seconds = min(first_line(START.format(call, paths))[1] for _ in range(3))
-        yield (
-            f"first Morris-Lecar result from `{call}`, after starting Python",
-            f"{seconds:.1f} s",
-        )
+    yield from start_up()
     yield "one gene path of 5,000 jumps", one_long_path("gene", n_jumps=5000)
     yield "one Morris-Lecar path to t = 5,000", one_long_path("Morris-Lecar", t1=5000)
     for name in ("gene", "Morris-Lecar"):

@@ -101,7 +101,10 @@ def simulate(
 
 
 def _run(job: Job) -> Outputs:
-    return compiled(run_path, outermost=is_eager(job))(job.problem, job.seed)
+    signature = job.problem.signature
+    small = signature.xc.is_scalars and signature.xd.is_scalars and not signature.n_lags
+    run = compiled(run_path, outermost=is_eager(job), on_scalars=small)
+    return run(job.problem, job.seed)
 
 
 def _run_as_batch(job: Job) -> Outputs:

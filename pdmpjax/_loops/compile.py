@@ -11,6 +11,10 @@ from jaxtyping import PyTree
 
 # XLA accepts options on the outermost `jit` only.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# On a loop over scalars these take a third of the compile time, and LLVM does as much.
+_SCALAR_OPTIONS = {
+    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-invariant-code-motion"
+}
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -20,7 +24,10 @@ def is_traced(tree: PyTree) -> bool:
 
 
 @functools.cache
-def compiled(fn: Callable, *, outermost: bool, donate: Any = "none") -> Callable:
-    tuned = outermost and jax.default_backend() == "cpu"
-    options: Any = {"compiler_options": _CPU_OPTIONS} if tuned else {}
-    return eqx.filter_jit(fn, donate=donate, **options)
+def compiled(
+    fn: Callable, *, outermost: bool, donate: Any = "none", on_scalars: bool = False
+) -> Callable:
+    if not (outermost and jax.default_backend() == "cpu"):
+        return eqx.filter_jit(fn, donate=donate)
+    options = _CPU_OPTIONS | (_SCALAR_OPTIONS if on_scalars else {})
+    return eqx.filter_jit(fn, donate=donate, compiler_options=options)  # pyright: ignore[reportCallIssue]

@@ -25,7 +25,7 @@ def default_lanes(problem: Problem, n_paths: int) -> int:
     """How many lanes suit this backend, this model and a batch of `n_paths`."""
     signature, on_cpu = problem.signature, jax.default_backend() == "cpu"
     budget = _CPU_BUDGET if on_cpu else _GPU_BUDGET
-    if on_cpu and signature.xc.size > signature.xc.most_scalars:
+    if on_cpu and not signature.xc.is_scalars:
         budget = _CPU_BUDGET_FOR_ARRAYS
     numbers = 12 * signature.xc.size + 2 * (signature.xd.size + signature.n_channels)
     numbers += 2 * problem.max_pending * problem.system.has("delay")

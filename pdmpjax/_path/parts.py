@@ -46,6 +46,10 @@ class Layout:
         return sum(math.prod(leaf.shape) for leaf in self.leaves)
 
     @property
+    def is_scalars(self) -> bool:
+        return self.size <= self.most_scalars
+
+    @property
     def shapes(self) -> PyTree:
         return self.treedef.unflatten(self.leaves)
 
@@ -54,7 +58,7 @@ class Layout:
         return [leaf.astype(spec.dtype) for leaf, spec in pairs]
 
     def _is_split(self, leaf: jax.ShapeDtypeStruct) -> bool:
-        return self.size <= self.most_scalars and leaf.ndim > 0 and leaf.size > 0
+        return self.is_scalars and leaf.ndim > 0 and leaf.size > 0
 
     def split(self, tree: PyTree) -> Parts:
         parts = []
