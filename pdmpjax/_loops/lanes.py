@@ -19,7 +19,6 @@ from .._path import clocks, control, draws, events, failures, move, outputs
 from .._path.draws import Seed, Stream
 from .._path.fusion import pin
 from .._path.outputs import Outputs, Rows
-from .._path.parts import select
 from .._path.problem import Count, Flag, Path, Problem
 from .._path.start import start
 from .solve import solve
@@ -131,10 +130,8 @@ def empty_pool(
     seed, idle = (np.uint32(0), np.uint32(0)), full((n_lanes,), _IDLE, np.int32)
     shapes = eqx.filter_eval_shape(start_lanes, kernel, problem, seed, idle)
     lanes = jax.tree.map(lambda x: full(x.shape, 0, x.dtype), shapes)
-    counts = np.arange(1, n_lanes + 1, dtype=np.int32), np.int32(0)
-    return Pool(
-        lanes, idle, *counts, np.False_, kernel.blank(problem, (capacity,), full)
-    )
+    counts: Any = np.arange(1, n_lanes + 1, dtype=np.int32), np.int32(0), np.False_
+    return Pool(lanes, idle, *counts, outputs=kernel.blank(problem, (capacity,), full))
 
 
 def run_rounds(
@@ -183,7 +180,7 @@ def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
     lanes, final = kernel.finish(problem, index, lanes)
     status = kernel.status(lanes)
     done = (pool.rows != _IDLE) & (status >= 0)
-    ended, going = pin(select(done, (pool.rows, _IDLE), (_IDLE, pool.rows)))
+    ended, going = pin([jnp.where(keep, pool.rows, _IDLE) for keep in (done, ~done)])
     return Pool(
         lanes,
         going,

@@ -50,8 +50,8 @@ def _evaluate(
     inexact = set(itertools.compress(jaxpr.invars, are_inexact))
 
     def read(var: Any) -> Any:
-        is_literal = isinstance(var, Literal)
-        return np.asarray(var.val, var.aval.dtype) if is_literal else values[var]
+        dtype = getattr(var.aval, "dtype", None)
+        return np.asarray(var.val, dtype) if isinstance(var, Literal) else values[var]
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
@@ -72,5 +72,5 @@ def _apply(eqn: Any, operands: Sequence, stand_in: Callable | None) -> list:
         arrays = [as_array(x) for x in operands]
         return [stand_in(*arrays)] if stand_in else apply_equation(eqn, arrays)
     grids = map(as_grid, operands)
-    results = each(stand_in, *grids) if stand_in else rule(*grids, **eqn.params)
+    results: Any = each(stand_in, *grids) if stand_in else rule(*grids, **eqn.params)
     return results if eqn.primitive.multiple_results else [results]
