@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY
+from test_fit_devices import fitted
 
 import pdmpjax as px
 
@@ -159,8 +160,10 @@ if hosts > 1:
         cluster_detection_method="deactivate")
 assert jax.device_count() == 4
 sys.path.insert(0, "tests")
+from test_fit_devices import fitted
 from test_scale import spread_results
-np.savez(f"{out}/{rank}.npz", *spread_results(hosts == 1))
+fits = [fitted()] if hosts > 1 else []
+np.savez(f"{out}/{rank}.npz", *spread_results(hosts == 1), *fits)
 """
 
 
@@ -197,6 +200,7 @@ def test_four_devices_and_two_hosts_give_the_same_paths(tmp_path, pytestconfig):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
     for hosts in (1, 2):
+        expected += [fitted()] if hosts > 1 else []
         commands = [
             [sys.executable, "-c", SPREAD, str(rank), str(hosts), address, tmp_path]
             for rank in range(hosts)
