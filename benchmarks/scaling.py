@@ -25,7 +25,8 @@ import resource, time, jax, pdmpjax as px
 began = time.perf_counter()
 summary = px.summarize(
     lambda path: path.xc, px.catalog.TwoStateGene(), t1=0.2, ts=[0.1, 0.2],
-    key=jax.random.key(0), n_paths=10**8, quantiles=[0.9], covariance=True)
+    key=jax.random.key(0), n_paths=10**8, quantiles=[0.9], covariance=True,
+    progress=False)
 seconds = time.perf_counter() - began
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 print(f"{summary.count:,} paths in {seconds:.0f} s, peak {peak:.2f} GB")
@@ -106,6 +107,8 @@ def start_up():
 
 
 def rows():
+    # First, since a child's peak memory starts from that of its parent.
+    yield "`summarize` on short two-state gene paths", first_line(MANY)[0]
     yield from start_up()
     yield "one gene path of 5,000 jumps", one_long_path("gene", n_jumps=5000)
     yield "one Morris-Lecar path to t = 5,000", one_long_path("Morris-Lecar", t1=5000)
@@ -116,7 +119,6 @@ def rows():
         )
     jitted, _ = first_line(JITTED, JAX_NUM_CPU_DEVICES=str(CORES))
     yield "gene under `jit`, with a CPU device for each core", jitted
-    yield "`summarize` on short two-state gene paths", first_line(MANY)[0]
 
 
 if __name__ == "__main__":

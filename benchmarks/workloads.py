@@ -42,7 +42,7 @@ WORKLOADS = {
         Workload("gene", px.catalog.Gene(), 65_536, n_jumps=50),
         Workload("example 3", px.catalog.Example3(), 65_536, 1e-10, n_jumps=3),
         Workload("Morris-Lecar", px.catalog.MorrisLecar(), 16_384, t1=350, n_saves=100),
-        Workload("Hawkes", px.catalog.Hawkes(), 2_048, t1=25),
+        Workload("Hawkes", px.catalog.Hawkes(), 8_192, t1=25),
         Workload("SIR", px.catalog.SIR(), 16_384, t1=250),
     )
 }

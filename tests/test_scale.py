@@ -161,7 +161,9 @@ if hosts > 1:
 assert jax.device_count() == 4
 sys.path.insert(0, "tests")
 from test_fit_devices import fitted
-from test_scale import spread_results
+from test_scale import failures_reach_the_caller, spread_results
+if hosts == 1:
+    failures_reach_the_caller()
 fits = [fitted()] if hosts > 1 else []
 np.savez(f"{out}/{rank}.npz", *spread_results(hosts == 1), *fits)
 """
@@ -191,6 +193,15 @@ def spread_results(under_jit):
         wrap(jax.grad(replayed))(np.full(9, 0.01)),
     )
     return [np.asarray(x) for x in (paths.xd_final, *gradients)]
+
+
+def failures_reach_the_caller():
+    def run(rate):
+        model = px.catalog.SIR(recovery=rate)
+        return px.ensemble(model, key=KEY, n_paths=100, t1=1.0).t_final
+
+    with pytest.raises(Exception, match="A rate is negative"):
+        jax.jit(run)(-1.0).block_until_ready()
 
 
 def test_four_devices_and_two_hosts_give_the_same_paths(tmp_path, pytestconfig):

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._internals import any_in_batch, known_value
+from .._loops.devices import on_each_device
 from .._model.solution import Solution, explain
 from .._model.status import SimulationError
 from .._path.parts import missing
@@ -34,9 +35,14 @@ def raise_on_failure(result: T, solution: Solution, hint: str = _KEEP_GOING) -> 
     def fail(status: Any, t: Any) -> np.ndarray:
         raise SimulationError(explain(status, t) + hint)
 
-    def report(status: Array, t: Array) -> Array:
-        shape = jax.ShapeDtypeStruct((), jnp.bool_)
+    def call_back(_: Any, status: Array, t: Array) -> Array:
+        shape = jax.ShapeDtypeStruct((1,), jnp.bool_)
         return jax.pure_callback(fail, shape, status, t, vmap_method="broadcast_all")
+
+    def report(status: Array, t: Array) -> Array:
+        # An ensemble spans the devices. If one alone raised, the rest would hang.
+        spread = on_each_device if status.size > 1 else lambda fn, *xs: fn(0, *xs)
+        return spread(call_back, status, t).all()
 
     failed = any_in_batch(~jnp.all(solution.ok))
     facts = solution.status, lax.stop_gradient(solution.t_final)

@@ -21,6 +21,8 @@ from .compile import compiled
 from .lanes import Batch, Kernel, Pool
 from .width import default_lanes
 
+Deliver = Callable[[int, Outputs], None]
+
 _MOST_PATHS = 2**16
 _MOST_BYTES = 2**26
 # Control returns to Python about this often, in seconds.
@@ -75,46 +77,49 @@ class _Run:
         )
         turns = math.ceil(share / self.capacity)
         self.size = math.ceil(share / turns)
-        self.n_lanes = job.n_lanes or default_lanes(job.problem, self.capacity)
+        sizes = self.capacity, job.n_lanes or default_lanes(job.problem, self.capacity)
+        self.empty = lanes.empty_pool(job.kernel, job.problem, *sizes, _filled_view)
         self.x64 = jax.config.read("jax_enable_x64")
 
-    def advance(
-        self, first: int, count: int, pool: Pool | None, rounds: int
-    ) -> tuple[Pool, Any]:
+    def new_pool(self) -> Pool:
+        return jax.device_put(self.empty, may_alias=False)
+
+    def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
+        """The pool after so many more rounds, and how many paths it has finished."""
         job = self.job
-        if pool is None:
-            sizes = self.capacity, self.n_lanes
-            pool = lanes.empty_pool(job.kernel, job.problem, *sizes, full=np.full)
-            pool = jax.device_put(pool, may_alias=False)
         batch = Batch(job.seed, np.int32(job.first + first), np.int32(count))
         resume = compiled(_resume, outermost=True, donate="all-except-first")
         return resume((job.kernel, job.problem, batch, np.int32(rounds)), pool)
 
-    def batch(self, first: int, deliver: Callable[[int, Outputs], None]) -> None:
+    def batch(self, first: int, deliver: Deliver, pool: Pool | None) -> None:
+        if self.stop.is_set():
+            return
         count = min(self.size, self.job.n_paths - first)
-        pool, rounds, self.finished[first] = None, 4, 0
+        rounds, self.finished[first] = 4, 0
         # JAX's settings belong to a thread, and this is not the caller's.
         with jax.enable_x64(self.x64):
+            now = pool or self.new_pool()
             while self.finished[first] < count and not self.stop.is_set():
                 began = time.perf_counter()
-                pool, n_finished = self.advance(first, count, pool, rounds)
+                now, n_finished = self.advance(first, count, now, rounds)
                 self.finished[first] = int(n_finished)
                 fits = rounds * _SLICE / (time.perf_counter() - began)
                 rounds = max(1, int(min(fits, 16 * rounds)))
-                if self.job.fail_fast and pool.any_failed:
+                if self.job.fail_fast and now.any_failed:
                     self.stop.set()
-            if pool is not None:
-                deliver(
-                    first, jax.tree.map(lambda x: np.asarray(x)[:count], pool.outputs)
-                )
+            deliver(first, jax.tree.map(lambda x: np.asarray(x)[:count], now.outputs))
 
-    def all_batches(self, deliver: Callable[[int, Outputs], None]) -> None:
-        self.advance(0, 0, None, 0)  # compile once, not in every thread
+    def all_batches(self, deliver: Deliver) -> None:
+        # Compile once, not in every thread.
+        pool, _ = self.advance(0, 0, self.new_pool(), 0)
         bar = progress_bar(self.job.n_paths, "path", self.job.progress)
         with bar, concurrent.futures.ThreadPoolExecutor(n_workers()) as threads:
             try:
                 firsts = range(0, self.job.n_paths, self.size)
-                waiting = {threads.submit(self.batch, i, deliver) for i in firsts}
+                waiting = {
+                    threads.submit(self.batch, i, deliver, None if i else pool)
+                    for i in firsts
+                }
                 while waiting:
                     done, waiting = concurrent.futures.wait(waiting, _SLICE)
                     for future in done:
@@ -134,25 +139,31 @@ def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
 
 def run_eagerly(job: Job) -> tuple[Outputs, bool]:
     """The outputs of all paths, and whether Ctrl-C cut the run short."""
-    stored = job.kernel.blank(job.problem, (job.n_paths,), _aligned_full)
+    blank = job.kernel.blank(job.problem, (job.n_paths,), _filled_view)
+    # Touching new memory is slow, so the threads do it, and only once.
+    stored, run = jax.tree.map(_aligned_like, blank), _Run(job)
+    missing, interrupted = set(range(0, job.n_paths, run.size)), False
 
     def store(first: int, outputs: Outputs) -> None:
         for whole, part in zip(*map(jax.tree.leaves, (stored, outputs)), strict=True):
             whole[first : first + len(part)] = part
+        missing.discard(first)
 
-    interrupted = False
     try:
-        _Run(job).all_batches(store)
+        run.all_batches(store)
     except KeyboardInterrupt:
         interrupted = True
+    for first in sorted(missing):
+        store(first, jax.tree.map(lambda x, i=first: x[i : i + run.size], blank))
     return jax.device_put(stored, may_alias=True), interrupted
 
 
-def _aligned_full(shape: tuple, value: Any, dtype: Any) -> np.ndarray:
+def _filled_view(shape: tuple, value: Any, dtype: Any) -> np.ndarray:
+    return np.broadcast_to(np.asarray(value, dtype), shape)
+
+
+def _aligned_like(array: np.ndarray) -> np.ndarray:
     """JAX adopts an array on a 64-byte boundary without copying it."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
+    memory = np.empty(array.nbytes + 64, np.uint8)
     offset = -memory.ctypes.data % 64
-    array = memory[offset : offset + size].view(dtype).reshape(shape)
-    array[...] = value
-    return array
+    return memory[offset : offset + array.nbytes].view(array.dtype).reshape(array.shape)
