@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
@@ -123,15 +122,13 @@ def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) ->
     return kernel.start(problem, index, jax.vmap(seed_for)(index))
 
 
-def empty_pool(
-    kernel: Kernel, problem: Problem, capacity: int, n_lanes: int, full: Any = jnp.full
-) -> Pool:
-    """`full` makes each large array."""
-    seed, idle = (np.uint32(0), np.uint32(0)), full((n_lanes,), _IDLE, np.int32)
+def empty_pool(kernel: Kernel, problem: Problem, capacity: int, n_lanes: int) -> Pool:
+    seed, idle = (jnp.uint32(0), jnp.uint32(0)), jnp.full(n_lanes, _IDLE, jnp.int32)
     shapes = eqx.filter_eval_shape(start_lanes, kernel, problem, seed, idle)
-    lanes = jax.tree.map(lambda x: full(x.shape, 0, x.dtype), shapes)
-    counts: Any = np.arange(1, n_lanes + 1, dtype=np.int32), np.int32(0), np.False_
-    return Pool(lanes, idle, *counts, outputs=kernel.blank(problem, (capacity,), full))
+    lanes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    n_idle_up_to = jnp.arange(1, n_lanes + 1, dtype=jnp.int32)
+    blank = kernel.blank(problem, (capacity,))
+    return Pool(lanes, idle, n_idle_up_to, jnp.int32(0), jnp.array(False), blank)
 
 
 def run_rounds(

@@ -77,12 +77,12 @@ class _Run:
         )
         turns = math.ceil(share / self.capacity)
         self.size = math.ceil(share / turns)
-        sizes = self.capacity, job.n_lanes or default_lanes(job.problem, self.capacity)
-        self.empty = lanes.empty_pool(job.kernel, job.problem, *sizes, _filled_view)
+        self.n_lanes = job.n_lanes or default_lanes(job.problem, self.capacity)
         self.x64 = jax.config.read("jax_enable_x64")
 
     def new_pool(self) -> Pool:
-        return jax.device_put(self.empty, may_alias=False)
+        make = compiled(lanes.empty_pool, outermost=False)
+        return make(self.job.kernel, self.job.problem, self.capacity, self.n_lanes)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
         """The pool after so many more rounds, and how many paths it has finished."""
