@@ -18,9 +18,14 @@ def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     return eqxi.unvmap_any(flag)
 
 
+def is_tracer(tree: Any) -> bool:
+    """Whether any leaf is being transformed by JAX."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def known_value(array: Any) -> Any:
     """The array's value, or None if it is only known when `jit` runs."""
-    return array.to_concrete_value() if isinstance(array, jax.core.Tracer) else array
+    return array.to_concrete_value() if is_tracer(array) else array
 
 
 def call_as_one_kernel(fn: Callable, *args: Any) -> Any:

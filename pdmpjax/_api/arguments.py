@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from .._internals import is_tracer
 from .._loops.compile import compiled
 from .._loops.sweep import PerPath, for_path, is_per_path
 from .._methods.chv import CHV
@@ -22,7 +23,6 @@ from .._path.solvers import AutoStiff
 from .._path.start import Start, as_arrays, is_array_literal
 from .._path.system import Signature, System
 from . import checks
-from .checks import is_tracer
 
 _MAX_JUMPS = 1_000_000
 _MAX_RECORDED_JUMPS = 4096

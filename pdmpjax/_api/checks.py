@@ -7,16 +7,13 @@ import pathlib
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._internals import is_tracer
+
 MOST_COUNT = 2**31 - 2
-
-
-def is_tracer(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def real(name: str, value: Any, ndim: int) -> Any:

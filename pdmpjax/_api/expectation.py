@@ -17,14 +17,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._gradients.blind_spots import jumps_along
 from .._gradients.rule import run_differentiable
-from .._internals import any_in_batch
+from .._internals import any_in_batch, is_tracer
 from .._loops.threads import Job
 from .._model.pdmp import PDMP
 from .._model.solution import Solution, statistics
 from .._model.status import Status
 from .._path.outputs import as_solution
 from .arguments import OMITTED, Options, as_parameters
-from .checks import is_tracer
 from .ensemble import check_size, make_job
 from .guards import raise_on_failure
 

@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._internals import any_in_batch, known_value
+from .._internals import any_in_batch, is_tracer, known_value
 from .._loops.devices import on_each_device
 from .._model.solution import Solution, explain
 from .._model.status import SimulationError
 from .._path.parts import missing
-from .checks import is_tracer
 
 T = TypeVar("T")
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._api import checks
 from .._api.arguments import OMITTED, make_problem
 from .._api.guards import raise_on_failure
 from .._api.simulate import simulate
 from .._gradients.pathwise import Pathwise
+from .._internals import is_tracer
 from .._model.pdmp import PDMP
 from .._model.solution import JumpKind, Jumps, Solution
 from .._model.status import Status
@@ -96,7 +96,7 @@ def _events(jumps: Any, channels: Any, t1: Any) -> tuple[Any, Any, Any]:
 
 def _require(value: Any, ok: Any, message: str) -> Any:
     """Return `value`, or raise unless all is ok: at once, or when `jit` runs."""
-    if checks.is_tracer(ok):
+    if is_tracer(ok):
         return eqx.error_if(jnp.asarray(value), ~jnp.all(ok), message)
     if not np.all(ok):
         raise ValueError(message)
@@ -126,7 +126,7 @@ def _checked(
     problem: Problem, t0: Any, times: Any, channels: Any, t1: Any
 ) -> tuple[Array, Array, Array]:
     """Concrete arguments are checked in NumPy, so that `jit` delays no error."""
-    xp: Any = jnp if checks.is_tracer((t0, times, channels, t1)) else np
+    xp: Any = jnp if is_tracer((t0, times, channels, t1)) else np
     n_channels, dtype = problem.signature.n_channels, problem.signature.dtype
     times, t1 = xp.asarray(times, dtype), xp.asarray(t1, dtype)
     if channels is None and n_channels != 1:

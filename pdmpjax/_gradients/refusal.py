@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.core
+
+from .._internals import is_tracer
 
 T = TypeVar("T")
 
@@ -35,5 +36,6 @@ def _refuse(message: str, primals: Any, tangents: Any) -> Any:
 
 def refuse_derivatives(tree: T, message: str = WHICH_GRADIENT) -> T:
     arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays))
-    return eqx.combine(_no_derivative(message, arrays), rest) if traced else tree
+    if not is_tracer(arrays):
+        return tree
+    return eqx.combine(_no_derivative(message, arrays), rest)

@@ -6,8 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 from jaxtyping import PyTree
+
+from .._internals import is_tracer
 
 # XLA accepts options on the outermost `jit` only.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -19,8 +20,7 @@ _SCALAR_OPTIONS = {
 
 def is_traced(tree: PyTree) -> bool:
     """Whether the caller is inside `jit`, or `tree` is being transformed."""
-    leaves = [jax.device_put(0), *jax.tree.leaves(tree)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return is_tracer((jax.device_put(0), tree))
 
 
 @functools.cache

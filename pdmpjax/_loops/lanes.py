@@ -99,7 +99,7 @@ class Batch(NamedTuple):
 class Pool(NamedTuple):
     lanes: Any
     rows: Int[Array, " lanes"]  # each lane's place in the batch; past its end if idle
-    n_idle_up_to: Int[Array, " lanes"]
+    n_idle_up_to: Int[Array, " lanes"]  # kept, since it spares two more sums a round
     n_started: Count
     any_failed: Flag
     outputs: Any

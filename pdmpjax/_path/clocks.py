@@ -55,7 +55,8 @@ def field(s: Scalar, y: Point, args: tuple[Problem, Path, Plan]) -> Point:
     past = history.past(problem, path, t)
     total = add_up(rates.clipped(problem.system.rates(t, y.xc, path.xd, past)))
     rate = hold_times(problem, rates.intensity(problem, path, total))
-    other = jnp.where(plan.chv, 1, rate) / jnp.where(plan.chv, rate, 1)  # 1/R or R
+    # 1/R or R. XLA ends a kernel at a division, so that comes last.
+    other = jnp.where(plan.chv, 1, rate) / jnp.where(plan.chv, rate, 1)
     per_w = jnp.where(plan.chv, other, 1)
     flow = problem.system.flow(t, y.xc, path.xd, past)
     slopes = ()

@@ -97,7 +97,7 @@ def review(
     error = _squared_error(problem, path, plan, trial, move)
     if other_error is not None:
         error = jnp.maximum(error, other_error)
-    error = jnp.sqrt(error)
+    error = jnp.sqrt(error)  # XLA copies no root, so all of the above is one kernel
     astray = _overshoots(problem, plan, trial)
     good, shortened = (error <= 1) & ~astray, trial.lands
     if (dtmax := clocks.longest_step(problem)) is not None:

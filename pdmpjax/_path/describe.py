@@ -6,10 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from .._internals import is_tracer
 from .._model import mistakes
 from .._model.pdmp import PDMP
 from .dependence import depends_on_first
@@ -113,7 +113,7 @@ def _has_free_tracers(system: System, start: Start) -> bool:
         return results
 
     traced = eqx.filter_make_jaxpr(call_all)(system, start)[0]
-    return any(isinstance(value, jax.core.Tracer) for value in traced.consts)
+    return is_tracer(traced.consts)
 
 
 def _working_dtype(xc: Any) -> np.dtype:
