@@ -69,9 +69,10 @@ def jump_key(path: Path, kind: JumpKind, stream: Stream = Stream.JUMP) -> PRNGKe
 def _jump(problem: Problem, path: Path) -> tuple[Path, Outcome]:
     """The draw comes first, then the events of the features in their order."""
     path, now = rates.checked(problem, path)
-    live = path.running & ~has_ended(problem, path)
-    free = live & (path.left > 0)
-    path, drawn, events = _spend_draw(problem, path, now, live & ~free)
+    live, waits = ~has_ended(problem, path), path.left > 0
+    path, drawn, events = _spend_draw(problem, path, now, path.running & live & ~waits)
+    # By the new status, or each kernel that reads this would sum the rates again.
+    free = path.running & live & waits
     unfired = drawn & ~any_of(event.happens for event in events)
     for feature in path.features:
         if event := feature.event(problem, path, free, unfired):

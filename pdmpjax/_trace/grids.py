@@ -15,6 +15,7 @@ from .._xla.private import apply_equation
 _MOST_ELEMENTS = 32
 _ALWAYS_SCALAR = 4  # even if no operand is a grid yet
 _MOST_TABLE = 128  # for a lookup
+_MOST_CHOICES = 8
 _MOST_MATRIX = 36  # for a product
 
 ELEMENTWISE = frozenset(
@@ -57,6 +58,13 @@ def each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
     return _grid([fn(*scalars) for scalars in together], together.shape)
 
 
+def together(fn: Callable, value: Any) -> Any:
+    """`fn` of a list of a grid's scalars, or of one whole array."""
+    if _is_grid(value):
+        return _grid(fn(list(value.flat)), value.shape)
+    return fn([value])[0]
+
+
 def _is_layer(eqn: Any, operands: Sequence) -> bool:
     """Arithmetic on whole arrays, as in a network, compiles faster left whole."""
     name = eqn.primitive.name
@@ -67,6 +75,13 @@ def _is_layer(eqn: Any, operands: Sequence) -> bool:
     grids = [x.size for x in operands if _is_grid(x) and x.ndim]
     widens = name == "dot_general" and eqn.outvars[0].aval.size > min(grids, default=0)
     return widens or not grids
+
+
+def is_long_lookup(eqn: Any, operands: Sequence) -> bool:
+    """A choice among so many rows costs more than reading one from memory."""
+    if eqn.primitive.name != "dynamic_slice" or _is_grid(operands[0]):
+        return False
+    return eqn.invars[0].aval.size > _MOST_CHOICES * eqn.outvars[0].aval.size
 
 
 def rule_for(eqn: Any, operands: Sequence) -> Callable | None:
@@ -80,6 +95,8 @@ def rule_for(eqn: Any, operands: Sequence) -> Callable | None:
     if not all(aval.size for aval in avals) or not any(aval.ndim for aval in avals):
         return None
     if max(sizes) > most.get(name, _MOST_ELEMENTS) or _is_layer(eqn, operands):
+        return None
+    if is_long_lookup(eqn, operands):
         return None
     if name in ELEMENTWISE:
         return lambda *grids, **_: each(lambda *xs: apply_equation(eqn, xs)[0], *grids)
@@ -152,6 +169,10 @@ def _broadcast(
     )
 
 
+def _iota(*, dtype: Any, shape: tuple, dimension: int, **_: Any) -> np.ndarray:
+    return as_grid(np.indices(shape, dtype)[dimension])
+
+
 def _slice(grid: Any, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
     return grid[
         tuple(map(slice, start_indices, limit_indices, strides or [1] * grid.ndim))
@@ -179,6 +200,7 @@ _MOVES: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *grids, dimension: np.concatenate(grids, dimension),
     "dynamic_slice": _dynamic_slice,
+    "iota": _iota,
     "reshape": _reshape,
     "rev": lambda grid, dimensions: np.flip(grid, dimensions),
     "slice": _slice,
