@@ -59,7 +59,7 @@ def _is_float(x: Array) -> bool:
 
 def _pin_on_cpu(*leaves: Array) -> list[Array]:
     pinned = list(leaves)
-    for shape in dict.fromkeys(leaf.shape for leaf in leaves if leaf.ndim):
+    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
         group = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
         for i, leaf in zip(group, _together([leaves[i] for i in group]), strict=True):
             pinned[i] = leaf

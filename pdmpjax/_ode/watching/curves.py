@@ -86,5 +86,6 @@ def _excess(a: Probe, da: Probe, b: Probe, db: Probe, is_near: Array) -> Array:
             over: list = [each.numerator for each in (a, da, b, db)]
             is_free |= is_near & _dips(*over)
         spread = jnp.where(is_free, 0, spread)
-    excess = spread / limit
-    return jnp.where(excess < jnp.inf, excess, 0)
+    # A quotient that is read twice would take a kernel of its own.
+    is_known = (spread < jnp.inf) & (limit > 0)
+    return jnp.where(is_known, spread / limit, 0)
