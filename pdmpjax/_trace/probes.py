@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._xla.elementary import rough_log
 from .plain import Plain, is_float, is_opaque
 from .walk import Marks, joined
 
@@ -93,7 +94,7 @@ def _power(eqn: Any, operands: list, results: list, marks: Marks) -> list:
     known = isinstance(exponent, int) or getattr(eqn.invars[1], "val", None) is not None
     if known and abs(exponent) <= _HIGHEST_GENTLE_POWER:
         return [(Kind.DIVISOR, base)] if exponent < 0 else []
-    return [(Kind.EXPONENT, exponent * jnp.log(jnp.abs(base)))]
+    return [(Kind.EXPONENT, exponent * rough_log(jnp.abs(base)))]
 
 
 def _conversion(eqn: Any, operands: list, results: list, marks: Marks) -> list:

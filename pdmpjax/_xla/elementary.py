@@ -99,9 +99,22 @@ def rough_power(x: Reals, y: float) -> Reals:
     return lax.bitcast_convert_type(bits.astype(np.int32), np.float32)
 
 
+@jax.custom_jvp
+def rough_log(x: Reals) -> Reals:
+    """`log(x)` to 0.006, for `x` of zero or more. Its slope is exact."""
+    digits = jnp.finfo(x.dtype).nmant
+    bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
+    whole = (bits >> digits).astype(np.int32) + jnp.finfo(x.dtype).minexp - 1
+    one = np.ones((), x.dtype).view(bits.dtype)
+    fraction = lax.bitcast_convert_type(bits & (2**digits - 1) | one, x.dtype) - 1
+    log2 = whole.astype(x.dtype) + fraction + 0.344 * fraction * (1 - fraction)
+    return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, log2 * math.log(2), x))
+
+
 exp.defjvps(lambda dx, value, x: dx * value)
 expm1.defjvps(lambda dx, value, x: dx * exp(x))
 log.defjvps(lambda dx, value, x: dx / x)
+rough_log.defjvps(lambda dx, value, x: dx / x)
 
 
 def _power_jvp(primals: tuple, tangents: tuple) -> tuple[Reals, Reals]:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .backend import on_cpu
 from .fusion import pin
 
 Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 
+_MOST_FUSED = 32
 _FOLD = 16  # the float32 in one AVX-512 register
 # A longer vector is searched as a table with one of these numbers of rows.
 MOST_IN_TURN = 16
@@ -23,14 +26,16 @@ _ROWS = (8, 7, 6, 5, 4)
 
 
 def fast_sum(vector: Array) -> Array:
-    """On CPU a sum of over 32 terms is not fused, so fold a short vector first."""
-    if not 32 < vector.size <= 128:
+    """On CPU a sum of over 32 terms is a library call, so fold the vector first."""
+    if vector.size <= _MOST_FUSED or not on_cpu():
         return vector.sum()
-    starts, rest = range(0, vector.size - _FOLD + 1, _FOLD), vector.size % _FOLD
-    rows = [vector[start : start + _FOLD] for start in starts]
+    width = _FOLD * math.ceil(vector.size / (_FOLD * _ROWS[0]))
+    starts, rest = range(0, vector.size - width + 1, width), vector.size % width
+    rows = [vector[start : start + width] for start in starts]
     if rest:
-        rows.append(jnp.where(np.arange(_FOLD) >= _FOLD - rest, vector[-_FOLD:], 0))
-    return functools.reduce(operator.add, rows).sum()
+        rows.append(jnp.where(np.arange(width) >= width - rest, vector[-width:], 0))
+    row = functools.reduce(operator.add, rows)
+    return row.sum() if width <= _MOST_FUSED else fast_sum(pin(row))
 
 
 def as_table(rates: Float[Array, " n"]) -> Float[Array, "rows columns"]:
