@@ -145,6 +145,8 @@ def _declared_floats(node: Any) -> Any:
     if not isinstance(node, PDMP):
         return node
     names = {f.name for f in dataclasses.fields(node) if f.type in (float, "float")}
+    if not any(type(getattr(node, name, None)) is int for name in names):
+        return node
 
     def widen(path: tuple, leaf: Any) -> Any:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
