@@ -58,13 +58,6 @@ def each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
     return _grid([fn(*scalars) for scalars in together], together.shape)
 
 
-def together(fn: Callable, value: Any) -> Any:
-    """`fn` of a list of a grid's scalars, or of one whole array."""
-    if _is_grid(value):
-        return _grid(fn(list(value.flat)), value.shape)
-    return fn([value])[0]
-
-
 def _is_layer(eqn: Any, operands: Sequence) -> bool:
     """Arithmetic on whole arrays, as in a network, compiles faster left whole."""
     name = eqn.primitive.name

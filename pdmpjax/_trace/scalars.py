@@ -9,8 +9,6 @@ operation that it does not know gets real arrays, so results change by rounding 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._xla.elementary import stand_in_for
 from .._xla.fusion import pin
 from .._xla.private import apply_equation
@@ -32,17 +30,13 @@ class _Scalariser(Reader):
         return eqn.primitive.name == "jit"
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
-        results = self._compute(eqn, operands, marks)
-        if not _is_slow_to_repeat(eqn, operands):
-            return results
-        return [grids.together(pin, x) for x in results]
-
-    def _compute(self, eqn: Any, operands: list, marks: Marks) -> list:
         stand_in = stand_in_for(eqn) if any(marks) else None
         rule = grids.rule_for(eqn, operands)
         if rule is None:
             arrays = [grids.as_array(x) for x in operands]
-            return [stand_in(*arrays)] if stand_in else apply_equation(eqn, arrays)
+            whole = [stand_in(*arrays)] if stand_in else apply_equation(eqn, arrays)
+            # XLA takes a lookup for cheap, and would copy it into every kernel.
+            return pin(whole) if grids.is_long_lookup(eqn, operands) else whole
         inputs = map(grids.as_grid, operands)
         results: Any = (
             grids.each(stand_in, *inputs) if stand_in else rule(*inputs, **eqn.params)
@@ -51,12 +45,3 @@ class _Scalariser(Reader):
 
     def as_array(self, value: Any) -> Any:
         return grids.as_array(value)
-
-
-def _is_slow_to_repeat(eqn: Any, operands: list) -> bool:
-    """XLA takes these for cheap, and would copy them into every kernel."""
-    if eqn.primitive.name == "convert_element_type":
-        # Only AVX-512 has a vector instruction for this one.
-        source, target = (var.aval.dtype for var in (*eqn.invars, *eqn.outvars))
-        return source == np.int64 and target == np.float64
-    return grids.is_long_lookup(eqn, operands)
