@@ -21,7 +21,7 @@ class _Budget(NamedTuple):
 
 
 # The lanes of one core should fit in its cache.
-_CPU_BUDGET = _Budget(2**19, 1024)
+_CPU_BUDGET = _Budget(2**20, 1024)
 # With more lanes XLA hands the short sums to a library, which takes twice as long.
 _CPU_BUDGET_FOR_ARRAYS = _Budget(2**20, 128)
 _MOST_GPU_LANES = 2**16
