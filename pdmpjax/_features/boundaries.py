@@ -24,6 +24,7 @@ from .._model.solution import JumpKind
 from .._model.status import Status
 from .._ode import clocks
 from .._ode.stepper import Stepper
+from .._xla.fusion import pin
 from .._xla.private import any_in_batch
 from .cubic import Cubic
 
@@ -86,9 +87,10 @@ class Boundaries(Feature):
         start = _measure(problem, path.t, path.xc, path.xd, move.flows[0])
         step = _Step(dt, *start, *_measure(problem, t, move.xc, path.xd, move.flows[1]))
         hit = self.armed & (step.g1 <= 0)
+        step, hit, is_near = pin((step, hit, ~step.is_clear(self.armed).all()))
         # The cubic is most of what a boundary costs, and a far one does not need it.
         cut = lax.cond(
-            any_in_batch(~step.is_clear(self.armed).all()),
+            any_in_batch(is_near),
             lambda: _first_cut(*constant((problem, path)), step, hit),
             lambda: jnp.ones_like(dt),
         )

@@ -59,10 +59,12 @@ def _is_float(x: Array) -> bool:
 
 def _pin_on_cpu(*leaves: Array) -> list[Array]:
     pinned = list(leaves)
-    for shape in dict.fromkeys(leaf.shape for leaf in leaves):
-        group = [i for i, leaf in enumerate(leaves) if leaf.shape == shape]
-        for i, leaf in zip(group, _together([leaves[i] for i in group]), strict=True):
-            pinned[i] = leaf
+    # Axes of one entry, such as that of a single boundary, would cost another kernel.
+    plain = [jnp.squeeze(leaf) for leaf in leaves]
+    for shape in dict.fromkeys(leaf.shape for leaf in plain):
+        group = [i for i, leaf in enumerate(plain) if leaf.shape == shape]
+        for i, leaf in zip(group, _together([plain[i] for i in group]), strict=True):
+            pinned[i] = leaf.reshape(leaves[i].shape)
     return pinned
 
 
