@@ -23,7 +23,7 @@ class _Budget(NamedTuple):
 # The lanes of one core should fit in its cache.
 _CPU_BUDGET = _Budget(2**20, 1024)
 # With more lanes XLA hands the short sums to a library, which takes twice as long.
-_CPU_BUDGET_FOR_ARRAYS = _Budget(2**20, 128)
+_CPU_BUDGET_FOR_ARRAYS = _CPU_BUDGET._replace(n_lanes=128)
 _MOST_GPU_LANES = 2**16
 # Of a lane's state on a GPU: the old, the new, and one that is about to start.
 _COPIES = 3
@@ -44,6 +44,7 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     if on_cpu := backend.on_cpu():
         budget = _CPU_BUDGET if signature.xc.is_scalars else _CPU_BUDGET_FOR_ARRAYS
         numbers += sum(each.numbers_per_path(problem) for each in signature.features)
+        numbers *= 2 if _may_be_implicit(problem) else 1
         n_bytes = signature.dtype.itemsize * numbers
     else:
         budget = _Budget(int(GPU_SHARE * resources.memory()), _MOST_GPU_LANES)
@@ -51,7 +52,11 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     lanes = min(2 ** int(math.log2(max(budget.n_bytes // n_bytes, 1))), budget.n_lanes)
     lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
     # Arrays of a whole number of pages would compete for the same cache sets.
-    return lanes + _VECTOR if on_cpu and 256 <= lanes < n_paths else lanes
+    return lanes + _VECTOR if on_cpu and lanes >= 256 else lanes
+
+
+def _may_be_implicit(problem: Problem) -> bool:
+    return not isinstance(problem.method.solver, diffrax.AbstractERK)
 
 
 def _held_on_gpu(kernel: Any, problem: Problem, numbers: int, n_taped: int) -> int:
@@ -60,7 +65,7 @@ def _held_on_gpu(kernel: Any, problem: Problem, numbers: int, n_taped: int) -> i
     lane = eqx.filter_eval_shape(
         kernel.start, problem, word.astype(np.int32), (word, word)
     )
-    if not isinstance(problem.method.solver, diffrax.AbstractERK):
+    if _may_be_implicit(problem):
         numbers += _COPIES * min(signature.xc.size + 1, MOST_DENSE) ** 2
     numbers += (
         PASSES * (signature.xc.size + signature.xd.size) * (3 if problem.record else 1)
