@@ -94,7 +94,9 @@ def replace_paths(where: Array, new: Path, old: Path) -> Path:
 
 
 def _advance(problem: Problem, path: Path) -> tuple[Path, Rows]:
-    return events.settle(problem, _flow(problem, path))
+    # In this order the rates before and after a jump share what it leaves unchanged.
+    path, rows = events.settle(problem, path)
+    return _flow(problem, path), rows
 
 
 def _flow(problem: Problem, path: Path) -> Path:
