@@ -26,6 +26,9 @@ FUNCTIONS = [
     ),
     lambda x, i: x + jax.random.normal(jax.random.fold_in(jax.random.key(0), i), (4,)),
     lambda x, i: jnp.concatenate([x[:0], jnp.diff(x), jnp.zeros(2)]),
+    lambda x, i: x + (jnp.arange(4) == (jnp.arange(28) % 5)[5 * i]),
+    lambda x, i: jnp.arange(40.0).reshape(10, 4)[2 * i] * x,
+    lambda x, i: x * lax.broadcasted_iota(float, (3, 4), 0) + jnp.eye(4)[:3],
 ]
 
 

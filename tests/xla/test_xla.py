@@ -13,6 +13,7 @@ from pdmpjax._trace.scalars import scalarised
 from pdmpjax._xla import elementary, private
 from pdmpjax._xla.fusion import pin
 from pdmpjax._xla.inverse import inverse
+from pdmpjax._xla.sums import fast_sum
 
 SPECIAL = np.array([0.0, -0.0, 0.5, -0.5, 1, -1, 2, -2, 3, -3, np.inf, -np.inf, np.nan])
 
@@ -30,6 +31,25 @@ def test_the_vectorised_functions_agree_with_numpy():
             np.testing.assert_allclose(elementary.log(values), np.log(values), 5e-16)
         for pair in (np.meshgrid(SPECIAL, SPECIAL), (np.exp(x / 100), x[::-1] / 200)):
             np.testing.assert_allclose(elementary.power(*pair), np.power(*pair), 2e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_rough_logarithm_is_near_everywhere_and_in_proportion_around_one(dtype):
+    x = np.exp(np.linspace(-85, 85, 100_001)).astype(dtype)
+    np.testing.assert_allclose(elementary.rough_log(x), np.log(x), 0, 0.006)
+    x = (1 + np.geomspace(1e-3, 0.5, 50) * np.array([[-1], [1]])).astype(dtype)
+    np.testing.assert_allclose(elementary.rough_log(x), np.log(x), 0.1)
+    ends = elementary.rough_log(jnp.array([0, 1, np.inf, np.nan], dtype))
+    np.testing.assert_array_equal(ends, [-np.inf, 0, np.inf, np.nan])
+    assert jax.grad(elementary.rough_log)(dtype(4)) == 0.25
+
+
+@pytest.mark.parametrize("n", [33, 128, 129, 257, 1000, 1024, 20_001])
+def test_a_folded_sum_counts_each_term_once(n):
+    terms = np.random.default_rng(n).integers(1, 1000, (2, n)).astype(float)
+    sums, slopes = jax.jit(jax.vmap(jax.value_and_grad(fast_sum)))(terms)
+    np.testing.assert_array_equal(sums, terms.sum(1))
+    np.testing.assert_array_equal(slopes, 1)
 
 
 def test_the_vectorised_functions_have_the_derivatives_of_jaxs():
@@ -59,9 +79,13 @@ def test_pin_is_the_identity_under_every_transformation():
         jnp.array([-0.0, np.nan, -np.inf]),
         jnp.array([True, False, True]),
         jnp.arange(3),
+        jnp.array([[0.5], [1.5], [2.5]]),
     )
     for ours, theirs in zip(jax.jit(jax.vmap(pin))(tree), tree, strict=True):
         assert np.asarray(ours).tobytes() == np.asarray(theirs).tobytes()
+        assert ours.shape == theirs.shape
+    scalars = tuple(leaf.ravel()[2] for leaf in tree)
+    assert eqx.tree_equal(jax.jit(pin)(scalars), scalars)
     assert jax.jit(jax.grad(lambda x: pin((x**2, x > 0, x))[0]))(3.0) == 6
 
 
