@@ -54,7 +54,7 @@ def workloads():
     yield Workload(
         "Hodgkin-Huxley",
         axon,
-        256,
+        2048,
         t1=20,
         peer="thinning",
         tables={"resting": axon.initial_state()[1]},
