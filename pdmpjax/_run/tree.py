@@ -73,12 +73,13 @@ def choose(sums: Sums, uniform: Scalar) -> tuple[Scalar, Count, Flag]:
     threshold = uniform * total
     if len(totals) > 1:
         group, threshold = count_below(totals[:1], threshold)
-    index, threshold = _once(*search_vector(entry(sums.top, group), threshold))
+    # Unpinned, each later search would repeat this one.
+    index, threshold = pin(search_vector(entry(sums.top, group), threshold))
     found = index < sums.top.shape[1]
     for layer in reversed(sums.layers):
         n_nodes, _, n_children = layer.shape
         children = jnp.unstack(entry(entry(layer, index), group))
-        child, threshold = _once(*count_below(children, threshold))
+        child, threshold = pin(count_below(children, threshold))
         index, found = child * n_nodes + index, found & (child < n_children)
     return total, index, found
 
@@ -88,8 +89,3 @@ def _total(nodes: Array) -> Scalar:
     while nodes.size > MOST_IN_TURN:
         nodes = pin(sum_of_rows(as_table(nodes)))
     return sum_of_rows(nodes)
-
-
-def _once(*scalars: Array) -> list[Array]:
-    """As `pin`, which takes only arrays. Each later search would repeat this one."""
-    return [x[0] for x in pin([x[None] for x in scalars])]

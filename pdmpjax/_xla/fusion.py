@@ -57,12 +57,17 @@ def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
+def _is_real(x: Array) -> bool:
+    """Keys and complex numbers have no reduction to pass through."""
+    return _is_float(x) or jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == bool
+
+
 def _pin_on_cpu(*leaves: Array) -> list[Array]:
     pinned = list(leaves)
     # Axes of one entry, such as that of a single boundary, would cost another kernel.
-    plain = [jnp.squeeze(leaf) for leaf in leaves]
-    for shape in dict.fromkeys(leaf.shape for leaf in plain):
-        group = [i for i, leaf in enumerate(plain) if leaf.shape == shape]
+    plain = {i: jnp.squeeze(x) for i, x in enumerate(leaves) if _is_real(x)}
+    for shape in dict.fromkeys(leaf.shape for leaf in plain.values()):
+        group = [i for i, leaf in plain.items() if leaf.shape == shape]
         for i, leaf in zip(group, _together([plain[i] for i in group]), strict=True):
             pinned[i] = leaf.reshape(leaves[i].shape)
     return pinned

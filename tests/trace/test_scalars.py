@@ -29,6 +29,8 @@ FUNCTIONS = [
     lambda x, i: x + (jnp.arange(4) == (jnp.arange(28) % 5)[5 * i]),
     lambda x, i: jnp.arange(40.0).reshape(10, 4)[2 * i] * x,
     lambda x, i: x * lax.broadcasted_iota(float, (3, 4), 0) + jnp.eye(4)[:3],
+    lambda x, i: x * jnp.exp(1j * jnp.arange(12.0))[i],
+    lambda x, i: x + jax.random.normal(jax.random.split(jax.random.key(0), 12)[i]),
 ]
 
 
