@@ -55,7 +55,8 @@ SHAPES = {
     ),
     "daily": (lambda x: jnp.where(x % 24 < 0.2, 10.0, 0), 240, 20),
     "table": (
-        lambda x: jnp.interp(x, jnp.array(KNOTS), jnp.array(HEIGHTS)),
+        # Copies, since JAX remembers an array at the precision of an earlier test.
+        lambda x: jnp.interp(x, jnp.array(KNOTS.copy()), jnp.array(HEIGHTS.copy())),
         10,
         np.trapezoid(HEIGHTS, KNOTS),
     ),
