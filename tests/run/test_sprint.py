@@ -3,6 +3,7 @@
 A record keeps a run from sprinting, so it gives the same paths by the plain loop.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +113,27 @@ def test_births_and_deaths_of_every_size_are_poisson(precision):
     model = Network(reactions, species=dict.fromkeys(names, 0))
     counts = px.ensemble(model, key=KEY, n_paths=30_000, t1=1.0).xd_final
     assert_mean(counts, means * -np.expm1(-1))
+
+
+@pytest.mark.long
+def test_the_mean_of_a_large_network_has_its_gradient():
+    names = [f"X{i}" for i in range(150)]
+    reactions = [Reaction(f"-> {x}", "birth") for x in names]
+    reactions += [Reaction(f"{x} ->", "death") for x in names]
+    model = Network(
+        reactions, species=dict.fromkeys(names, 0), parameters=dict(birth=1, death=1)
+    )
+
+    def count(path):
+        return path.xd_final.mean()
+
+    def mean(model, key):
+        return px.expectation(count, model, key=key, n_paths=256, t1=0.5).mean
+
+    gradient = eqx.filter_jit(eqx.filter_grad(mean))
+    found = [gradient(model, key).parameters for key in jax.random.split(KEY, 16)]
+    slopes = [[each["birth"], each["death"]] for each in found]
+    assert_mean(slopes, [1 - np.exp(-0.5), 1.5 * np.exp(-0.5) - 1])
 
 
 def test_a_subclass_keeps_its_own_rates(sprints):
