@@ -13,6 +13,7 @@ import pdmpjax as px
 PACKAGE = pathlib.Path(px.__file__).parent
 LAYERS = [
     "_xla",
+    "_native",
     "_trace",
     "_model",
     "_core",

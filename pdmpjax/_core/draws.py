@@ -69,7 +69,9 @@ def ensemble_seed(key: PRNGKeyArray) -> Any:
 def path_seeds(seed: Any, index: Array) -> tuple[Array, Array]:
     """For each i, the seed of `jax.random.fold_in(key, i)`."""
     if len(seed) == 2:
-        return jax.vmap(lambda i: derive(seed, Stream.PATH, i))(index)
+        return derive(seed, Stream.PATH, index)
+    if index.ndim == 0:
+        return seed_of(jax.random.fold_in(seed[2], index))
     # Under vmap, some generators draw for the whole batch from its first key.
     return lax.map(lambda i: seed_of(jax.random.fold_in(seed[2], i)), index)
 

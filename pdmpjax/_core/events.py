@@ -4,7 +4,6 @@ Many paths run this side by side, so nothing branches. Each possible event comes
 flag that says whether it happens, and at most one flag is set.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -158,20 +157,17 @@ def _apply(
 
 def call_jump(problem: Problem, happens: Flag, fn: Callable[[], Any]) -> Any:
     """`fn()`, which calls the model for a jump that may not happen."""
-    # A call that is skipped path by path has no reverse mode.
-    return fn() if problem.derivative.is_taken else call_if(happens, fn)
+    return call_if(happens, fn, problem.derivative.is_taken)
 
 
 def _new_state(problem: Problem, path: Path, event: Event) -> tuple[Parts, Parts]:
     inputs = problem.system, path.t, path.xc, path.xd
     system, *state = problem.derivative.only_if(event.happens, inputs)
-    jump = functools.partial(
-        system.jump,
-        JUMP_METHODS[event.kind],
-        *state,
-        event.which,
-        jump_key(path, event.kind),
-    )
+
+    def jump() -> tuple[Parts, Parts]:
+        key = jump_key(path, event.kind)
+        return system.jump(JUMP_METHODS[event.kind], *state, event.which, key)
+
     return call_jump(problem, event.happens, jump)
 
 

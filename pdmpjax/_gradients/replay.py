@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._core import events, outputs
+from .._core import outputs
 from .._core.draws import Seed
 from .._core.outputs import Outputs
 from .._core.parts import add_up, all_finite, select
@@ -28,7 +28,7 @@ from .._run.start import start
 from .._run.width import default_lanes
 from .._xla.backend import on_cpu
 from .._xla.devices import n_devices, on_each_device
-from .tangents import Dual, TangentKernel, flowed, moving
+from .tangents import Dual, TangentKernel, concluded, moving
 from .tape import LEAST_TAPED, backwards
 
 # Each lane has a tape, and fewer lanes leave it room for more states.
@@ -163,7 +163,7 @@ def _end_pass(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -
         xc = select(finite, trial.end.xc, path.xc)
         trial = trial._replace(end=trial.end._replace(xc=xc))
         error = jnp.where(finite, error, jnp.nan)
-    return events.settle(problem, flowed(problem, path, plan, trial, error))
+    return concluded(problem, path, plan, trial, error)[1:]
 
 
 def _weigh(weights: Any, at: tuple, values: Any) -> Any:

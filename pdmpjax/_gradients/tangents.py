@@ -14,16 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core import events, move, outputs
+from .._core import outputs
 from .._core.draws import Seed
 from .._core.parts import add_up
 from .._core.path import Path
 from .._core.problem import Problem
 from .._core.steps import StepPlan, Trial
 from .._ode import clocks, control, failures, tolerance
+from .._ode.passes import Pass, one_pass
 from .._ode.stepper import Stepper
 from .._run.lanes import Indices, Kernel, Seeds, each_lane, replace_paths
 from .._run.start import start
+from .._xla.backend import is_native
 from .._xla.fusion import pin
 from .chosen import Chosen
 from .modes import Watched, mode_of
@@ -188,10 +190,8 @@ class TangentKernel(Kernel):
         for limit, group in ((0, watched.still), (1, watched.slow)):
             for cause, tangents in group.items():
                 for tangent in tangents:
-                    moves = (
-                        jnp.abs(jnp.moveaxis(tangent[: self.n_watched], 1, 0)) > limit
-                    )
-                    causes.append((cause, moves.reshape(len(live), -1).any(1)))
+                    moves = (jnp.abs(tangent[: self.n_watched]) > limit).any(0)
+                    causes.append((cause, moves.any(range(live.ndim, moves.ndim))))
         status = paths.status
         for cause, holds in causes:
             status = jnp.where(live & holds & (status <= 0), int(cause), status)
@@ -223,6 +223,13 @@ class TangentKernel(Kernel):
         )
         return Dual(replace_paths(where, new.value, old.value), tangents)
 
+    def take(self, lanes: Dual, which: Indices) -> Dual:
+        axis = 0 if is_native() else 1  # as `over_lanes` lays the tangents out
+        tangent = jax.tree.map(
+            lambda x: x[(slice(None),) * axis + (which,)], lanes.tangent
+        )
+        return Dual(super().take(lanes.value, which), tangent)
+
     def blank(self, problem: Problem, batch: tuple = (), full: Any = jnp.full) -> Dual:
         def zeros(shape: tuple, _: Any, dtype: Any) -> Any:
             floating = jnp.issubdtype(dtype, jnp.floating)
@@ -251,16 +258,20 @@ def _try_step(problem: Problem, path: Path) -> tuple[Path, StepPlan, Trial]:
     return path, plan, control.attempt(problem, path, plan)
 
 
-def flowed(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -> Path:
-    if plan is None:
-        return move.leap(problem, path)
-    new, _ = control.review(problem, path, plan, trial, jax.lax.stop_gradient(error))
-    return pin(new, unless_in=path)
+def concluded(problem: Problem, path: Path, plan: Any, trial: Any, error: Any) -> Pass:
+    """The rest of a pass whose step, if it takes one, has been tried."""
+
+    def review(problem: Problem, path: Path) -> Path:
+        new, _ = control.review(
+            problem, path, plan, trial, jax.lax.stop_gradient(error)
+        )
+        return pin(new, unless_in=path)
+
+    return one_pass(problem, path, review)
 
 
 def _watched_pass(problem: Problem, inputs: tuple) -> tuple[Path, Path, Any, Watched]:
-    before = flowed(problem, *inputs)
-    after, rows = events.settle(problem, before)
+    before, after, rows = concluded(problem, *inputs)
     watched = mode_of(problem).watched(problem, inputs[0], before, after)
     return before, after, rows, watched
 

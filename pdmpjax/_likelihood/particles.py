@@ -5,6 +5,7 @@ it. A copy gets a new seed and a new wait, which is exact since waits have no me
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,9 +23,11 @@ from .._core.path import RUNNING, Path
 from .._core.problem import Problem
 from .._gradients.tangents import Dual
 from .._model.status import Status
-from .._run.lanes import Kernel, start_lanes
+from .._native.call import natively, side_by_side
+from .._run.lanes import Kernel, over_lanes, start_lanes
 from .._run.run import is_eager
 from .._run.threads import Job
+from .._run.width import why_large
 from .._xla.compile import compiled
 from .._xla.private import any_in_batch, is_tracer
 
@@ -54,6 +57,14 @@ def _value(tree: Any) -> Any:
 def _filter(
     loop: Resampling, kernel: Kernel, problem: Problem, seed: Seed, count: int
 ) -> Any:
+    return natively(
+        lambda: _all_times(loop, kernel, problem, seed, count), why_large(problem)
+    )
+
+
+def _all_times(
+    loop: Resampling, kernel: Kernel, problem: Problem, seed: Seed, count: int
+) -> Any:
     assert problem.ts is not None
     ts, index = problem.ts, jnp.arange(count, dtype=jnp.int32)
 
@@ -61,18 +72,22 @@ def _filter(
         return dataclasses.replace(problem, ts=None, t1=ts[time])
 
     def one_time(lanes: Any, time: Count) -> tuple[Any, tuple]:
-        lanes, final = _run_to_end(kernel, until(time), index, lanes)
+        lanes, final = over_lanes(
+            functools.partial(_run_to_end, kernel, until(time)), index, lanes
+        )
         state, sound = _value(final).state, ~_value(final).status.any()
-        logs = jax.vmap(loop.log_weight, (None, 0, 0, 0))(
-            time, state.xc, state.xd, noise_keys(seed, time, count)
+        logs = side_by_side(functools.partial(loop.log_weight, time))(
+            state.xc, state.xd, noise_keys(seed, time, count)
         )
         u = draws.uniform(draws.derive(seed, Stream.CHANNEL, time), ts.dtype)
         # After a failure nothing moves, so that its cause stays in sight.
         parents = jnp.where(sound, _systematic(logs, u), index)
         onward = draws.derive(seed, Stream.WAIT, time)
-        return _copies(lanes, parents, onward, sound), (final, parents)
+        return _renewed(kernel.take(lanes, parents), onward, sound), (final, parents)
 
-    lanes = start_lanes(kernel, until(jnp.int32(0)), seed, index)
+    lanes = over_lanes(
+        functools.partial(start_lanes, kernel, until(jnp.int32(0)), seed), index
+    )
     _, (finals, parents) = lax.scan(
         one_time, lanes, jnp.arange(len(ts), dtype=jnp.int32)
     )
@@ -114,7 +129,7 @@ def _systematic(
     return jnp.searchsorted(sums, jnp.minimum(places, sums[-1])).astype(jnp.int32)
 
 
-def _copies(lanes: Any, parents: Array, seed: Seed, goes_on: Flag) -> Any:
+def _renewed(lanes: Any, seed: Seed, goes_on: Flag) -> Any:
     def renewed(path: Path, index: Count) -> Path:
         own = draws.derive(seed, Stream.PATH, index)
         wait = draws.exponential(
@@ -127,8 +142,5 @@ def _copies(lanes: Any, parents: Array, seed: Seed, goes_on: Flag) -> Any:
             seed=own, left=wait, status=status, idle_steps=0 * path.idle_steps
         )
 
-    paths = jax.tree.map(lambda x: x[parents], _value(lanes))
-    paths = jax.vmap(renewed)(paths, jnp.arange(len(parents)))
-    if not isinstance(lanes, Dual):
-        return paths
-    return Dual(paths, jax.tree.map(lambda x: x[:, parents], lanes.tangent))
+    paths = jax.vmap(renewed)(_value(lanes), jnp.arange(len(_value(lanes).t)))
+    return lanes._replace(value=paths) if isinstance(lanes, Dual) else paths

@@ -4,29 +4,32 @@ import functools
 
 from jax import lax
 
-from .._core import events, move, outputs
+from .._core import outputs
 from .._core.draws import Seed
 from .._core.outputs import Outputs, Rows
 from .._core.path import Path
 from .._core.problem import Problem
+from .._native.call import natively
 from .._ode import failures
+from .._ode.passes import one_pass
 from .._ode.solve import solve
 from .._trace.one_kernel import as_one_kernel
 from .._xla.private import any_in_batch
 from .sprint import sprint
 from .start import start
+from .width import why_large
 
 # Jumps are scanned in blocks, so that a path that has ended pays for few more.
 _BLOCK = 16
 
 
 def run_path(problem: Problem, seed: Seed) -> Outputs:
+    return natively(lambda: _run_path(problem, seed), why_large(problem))
+
+
+def _run_path(problem: Problem, seed: Seed) -> Outputs:
     def next_jump(path: Path, _: None) -> tuple[Path, Rows]:
-        if problem.may_leap:
-            path = move.leap(problem, sprint(problem, path))
-        if problem.may_solve:
-            path = solve(problem, path)
-        return events.settle(problem, path)
+        return one_pass(problem, sprint(problem, path), solve)[1:]
 
     def block(state: tuple[Path, Outputs]) -> tuple[Path, Outputs]:
         scan = functools.partial(lax.scan, next_jump, length=_BLOCK)

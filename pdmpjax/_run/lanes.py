@@ -1,40 +1,50 @@
 """The loop over solver steps, for many paths.
 
-A few hundred lanes each hold one path and take one step per pass, so no path waits for
-another's solve. After each round of passes, finished lanes take the next paths.
+Each lane holds one path and takes one step per pass, so no path waits for another's
+solve. After each round of passes, finished lanes take the next paths.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, UInt32
 
-from .._core import draws, events, move, outputs
+from .._core import draws, outputs
 from .._core.draws import Seed
 from .._core.outputs import Outputs, Rows
 from .._core.parts import Count, Flag
 from .._core.path import Path
 from .._core.problem import Problem
 from .._model.status import Status
+from .._native.call import as_one_program, native_or_xla, side_by_side
 from .._ode import control, failures
+from .._ode.passes import one_pass
 from .._ode.solve import solve
 from .._trace.one_kernel import as_one_kernel
+from .._xla.backend import is_native, tracing_native
 from .._xla.fusion import pin
 from .sprint import sprint
 from .start import start
 from .sweep import for_path
-from .width import PASSES, default_lanes
+from .width import PASSES, default_lanes, why_large
 
-Indices = Int[Array, " lanes"]
-Seeds = tuple[UInt32[Array, " lanes"], UInt32[Array, " lanes"]]
+Indices = Int[Array, " *lanes"]
+Seeds = tuple[UInt32[Array, " *lanes"], UInt32[Array, " *lanes"]]
 
 
 class Kernel(eqx.Module):
-    """What the lanes do. A subclass may carry more than a `Path` in each."""
+    """What the lanes do. A subclass may carry more than a `Path` in each.
+
+    For XLA a method takes all lanes at once. For native code it takes one, whose `index`
+    is a scalar, and that compiler puts the lanes side by side.
+    """
 
     # False for a single path whose seed is the batch's own.
     folds_in: bool = eqx.field(default=True, static=True)
@@ -69,6 +79,9 @@ class Kernel(eqx.Module):
     def replace(self, where: Array, new: Any, old: Any) -> Any:
         return replace_paths(where, new, old)
 
+    def take(self, lanes: Any, which: Indices) -> Any:
+        return jax.tree.map(lambda x: x[which], lanes)
+
     def blank(self, problem: Problem, batch: tuple = (), full: Any = jnp.full) -> Any:
         return outputs.blank(problem, batch, full)
 
@@ -80,7 +93,15 @@ class Kernel(eqx.Module):
 
 
 def each_lane(fn: Callable, problem: Problem, index: Indices, *args: Any) -> Any:
-    return jax.vmap(lambda i, *own: fn(for_path(problem, i), *own))(index, *args)
+    def one(i: Count, *own: Any) -> Any:
+        return fn(for_path(problem, i), *own)
+
+    return (jax.vmap(one) if index.ndim else one)(index, *args)
+
+
+def over_lanes(fn: Callable, index: Indices, *args: Any) -> Any:
+    """`fn(index, *args)`, which calls a kernel, in the form that the compiler needs."""
+    return (side_by_side(fn) if is_native() else fn)(index, *args)
 
 
 def replace_paths(where: Array, new: Path, old: Path) -> Path:
@@ -88,23 +109,15 @@ def replace_paths(where: Array, new: Path, old: Path) -> Path:
     new = new._replace(features=tuple(a.taking_over(b) for a, b in pairs))
 
     def choose(a: Array, b: Array) -> Array:
-        return a if a is b else jnp.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+        flags = jnp.expand_dims(where, range(where.ndim, a.ndim))
+        return a if a is b else jnp.where(flags, a, b)
 
     return pin(jax.tree.map(choose, new, old), unless_in=old)
 
 
 def _advance(problem: Problem, path: Path) -> tuple[Path, Rows]:
-    # In this order the rates before and after a jump share what it leaves unchanged.
-    path, rows = events.settle(problem, path)
-    return _flow(problem, path), rows
-
-
-def _flow(problem: Problem, path: Path) -> Path:
-    if problem.may_leap:
-        path = move.leap(problem, sprint(problem, path))
-    if not problem.may_solve:
-        return path
-    return (solve if problem.method._locates_events else control.step)(problem, path)
+    follow_flow = solve if problem.method._locates_events else control.step
+    return one_pass(problem, sprint(problem, path), follow_flow)[1:]
 
 
 class Batch(NamedTuple):
@@ -136,80 +149,154 @@ def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) ->
     """Path i gets the seed of `jax.random.fold_in(key, i)`."""
     if kernel.folds_in:
         return kernel.start(problem, index, pin(draws.path_seeds(seed, index)))
-    return kernel.start(problem, index, jax.vmap(lambda _: seed)(index))
+    return kernel.start(
+        problem, index, tuple(jnp.broadcast_to(x, index.shape) for x in seed)
+    )
 
 
-def empty_pool(kernel: Kernel, problem: Problem, capacity: int, n_lanes: int) -> Pool:
-    seed, idle = (jnp.uint32(0), jnp.uint32(0)), jnp.full(n_lanes, _IDLE, jnp.int32)
-    shapes = eqx.filter_eval_shape(start_lanes, kernel, problem, seed, idle)
-    lanes = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    n_idle_up_to = jnp.arange(1, n_lanes + 1, dtype=jnp.int32)
-    blank = kernel.blank(problem, (capacity,))
-    return Pool(lanes, idle, n_idle_up_to, jnp.int32(0), jnp.int32(0), blank)
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Which compiler runs a pool, and the shapes of what its lanes hold."""
+
+    is_native: bool
+    n_lanes: int
+    structure: Any
+    leaves: tuple[jax.ShapeDtypeStruct, ...]
+
+
+def plan_pool(
+    kernel: Kernel, problem: Problem, batch: Batch, capacity: int, n_lanes: int | None
+) -> Plan:
+    def plan() -> Plan:
+        count = n_lanes or default_lanes(kernel, problem, capacity)
+        index = jnp.zeros(count, jnp.int32)
+
+        def shapes() -> Any:
+            lanes = over_lanes(
+                functools.partial(start_lanes, kernel, problem, batch.seed), index
+            )
+            lanes = jax.tree.map(lambda x: x.astype(x.dtype), lanes)  # no weak types
+            if is_native():  # to learn whether it has a rule for all of a round
+                _turn(kernel, problem, batch, index, index > 0, lanes)
+            return lanes
+
+        leaves, structure = jax.tree.flatten(jax.eval_shape(shapes))
+        return Plan(is_native(), count, structure, tuple(leaves))
+
+    return native_or_xla(plan, plan, why_large(problem))
+
+
+def empty_pool(
+    kernel: Kernel, problem: Problem, plan: Plan, capacity: int, full: Callable
+) -> Pool:
+    """`full` is NumPy's or JAX's."""
+    lanes = plan.structure.unflatten(full(x.shape, 0, x.dtype) for x in plan.leaves)
+    idle, none = full(plan.n_lanes, _IDLE, np.int32), np.int32(0)
+    n_idle_up_to: Any = np.arange(1, plan.n_lanes + 1, dtype=np.int32)
+    blank = kernel.blank(problem, (capacity,), full)
+    return Pool(lanes, idle, n_idle_up_to, none, none, blank)
 
 
 def run_rounds(
-    kernel: Kernel, problem: Problem, batch: Batch, pool: Pool, most: Any = None
+    kernel: Kernel,
+    problem: Problem,
+    plan: Plan,
+    batch: Batch,
+    pool: Pool | int,
+    most: Any = None,
 ) -> Pool:
-    """Run until the batch is finished, or for at most `most` rounds."""
+    """Run until the batch is finished, or for at most `most` rounds.
+
+    A number in place of the pool is the capacity of an empty one.
+    """
 
     def unfinished(state: tuple[Pool, Count]) -> Flag:
         more = state[0].n_finished < batch.size
         return more if most is None else more & (state[1] < most)
 
     def one_round(state: tuple[Pool, Count]) -> tuple[Pool, Count]:
-        pool = _refill(kernel, problem, batch, state[0])
-        return _round(kernel, problem, batch, pool), state[1] + 1
+        return _round(kernel, problem, batch, state[0]), state[1] + 1
 
-    return lax.while_loop(unfinished, one_round, (pool, jnp.int32(0)))[0]
+    def run() -> Pool:
+        first = (
+            pool
+            if isinstance(pool, Pool)
+            else empty_pool(kernel, problem, plan, pool, jnp.full)
+        )
+        return lax.while_loop(unfinished, one_round, (first, jnp.int32(0)))[0]
+
+    with tracing_native(plan.is_native):
+        return as_one_program(run) if plan.is_native else run()
 
 
 def run_batch(
     kernel: Kernel, problem: Problem, batch: Batch, capacity: int, n_lanes: int | None
 ) -> Outputs:
-    n_lanes = n_lanes or default_lanes(kernel, problem, capacity)
-    pool = empty_pool(kernel, problem, capacity, n_lanes)
-    return run_rounds(kernel, problem, batch, pool).outputs
-
-
-def _index(batch: Batch, rows: Indices) -> Indices:
-    """An idle lane still calls the model, so it stands at the start of a real path."""
-    return batch.first + jnp.minimum(rows, batch.size - 1)
-
-
-def _refill(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
-    row = pool.n_started + pool.n_idle_up_to - 1
-    is_free = pool.rows == _IDLE
-    rows = jnp.where(is_free & (row < batch.size), row, pool.rows)
-    is_free, rows = pin((is_free, rows))
-    fresh = start_lanes(kernel, problem, batch.seed, _index(batch, rows))
-    fresh = kernel.halt(rows == _IDLE, fresh)
-    return pool._replace(
-        lanes=kernel.replace(is_free, fresh, pool.lanes),
-        rows=rows,
-        n_started=jnp.minimum(pool.n_started + pool.n_idle_up_to[-1], batch.size),
-    )
+    plan = plan_pool(kernel, problem, batch, capacity, n_lanes)
+    return run_rounds(kernel, problem, plan, batch, capacity).outputs
 
 
 def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
-    index = _index(batch, pool.rows)
+    """Give the next paths to the idle lanes, let all take a turn, and store the rows."""
+    row = pool.n_started + pool.n_idle_up_to - 1
+    is_free = pool.rows == _IDLE
+    is_free, at = pin(
+        (is_free, jnp.where(is_free & (row < batch.size), row, pool.rows))
+    )
+    lanes, rows, final = _turn(kernel, problem, batch, at, is_free, pool.lanes)
+    status = kernel.status(lanes)
+    done = (at != _IDLE) & (status >= 0)
+    ended, going = pin([jnp.where(keep, at, _IDLE) for keep in (done, ~done)])
+    return Pool(
+        lanes,
+        going,
+        jnp.cumsum(going == _IDLE, dtype=jnp.int32),
+        jnp.minimum(pool.n_started + pool.n_idle_up_to[-1], batch.size),
+        jnp.maximum(pool.worst_status, jnp.where(done, status, 0).max()),
+        kernel.store(pool.outputs, rows, final, at, ended),
+    )
+
+
+def _turn(
+    kernel: Kernel,
+    problem: Problem,
+    batch: Batch,
+    at: Indices,
+    is_free: Array,
+    lanes: Any,
+) -> tuple[Any, Any, Any]:
+    """The lanes after a round of passes, the rows of each pass, and their final states."""
+    # An idle lane still calls the model, so it stands at the start of a real path.
+    index = batch.first + jnp.minimum(at, batch.size - 1)
+    turn = _native_turn if is_native() else _take_turn
+    return turn(kernel, problem, batch.seed, index, is_free, at == _IDLE, lanes)
+
+
+@eqx.filter_jit  # so that it is traced once
+def _native_turn(kernel: Kernel, problem: Problem, seed: Seed, *each: Any) -> tuple:
+    turn = functools.partial(_take_turn, kernel, problem, seed)
+    return side_by_side(turn, out_axes=(0, 1, 0))(*each)
+
+
+def _take_turn(
+    kernel: Kernel,
+    problem: Problem,
+    seed: Seed,
+    index: Indices,
+    is_free: Array,
+    is_idle: Array,
+    lanes: Any,
+) -> tuple[Any, Any, Any]:
+    def refilled() -> Any:
+        fresh = kernel.halt(is_idle, start_lanes(kernel, problem, seed, index))
+        return kernel.replace(is_free, fresh, lanes)
 
     def passes(lanes: Any) -> tuple[Any, Any]:
         return lax.scan(
             lambda x, _: kernel.advance(problem, index, x), lanes, length=PASSES
         )
 
-    is_alone = len(index) == 1
-    lanes, rows = as_one_kernel(passes, pool.lanes) if is_alone else passes(pool.lanes)
-    lanes, final = kernel.finish(problem, index, lanes)
-    status = kernel.status(lanes)
-    done = (pool.rows != _IDLE) & (status >= 0)
-    ended, going = pin([jnp.where(keep, pool.rows, _IDLE) for keep in (done, ~done)])
-    return Pool(
-        lanes,
-        going,
-        jnp.cumsum(going == _IDLE, dtype=jnp.int32),
-        pool.n_started,
-        jnp.maximum(pool.worst_status, jnp.where(done, status, 0).max()),
-        kernel.store(pool.outputs, rows, final, pool.rows, ended),
-    )
+    first = lax.cond(is_free, refilled, lambda: lanes) if is_native() else refilled()
+    last, rows = as_one_kernel(passes, first) if index.size == 1 else passes(first)
+    last, final = kernel.finish(problem, index, last)
+    return last, rows, final

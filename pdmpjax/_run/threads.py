@@ -21,10 +21,9 @@ from .._xla.devices import for_cpu_threads, on_one_device, unplaced
 from .._xla.resources import n_threads
 from .._xla.settings import for_threads
 from . import lanes
-from .lanes import Batch, Kernel, Pool
+from .lanes import Batch, Kernel, Plan, Pool
 from .memory import aligned_like, batch_bytes, bytes_per_path, filled_view
 from .progress import progress_bar
-from .width import default_lanes
 
 Deliver = Callable[[int, Outputs], None]
 
@@ -46,9 +45,11 @@ class Job:
     progress: bool = False
 
 
-def _resume(fixed: tuple[Kernel, Problem, Batch, Any], pool: Pool) -> tuple[Pool, Any]:
-    kernel, problem, batch, most = fixed
-    pool = lanes.run_rounds(kernel, problem, batch, pool, most)
+def _resume(
+    fixed: tuple[Kernel, Problem, Plan, Batch, Any], pool: Pool
+) -> tuple[Pool, Any]:
+    kernel, problem, plan, batch, most = fixed
+    pool = lanes.run_rounds(kernel, problem, plan, batch, pool, most)
     return pool, pool.n_finished
 
 
@@ -67,14 +68,14 @@ class _Run:
         self.capacity = 2 ** min(math.ceil(math.log2(share)), int(math.log2(fitting)))
         turns = math.ceil(share / self.capacity)
         self.size = math.ceil(share / turns)
-        self.n_lanes = job.n_lanes or default_lanes(
-            job.kernel, job.problem, self.capacity
-        )
         self.inputs = unplaced((job.kernel, job.problem, job.seed))
+        with on_one_device(self.devices[0]):
+            plan = compiled(lanes.plan_pool, outermost=False)
+            batch = Batch(self.inputs[2], np.int32(0), np.int32(0))
+            self.plan = plan(*self.inputs[:2], batch, self.capacity, job.n_lanes)
 
     def new_pool(self) -> Pool:
-        make = compiled(lanes.empty_pool, outermost=False)
-        return make(*self.inputs[:2], self.capacity, self.n_lanes)
+        return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, np.full)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
         """The pool after so many more rounds, and how many paths it has finished."""
@@ -84,7 +85,7 @@ class _Run:
         resume = compiled(
             _resume, outermost=True, donate="all-except-first", without=without
         )
-        return resume((kernel, problem, batch, np.int32(rounds)), pool)
+        return resume((kernel, problem, self.plan, batch, np.int32(rounds)), pool)
 
     def batch(self, first: int, deliver: Deliver, pool: Pool | None) -> None:
         if self.stop.is_set():

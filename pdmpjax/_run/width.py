@@ -1,6 +1,7 @@
-"""How many lanes to run side by side."""
+"""How many lanes to run side by side, and what is too large to run in registers."""
 
 import math
+import os
 from typing import Any, NamedTuple
 
 import diffrax
@@ -8,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core.problem import Problem
+from .._native.call import n_native_lanes
 from .._ode.linear import MOST_DENSE
 from .._xla import backend, resources
 from .memory import GPU_SHARE, bytes_of
@@ -29,6 +31,7 @@ _MOST_GPU_LANES = 2**16
 _COPIES = 3
 # Refilling costs about as much as a pass, and a finished lane waits half a round.
 PASSES = 16
+_MOST_VARIABLES, _MOST_CHANNELS, _MOST_BUFFERED, _MOST_UNKNOWNS = 128, 63, 128, 16
 
 
 def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0) -> int:
@@ -36,6 +39,11 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
 
     `n_taped` further states of each lane are kept.
     """
+    if backend.is_native():
+        return min(
+            int(os.environ.get("POOL", 0)) or n_native_lanes(),
+            2 ** math.ceil(math.log2(n_paths)),
+        )
     signature = problem.signature
     # A step holds about 12 copies of xc, and a path 32 numbers of its own.
     numbers = (
@@ -53,6 +61,28 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
     # Arrays of a whole number of pages would compete for the same cache sets.
     return lanes + _VECTOR if on_cpu and lanes >= 256 else lanes
+
+
+def why_large(problem: Problem) -> str | None:
+    """What makes this problem faster through XLA than as native code, if anything."""
+    signature = problem.signature
+    if os.environ.get("NOLIMIT"):
+        return None
+    buffers = sum(each.numbers_per_path(problem) for each in signature.features)
+    is_implicit = problem.may_solve and _may_be_implicit(problem)
+    sizes = {
+        "state variables": (signature.xc.size + signature.xd.size, _MOST_VARIABLES),
+        "channels": (signature.n_channels, _MOST_CHANNELS),
+        "numbers in the buffers of a path": (buffers, _MOST_BUFFERED),
+        "unknowns in an implicit step": (
+            signature.xc.size * is_implicit,
+            _MOST_UNKNOWNS,
+        ),
+    }
+    for name, (size, most) in sizes.items():
+        if size > most:
+            return f"its arrays are large: {size:,} {name}"
+    return None
 
 
 def _may_be_implicit(problem: Problem) -> bool:

@@ -1,7 +1,8 @@
 """Calling a model only where the call is meant.
 
 Paths side by side all compute each jump, and keep it only if it happens. That is
-harmless unless the model checks, prints or loops on what it is given.
+harmless unless the model checks, prints or loops on what it is given. Native code skips
+a jump that happens in none of its lanes.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._xla.backend import is_native
 from .._xla.private import run_jaxpr
 from .plain import is_opaque, takes_key
 from .walk import equations
@@ -25,8 +27,12 @@ def is_fragile(jaxpr: Any) -> bool:
     )
 
 
-def call_if(happens: Bool[Array, ""], fn: Callable[[], Any]) -> Any:
+def call_if(
+    happens: Bool[Array, ""], fn: Callable[[], Any], is_differentiated: bool = False
+) -> Any:
     """`fn()`, or anything of its shape unless it `happens`."""
+    if is_differentiated and not is_native():
+        return fn()  # a call that is skipped path by path has no reverse mode
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
 
     def run(consts: list) -> list:
@@ -40,5 +46,8 @@ def call_if(happens: Bool[Array, ""], fn: Callable[[], Any]) -> Any:
         return lax.cond(happens, run, skip, consts)
 
     consts = list(closed.consts)
-    results = one_by_one(happens, consts) if is_fragile(closed.jaxpr) else run(consts)
+    if is_fragile(closed.jaxpr) and not is_differentiated:
+        results = one_by_one(happens, consts)
+    else:
+        results = lax.cond(happens, run, skip, consts) if is_native() else run(consts)
     return jax.tree.structure(shapes).unflatten(results)

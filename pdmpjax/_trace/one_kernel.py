@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from .._xla.backend import splits_small_loops
+from .._xla.backend import is_native, splits_small_loops
 from .._xla.private import call_as_one_kernel, run_jaxpr
 from .grids import ELEMENTWISE
 from .walk import equations
@@ -43,7 +43,7 @@ def as_one_kernel(fn: Callable, state: Any, in_turn: bool = False) -> Any:
 
     Under `vmap` it is unchanged too, unless the members are to run `in_turn`.
     """
-    if not (splits_small_loops() or in_turn):
+    if is_native() or not (splits_small_loops() or in_turn):
         return fn(state)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(state)
     fuses = splits_small_loops() and all(map(_is_simple, equations(closed.jaxpr)))

@@ -9,6 +9,7 @@ operation that it does not know gets real arrays, so results change by rounding 
 from collections.abc import Callable
 from typing import Any
 
+from .._xla.backend import is_native
 from .._xla.elementary import stand_in_for
 from .._xla.fusion import pin
 from .._xla.private import apply_equation
@@ -22,6 +23,8 @@ def scalarised(fn: Callable, *args: Any, n_inexact: int = 0) -> Any:
     The first `n_inexact` arguments carry the solver's error. What depends on them may
     use the faster `elementary` functions, while `2.0**count` stays exact.
     """
+    if is_native():  # that compiler holds every small array as scalars
+        return fn(*args)
     return read(_Scalariser(), fn, *args, marks=[1] * n_inexact)[0]
 
 

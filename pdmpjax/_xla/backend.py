@@ -1,8 +1,38 @@
 """Every question about the backend and the release of JAX."""
 
+import contextlib
+import os
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+
+_tracing = threading.local()
+
+
+def is_xla_forced() -> bool:
+    chosen = os.environ.get("PDMPJAX_BACKEND", "").strip().lower()
+    if chosen not in ("", "native", "xla"):
+        raise ValueError(
+            f"PDMPJAX_BACKEND is {chosen!r}. Set it to xla, or leave it unset to have "
+            "native code wherever that is possible."
+        )
+    return chosen == "xla"
+
+
+def is_native() -> bool:
+    """Whether the code that is being traced goes to the native compiler, not to XLA."""
+    return getattr(_tracing, "is_native", False)
+
+
+@contextlib.contextmanager
+def tracing_native(flag: bool = True) -> Iterator[None]:
+    before, _tracing.is_native = is_native(), flag
+    try:
+        yield
+    finally:
+        _tracing.is_native = before
 
 
 def chosen_device() -> Any:

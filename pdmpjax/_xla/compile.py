@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .backend import on_cpu
+from .backend import is_xla_forced, on_cpu
 from .caches import count_program
 from .settings import own_settings
 
@@ -25,11 +25,13 @@ def compiled(
     """`without` names passes of XLA to leave out."""
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": without} if without else {})
     wanted = options.items() if outermost and on_cpu() else ()
-    return _jitted(fn, donate, tuple(filter(_is_known, wanted)))
+    return _jitted(fn, donate, tuple(filter(_is_known, wanted)), is_xla_forced())
 
 
 @functools.cache
-def _jitted(fn: Callable, donate: Any, options: tuple) -> Callable:
+def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: bool) -> Callable:
+    """Each choice of compiler gets its own traces."""
+
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
         count_program()

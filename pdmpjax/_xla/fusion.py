@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .backend import is_native
 from .private import identity_primitive
 
 P = ParamSpec("P")
@@ -41,6 +42,8 @@ def fused(fn: Callable[P, T]) -> Callable[P, T]:
 
 def pin(tree: T, unless_in: Any = None) -> T:
     """The identity. Its leaves, but for those in `unless_in`, are computed once."""
+    if is_native():
+        return tree
     leaves, treedef = jax.tree.flatten(tree, lambda node: isinstance(node, InPlace))
     known = {id(leaf) for leaf in jax.tree.leaves(unless_in)}
     fresh = [

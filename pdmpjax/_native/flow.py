@@ -1,0 +1,119 @@
+"""Branches and loops over values."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
+
+from . import ir
+from .values import BOOL, INDEX, Value, constant, lanes_from, minimum, widen
+
+Values: TypeAlias = Sequence[Value]
+Position: TypeAlias = "int | Value"
+Index: TypeAlias = "tuple[Position, ...]"
+
+
+def active_lanes() -> Value:
+    return cast(Value, ir.current().mask) or constant(True, BOOL)
+
+
+def _phi(like: Value, owner: ir.Loop | ir.Branch, region: ir.Region) -> Value:
+    phi = Value(like.dtype, like.width, "")
+    phi.merges, phi.region = owner, region
+    return phi
+
+
+def when(
+    flag: Value,
+    then: Callable[[], Values | None],
+    otherwise: Callable[[], Values] = list,
+) -> list[Value]:
+    """What `then` or `otherwise` returns. `flag` is the same for all lanes."""
+    if flag.known is not None:
+        return list((then() if flag.known else otherwise()) or ())
+    branch, sides = ir.Branch(ir.current().region, flag), []
+    for region, fn in zip(branch.sides, (then, otherwise), strict=True):
+        with ir.setting(region=region):
+            sides.append(fn() or ())
+    results, phis = [], []
+    for pair in zip(*sides, strict=True):
+        if pair[0] is pair[1]:
+            results.append(pair[0])
+            continue
+        width, incoming = max(x.width for x in pair), []
+        for region, x in zip(branch.sides, pair, strict=True):
+            with ir.setting(region=region):
+                incoming.append(widen(x, width))
+        phi = _phi(incoming[0], branch, branch.parent)
+        phi.operands = incoming
+        phis.append(phi)
+        results.append(phi)
+    branch.phis = phis
+    branch.parent.items.append(branch)
+    return results
+
+
+def repeat(
+    first: Values, goes_on: Callable[[Values], Value], step: Callable[[Values], Values]
+) -> list[Value]:
+    """A while loop. A value that will differ by lane must do so in `first`."""
+    loop = ir.Loop(ir.current().region)
+    loop.phis = phis = [_phi(x, loop, loop.body) for x in first]
+    with ir.setting(region=loop.body):
+        loop.condition = goes_on(phis)
+        loop.n_testing = len(loop.body.items)
+        for phi, start, new in zip(phis, first, step(phis), strict=True):
+            phi.operands = start, widen(new, phi.width)
+    for phi in phis:
+        phi.region = loop.parent
+    loop.parent.items.append(loop)
+    return phis
+
+
+def count(
+    n: int, step: Callable[[Value, Values], Values | None], first: Values = ()
+) -> list[Value]:
+    """A loop over `range(n)` that carries values."""
+    if n <= 1:
+        return list((step(constant(0, INDEX), first) or ()) if n else first)
+    return repeat(
+        [constant(0, INDEX), *first],
+        lambda state: state[0] < n,
+        lambda state: [state[0] + 1, *(step(state[0], state[1:]) or ())],
+    )[1:]
+
+
+def fold(
+    shape: Sequence[int],
+    step: Callable[[Index, Values], Values | None],
+    first: Values = (),
+    most_unrolled: int | None = None,
+) -> Values:
+    """A loop over all indices of `shape`. Its last axes are unrolled, if short."""
+    most = ir.current().most_unrolled if most_unrolled is None else most_unrolled
+
+    def from_axis(index: Index, carried: Values) -> Values:
+        rest = shape[len(index) :]
+        if not rest:
+            return step(index, carried) or ()
+        if functools.reduce(int.__mul__, rest) > most:
+            return count(rest[0], lambda i, x: from_axis((*index, i), x), carried)
+        for i in range(rest[0]):
+            carried = from_axis((*index, i), carried)
+        return carried
+
+    return first if 0 in shape else from_axis((), first)
+
+
+def in_chunks(n: int, most_lanes: int, body: Callable[[Value], None]) -> None:
+    """Call `body` with the numbers up to `n`, one in each lane.
+
+    The last chunk overlaps the one before it, so that no lane lies beyond the end.
+    """
+    width = min(most_lanes, 2 ** (max(n, 1).bit_length() - 1))
+
+    def chunk(i: Value, _: Values) -> None:
+        first = minimum(i * width, n - width) if n % width else i * width
+        with ir.setting(width=width, mask=None):
+            body(lanes_from(first, width))
+
+    count(-(-n // width), chunk)

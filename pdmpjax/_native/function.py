@@ -1,0 +1,95 @@
+"""A whole program as the text of an LLVM module, with the memory that it needs."""
+
+from typing import NamedTuple
+
+from . import ir
+from .arrays import Array, Buffer, Grid, indices, is_small
+from .interpreter import Frame
+from .memory import Storage
+from .program import Program, Variable
+from .rules.control import most_unrolled
+
+ENTRY = "run"
+_CACHE_LINE = 64
+# Where XLA_FFI_Buffer has the address of its data.
+_DATA_OFFSET = 24
+
+# XLA runs its code with subnormal numbers flushed to zero. A large frame touches each
+# page in turn, so that it cannot step over the guard at the end of the stack.
+_ATTRIBUTES = (
+    'nounwind "denormal-fp-math"="preserve-sign" "probe-stack"="inline-asm" '
+    '"prefer-vector-width"="512" "min-legal-vector-width"="512" "no-builtins"'
+)
+
+
+class Module(NamedTuple):
+    """Its function takes XLA's lists of operands and of results.
+
+    After the program's outputs, the results are one for each of `spoiled`, and then
+    scratch memory.
+    """
+
+    text: str
+    aliases: dict[int, int]  # from an input to the result that overwrites it
+    spoiled: list[int]  # inputs that are overwritten, and are not an output
+    scratch_bytes: int
+
+
+def _data(side: str, k: int) -> str:
+    name = f"%{side}{k}"
+    return (
+        f"{name}.slot = getelementptr ptr, ptr %{side}s, i64 {k}\n"
+        f"{name}.buffer = load ptr, ptr {name}.slot\n"
+        f"{name}.field = getelementptr i8, ptr {name}.buffer, i64 {_DATA_OFFSET}\n"
+        f"{name} = load ptr, ptr {name}.field"
+    )
+
+
+def _buffer(variable: Variable, place: str) -> Buffer:
+    storage = Storage(variable.dtype, variable.size)
+    storage.lies_at(place)
+    return Buffer(storage, variable.shape)
+
+
+def _loaded(x: Buffer) -> Array:
+    x.storage.is_constant = True
+    if is_small(x.shape):
+        return Grid(x.shape, x.dtype, [x.at(index) for index in indices(x.shape)])
+    return x
+
+
+def write(program: Program, most_lanes: int) -> Module:
+    function = ir.Function(most_lanes, most_unrolled=most_unrolled(program))
+    with ir.writing(function):
+        inputs = [_buffer(x, f"%operand{k}") for k, x in enumerate(program.inputs)]
+        given = {x.storage: k for k, x in enumerate(inputs)}
+        outputs = Frame(given).through(program, [_loaded(x) for x in inputs])
+        aliases: dict[int, int] = {}
+        for k, (x, variable) in enumerate(zip(outputs, program.outputs, strict=True)):
+            if isinstance(x, Buffer) and x.is_row_major:
+                source = given.get(x.storage)
+                if source is None and not x.storage.pointer.text:
+                    x.storage.lies_at(f"%result{k}")
+                    continue
+                if source is not None and source not in aliases and x.storage.version:
+                    if inputs[source].shape == x.shape:
+                        aliases[source] = k
+                        continue
+            _buffer(variable, f"%result{k}").copy_from(x)
+    spoiled = [k for x, k in given.items() if x.version and k not in aliases]
+    aliases |= {k: len(outputs) + i for i, k in enumerate(spoiled)}
+    last, scratch_bytes = len(outputs) + len(spoiled), 0
+    for storage in function.storages:
+        if not storage.pointer.text:
+            storage.lies_at(f"%result{last}", scratch_bytes)
+            scratch_bytes += storage.n_bytes + -storage.n_bytes % _CACHE_LINE
+    lines = [
+        *function.symbols.values(),
+        f"define void @{ENTRY}(ptr %operands, ptr %results) {_ATTRIBUTES} {{",
+        *(_data("operand", k) for k in range(len(inputs))),
+        *(_data("result", k) for k in range(last + 1)),
+        "br label %entry",
+        ir.body_text(function),
+        "}",
+    ]
+    return Module("\n".join(lines), aliases, spoiled, scratch_bytes)

@@ -1,0 +1,81 @@
+"""From the text of a module to machine code, and from that to an address to call."""
+
+import functools
+import itertools
+import os
+import re
+from typing import Any, NamedTuple
+
+_names = (f"pdmpjax{n}" for n in itertools.count())
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    @property
+    def register_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+
+@functools.cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm  # here, since it may fail, and takes time
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@functools.cache
+def host() -> Target:
+    """This machine. It is held to AVX2 if XLA is held to that, or to less."""
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # not every system tells
+        features = ""
+    target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    is_held = re.search(
+        r"max_isa=(AVX2?|SSE4_2)\b", os.environ.get("XLA_FLAGS", ""), re.I
+    )
+    if is_held and target.register_bytes > 32:
+        return target._replace(
+            features=re.sub(r"\+(avx512|avx10|amx)", r"-\1", features)
+        )
+    return target
+
+
+def compile_module(text: str, target: Target) -> bytes:
+    """An object file."""
+    llvm = _llvm()
+    # llvmlite's linker takes ELF on Windows too.
+    triple = target.triple + "-elf" * ("windows" in target.triple)
+    machine = llvm.Target.from_triple(triple).create_target_machine(
+        target.cpu,
+        target.features,
+        opt=int(os.environ.get("OPT", 2)),
+        reloc="pic",
+        codemodel="small",
+    )
+    # A context of its own, whose types and constants are freed with it.
+    with machine, llvm.create_context() as context:
+        with llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = triple, str(machine.target_data)
+            module.verify()
+            return machine.emit_object(module)
+
+
+@functools.cache
+def _linker() -> Any:
+    return _llvm().create_lljit_compiler(suppress_errors=True)
+
+
+def link(code: bytes, *symbols: str) -> Any:
+    """A mapping from these symbols to addresses. The code is freed along with it."""
+    builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+    for symbol in symbols:
+        builder.export_symbol(symbol)
+    return builder.link(_linker(), next(_names))

@@ -1,0 +1,138 @@
+"""Loads and stores. Every offset that reaches them is in range: the rules see to it."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from . import ir
+from .flow import Position
+from .values import (
+    BOOL,
+    INDEX,
+    POINTER,
+    TYPES,
+    Value,
+    call_text,
+    constant,
+    convert,
+    lanes_from,
+    named,
+    pure,
+    select,
+    suffix,
+    type_of,
+    widen,
+)
+
+_BYTE = np.dtype(np.uint8)
+# A table is part of the program's text, at three characters for each byte.
+_MOST_TABLE_BYTES = 2**22
+
+
+class Storage:
+    """Memory for `size` numbers, or for `width` of each, with the lanes side by side.
+
+    Where it lies is settled last, so that a result can be built in its final place.
+    """
+
+    def __init__(self, dtype: np.dtype, size: int, width: int = 1) -> None:
+        if size * width >= 2**31:
+            raise ir.Unsupported("an array is too large for 32-bit indices")
+        function = ir.current()
+        self.dtype, self.size, self.width = dtype, size, width
+        self.element = _BYTE if dtype == BOOL else dtype
+        self.serial = len(function.storages)
+        function.storages.append(self)
+        self.pointer = Value(POINTER, 1, "")
+        self.pointer.region = function.root
+        function.root.items.append(self.pointer)
+        self.is_constant = False  # then its loads may move out of loops
+        self.version = 0
+
+    @property
+    def n_bytes(self) -> int:
+        return self.size * self.width * self.element.itemsize
+
+    def lies_at(self, base: str, offset: int = 0) -> None:
+        self.pointer.text = f"getelementptr i8, ptr {base}, i64 {offset}"
+
+    def _address(self, terms: Sequence[Position]) -> tuple[Value, int]:
+        """A pointer or one for each lane, and how many numbers lie at each."""
+        shared, own = constant(0, INDEX), constant(0, INDEX)
+        fixed = sum(x for x in terms if isinstance(x, int))
+        for term in (x for x in terms if isinstance(x, Value)):
+            if term.width == 1:
+                shared += term
+            else:
+                own += term
+        run = self.width
+        if own.counts_from and self.width == 1:
+            shared, own, run = shared + own.counts_from, constant(0, INDEX), own.width
+        pointer = self._moved(self.pointer, shared * self.width)
+        pointer = self._moved(pointer, constant(fixed * self.width, INDEX))
+        if own.width == 1:
+            return pointer, run
+        if self.width > 1:
+            own = own * self.width + lanes_from(constant(0, INDEX), self.width)
+        return self._moved(pointer, own), 1
+
+    def _moved(self, pointer: Value, offset: Value) -> Value:
+        if offset.known == 0:
+            return pointer
+        text = f"getelementptr {TYPES[self.element]}, ptr {{0}}, {offset.type} {{1}}"
+        return pure(POINTER, offset.width, text, pointer, offset)
+
+    def load(self, terms: Sequence[Position]) -> Value:
+        """The number whose offset is the sum of `terms`."""
+        pointer, run = self._address(terms)
+        width, align = max(run, pointer.width), self.element.itemsize
+        kind, operands = type_of(self.element, width), [pointer]
+        if pointer.width == 1:
+            text = f"load {kind}, ptr {{0}}, align {align}"
+        else:
+            everywhere = widen(constant(True, BOOL), width)
+            zeros = widen(constant(0, self.element), width)
+            operands += constant(align, INDEX), everywhere, zeros
+            name = f"llvm.masked.gather.{suffix(zeros)}.v{width}p0"
+            text = call_text(name, kind, *(x.type for x in operands))
+        new = Value(self.element, width, text, *operands)
+        new = (
+            ir.place_pure(new, self.element)
+            if self.is_constant
+            else ir.place_read(new, self.version)
+        )
+        return convert(cast(Value, new), self.dtype)
+
+    def store(self, terms: Sequence[Position], x: Value, where: Value | None) -> None:
+        """Only the lanes `where` change, if that is given."""
+        assert not self.is_constant and x.dtype == self.dtype
+        pointer, run = self._address(terms)
+        width, align = max(run, pointer.width), self.element.itemsize
+        if where and pointer.width == 1:
+            x = select(where, x, self.load(terms))
+        x = widen(convert(x, self.element), width)
+        self.version += 1
+        if pointer.width == 1:
+            ir.place_effect(
+                f"store {x.type} {{0}}, ptr {{1}}, align {align}", x, pointer
+            )
+            return
+        where = widen(where or constant(True, BOOL), width)
+        operands = x, pointer, constant(align, INDEX), where
+        name = f"llvm.masked.scatter.{suffix(x)}.v{width}p0"
+        ir.place_effect(call_text(name, "void", *(y.type for y in operands)), *operands)
+
+
+def table(numbers: np.ndarray) -> Storage:
+    """Constants that are looked up at run time."""
+    if numbers.nbytes > _MOST_TABLE_BYTES:
+        raise ir.Unsupported("a constant array is too large")
+    storage = Storage(numbers.dtype, numbers.size)
+    name, storage.is_constant = f"@table{storage.serial}", True
+    storage.pointer = named(POINTER, 1, name)
+    escaped = "\\" + numbers.tobytes().hex("\\")
+    ir.current().symbols[name] = (
+        f'{name} = private constant [{numbers.nbytes} x i8] c"{escaped}", align 64'
+    )
+    return storage

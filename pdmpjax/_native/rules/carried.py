@@ -1,0 +1,79 @@
+"""Arrays that pass from one iteration of a loop to the next, or out of a branch."""
+
+from collections.abc import Callable, Sequence
+
+from ..arrays import Array, Buffer, Grid, copy_of, for_lanes, indices, is_small
+from ..flow import Values
+from ..memory import Storage
+from ..values import Value, select
+
+
+class Carried:
+    """Small arrays travel as values, and each large one stays in a buffer of its own.
+
+    That buffer is the one that the array came in, if `may_keep` allows.
+    """
+
+    def __init__(
+        self,
+        arrays: Sequence[Array],
+        varying: Sequence[bool],
+        may_keep: Callable[[Storage], bool],
+    ) -> None:
+        self.like, self.varying = arrays, varying
+        self.buffers: dict[int, Buffer] = {}
+        for k, (x, varies) in enumerate(zip(arrays, varying, strict=True)):
+            if is_small(x.shape):
+                continue
+            suits = isinstance(x, Buffer) and x.varies == varies
+            if not (suits and may_keep(x.storage) and x.storage not in self.storages):
+                x = copy_of(x, varies)
+            assert isinstance(x, Buffer)
+            self.buffers[k], x.storage.is_constant = x, False
+        self.first = self._values(arrays)
+
+    @property
+    def storages(self) -> set[Storage]:
+        return {buffer.storage for buffer in self.buffers.values()}
+
+    def _values(self, arrays: Sequence[Array]) -> list[Value]:
+        return [
+            for_lanes(x.at(index), self.varying[k])
+            for k, x in enumerate(arrays)
+            if k not in self.buffers
+            for index in indices(x.shape)
+        ]
+
+    def arrays(self, values: Values) -> list[Array]:
+        rest = iter(values)
+        return [
+            self.buffers.get(k)
+            or Grid(x.shape, x.dtype, [next(rest) for _ in range(x.size)])
+            for k, x in enumerate(self.like)
+        ]
+
+    def assign(
+        self, arrays: Sequence[Array], where: Value | None = None, old: Values = ()
+    ) -> list[Value]:
+        """Take new contents, in the lanes `where` if that is given."""
+        values = self._values(arrays)
+        changed = {
+            k: arrays[k] for k, x in self.buffers.items() if not _is_same(x, arrays[k])
+        }
+        overwritten = {self.buffers[k].storage for k in changed}
+        # All are assigned at once, so none may be read after it has been written.
+        changed = {
+            k: copy_of(x) if x.reads & overwritten else x for k, x in changed.items()
+        }
+        for k, x in changed.items():
+            self.buffers[k].copy_from(x, where)
+        if where is None:
+            return values
+        return [select(where, new, kept) for new, kept in zip(values, old, strict=True)]
+
+
+def _is_same(buffer: Buffer, x: Array) -> bool:
+    return isinstance(x, Buffer) and (x.storage, x.strides) == (
+        buffer.storage,
+        buffer.strides,
+    )

@@ -1,0 +1,393 @@
+"""Numbers in registers, and arithmetic on them that gives XLA's result on every value.
+
+A value is one number, or a vector with one for each lane. LLVM leaves some results
+undefined, such as a division by zero or a long shift. Each is guarded here.
+"""
+
+import functools
+import operator
+import struct
+from collections.abc import Callable
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from . import ir
+
+BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
+POINTER = np.dtype(object)
+_INTEGERS = [np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8)]
+TYPES = {
+    BOOL: "i1",
+    np.dtype(np.float32): "float",
+    np.dtype(np.float64): "double",
+    POINTER: "ptr",
+    **{dtype: f"i{8 * dtype.itemsize}" for dtype in _INTEGERS},
+}
+
+Operand: TypeAlias = "Value | float"
+
+
+@functools.cache
+def type_of(dtype: np.dtype, width: int) -> str:
+    return TYPES[dtype] if width == 1 else f"<{width} x {TYPES[dtype]}>"
+
+
+def _operator(name: str, swapped: bool = False) -> Callable[..., "Value"]:
+    if swapped:
+        return lambda x, y: _OPERATORS[name](y, x)
+    return lambda x, y: _OPERATORS[name](x, y)
+
+
+class Value(ir.Instruction):
+    """`==` is identity, so that values can be keys. `compare` tests equality."""
+
+    __slots__ = ("counts_from", "dtype", "known", "width")
+
+    def __init__(self, dtype: np.dtype, width: int, text: str, *operands: "Value"):
+        super().__init__(type_of(dtype, width), text, operands)
+        self.dtype, self.width = dtype, width
+        self.known: float | None = None
+        # Set if the lanes hold this number and those that follow it.
+        self.counts_from: Value | None = None
+
+    @property
+    def is_float(self) -> bool:
+        return self.dtype.kind == "f"
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __floordiv__, __mod__ = _operator("/"), _operator("%")
+    __and__, __rand__ = _operator("&"), _operator("&", True)
+    __or__, __xor__ = _operator("|"), _operator("^")
+    __lshift__, __rshift__ = _operator("<<"), _operator(">>")
+    __lt__, __gt__ = _operator("<"), _operator("<", True)
+    __le__, __ge__ = _operator("<="), _operator("<=", True)
+
+    def __neg__(self) -> "Value":
+        return _unary("fneg", self) if self.is_float else 0 - self
+
+    def __invert__(self) -> "Value":
+        return self ^ -1
+
+    def __abs__(self) -> "Value":
+        if self.is_float:
+            return intrinsic("fabs", self)
+        return select(self < 0, -self, self)
+
+
+def pure(dtype: np.dtype, width: int, text: str, *operands: Value) -> Value:
+    return cast(Value, ir.place_pure(Value(dtype, width, text, *operands), dtype))
+
+
+def named(dtype: np.dtype, width: int, text: str) -> Value:
+    """A value that needs no instruction, such as a constant or an argument."""
+    constants, key = ir.current().constants, (dtype, width, text)
+    if key not in constants:
+        constants[key] = Value(dtype, width, text)
+    return cast(Value, constants[key])
+
+
+def constant(number: float, dtype: np.dtype) -> Value:
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            number = float(dtype.type(number))
+        text = "0x" + struct.pack(">d", number).hex()
+    else:
+        n_bits = 1 if dtype == BOOL else 8 * dtype.itemsize
+        lowest = -(2 ** (n_bits - 1)) if dtype.kind == "i" else 0
+        number = (int(number) - lowest) % 2**n_bits + lowest
+        text = str(number)
+    value = named(dtype, 1, text)
+    value.known = number
+    return value
+
+
+def widen(x: Value, width: int) -> Value:
+    """The same number in every lane."""
+    if x.width == width:
+        return x
+    assert x.width == 1
+    if x.known is not None:
+        wide = named(x.dtype, width, f"splat ({x.type} {x.text})")
+        wide.known = x.known
+        return wide
+    kind = type_of(x.dtype, width)
+    text = f"insertelement {kind} poison, {x.type} {{0}}, i32 0"
+    first = pure(x.dtype, width, text, x)
+    text = f"shufflevector {kind} {{0}}, {kind} poison, <{width} x i32> zeroinitializer"
+    return pure(x.dtype, width, text, first)
+
+
+def lanes_from(first: Value, width: int) -> Value:
+    """`first`, `first + 1`, and so on."""
+    if width == 1:
+        return first
+    numbers = named(INDEX, width, f"<{', '.join(f'i32 {i}' for i in range(width))}>")
+    numbers.counts_from = constant(0, INDEX)
+    return numbers + first
+
+
+def _values(*operands: Operand) -> list[Value]:
+    """Python's numbers take the dtype of the values beside them."""
+    dtype = next(x.dtype for x in operands if isinstance(x, Value))
+    return [x if isinstance(x, Value) else constant(x, dtype) for x in operands]
+
+
+def _aligned(*operands: Value) -> list[Value]:
+    width = max(x.width for x in operands)
+    return [widen(x, width) for x in operands]
+
+
+def _unary(opcode: str, x: Value) -> Value:
+    return pure(x.dtype, x.width, f"{opcode} {x.type} {{0}}", x)
+
+
+def binary(opcode: str, x: Operand, y: Operand) -> Value:
+    """The bare instruction, with no guard."""
+    x, y = _aligned(*_values(x, y))
+    return pure(x.dtype, x.width, f"{opcode} {x.type} {{0}}, {{1}}", x, y)
+
+
+def _folded(fn: Callable, x: Value, y: Value) -> Value | None:
+    if x.known is None or y.known is None or x.is_float:
+        return None
+    return constant(fn(x.known, y.known), x.dtype)
+
+
+def add(x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    if x.dtype == BOOL:
+        return x | y
+    if x.known == 0 or y.known == 0:
+        return y if x.known == 0 else x
+    # `contract` allows a fused multiply-add, as XLA does, and nothing else.
+    opcode = "fadd contract" if x.is_float else "add"
+    total = _folded(operator.add, x, y) or binary(opcode, x, y)
+    for lanes, shift in ((x, y), (y, x)):
+        if lanes.counts_from and shift.width == 1:
+            total.counts_from = lanes.counts_from + shift
+    return total
+
+
+def subtract(x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    if y.known == 0:
+        return x
+    opcode = "fsub contract" if x.is_float else "sub"
+    return _folded(operator.sub, x, y) or binary(opcode, x, y)
+
+
+def multiply(x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    if x.known == 1 or y.known == 1:
+        return y if x.known == 1 else x
+    if not x.is_float and 0 in (x.known, y.known):
+        return constant(0, x.dtype)
+    opcode = "fmul contract" if x.is_float else "mul"
+    return _folded(operator.mul, x, y) or binary(opcode, x, y)
+
+
+def _safe_divisor(x: Value, y: Value) -> Value:
+    """One in place of a divisor that would trap: zero, or -1 under the least number."""
+    traps = equal(y, 0)
+    if x.dtype.kind == "i":
+        traps |= equal(x, np.iinfo(x.dtype).min) & equal(y, -1)
+    return select(traps, 1, y)
+
+
+def divide(x: Operand, y: Operand) -> Value:
+    """Integers round towards zero."""
+    x, y = _values(x, y)
+    if y.known == 1:
+        return x
+    if x.is_float:
+        return binary("fdiv", x, y)
+    opcode = "sdiv" if x.dtype.kind == "i" else "udiv"
+    return select(equal(y, 0), -1, binary(opcode, x, _safe_divisor(x, y)))
+
+
+def remainder(x: Operand, y: Operand) -> Value:
+    """It has the sign of `x`."""
+    x, y = _values(x, y)
+    if x.is_float:
+        return library("fmod", x, y)
+    opcode = "srem" if x.dtype.kind == "i" else "urem"
+    return select(equal(y, 0), x, binary(opcode, x, _safe_divisor(x, y)))
+
+
+def _bitwise(opcode: str, x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    ones = constant(-1, x.dtype).known
+    neutral, absorbing = {"and": (ones, 0), "or": (0, ones), "xor": (0, ...)}[opcode]
+    for one, other in ((x, y), (y, x)):
+        if one.known in (neutral, absorbing):
+            return other if one.known == neutral else one
+    return _folded(getattr(operator, f"__{opcode}__"), x, y) or binary(opcode, x, y)
+
+
+def shift(opcode: str, x: Operand, count: Operand) -> Value:
+    x, count = _values(x, count)
+    last = 8 * x.dtype.itemsize - 1
+    fits = bitcast(count, np.dtype(f"u{x.dtype.itemsize}")) <= last
+    shifted = binary(opcode, x, select(fits, count, last))
+    return shifted if opcode == "ashr" else select(fits, shifted, 0)
+
+
+def compare(relation: str, x: Operand, y: Operand) -> Value:
+    """`relation` is one of eq, ne, lt and le."""
+    x, y = _values(x, y)
+    if x.known is not None and y.known is not None and not x.is_float:
+        return constant(getattr(operator, relation)(x.known, y.known), BOOL)
+    if x.is_float:
+        test = "fcmp une" if relation == "ne" else f"fcmp o{relation}"
+    else:
+        sign = "" if relation in ("eq", "ne") else "s" if x.dtype.kind == "i" else "u"
+        test = f"icmp {sign}{relation}"
+    x, y = _aligned(x, y)
+    return pure(BOOL, x.width, f"{test} {x.type} {{0}}, {{1}}", x, y)
+
+
+equal = functools.partial(compare, "eq")
+unequal = functools.partial(compare, "ne")
+
+
+def select(flag: Value, yes: Operand, no: Operand) -> Value:
+    yes, no = _values(yes, no)
+    if flag.known is not None or yes is no:
+        return yes if flag.known else no
+    if yes.dtype == BOOL:
+        return (flag & yes) | (~flag & no)
+    flag, yes, no = _aligned(flag, yes, no)
+    text = f"select {flag.type} {{0}}, {yes.type} {{1}}, {yes.type} {{2}}"
+    return pure(yes.dtype, yes.width, text, flag, yes, no)
+
+
+def maximum(x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    return _unless_nan(x, y, lambda x, y: select(x > y, x, y))
+
+
+def minimum(x: Operand, y: Operand) -> Value:
+    x, y = _values(x, y)
+    return _unless_nan(x, y, lambda x, y: select(x < y, x, y))
+
+
+def _unless_nan(x: Value, y: Value, choose: Callable[[Value, Value], Value]) -> Value:
+    """`choose` gives its second operand if either is NaN, in one instruction."""
+    if not x.is_float:
+        return choose(x, y)
+    for one, other in ((x, y), (y, x)):
+        if one.known is not None and not np.isnan(one.known):
+            return choose(one, other)
+    return select(unequal(x, x), x, choose(x, y))
+
+
+def _cast(opcode: str, x: Value, dtype: np.dtype) -> Value:
+    text = f"{opcode} {x.type} {{0}} to {type_of(dtype, x.width)}"
+    return pure(dtype, x.width, text, x)
+
+
+def bitcast(x: Value, dtype: np.dtype) -> Value:
+    if x.dtype == dtype:
+        return x
+    if x.known is not None and not x.is_float and dtype.kind != "f":
+        return constant(x.known, dtype)
+    return _cast("bitcast", x, dtype)
+
+
+def convert(x: Value, dtype: np.dtype) -> Value:
+    if x.dtype == dtype:
+        return x
+    if dtype == BOOL:
+        return unequal(x, 0)
+    if x.known is not None and not x.is_float and abs(x.known) < 2**53:
+        return constant(x.known, dtype)
+    if x.known is not None and x.is_float and dtype.kind == "f":
+        return constant(x.known, dtype)
+    if x.dtype == BOOL:
+        return select(x, constant(1, dtype), 0)
+    is_signed, grows = x.dtype.kind == "i", dtype.itemsize > x.dtype.itemsize
+    if dtype.kind == "f":
+        if x.is_float:
+            return _cast("fpext" if grows else "fptrunc", x, dtype)
+        return _cast("sitofp" if is_signed else "uitofp", x, dtype)
+    if x.is_float:
+        return _saturated(x, dtype)
+    if dtype.itemsize == x.dtype.itemsize:
+        return bitcast(x, dtype)
+    return _cast(("sext" if is_signed else "zext") if grows else "trunc", x, dtype)
+
+
+def _saturated(x: Value, dtype: np.dtype) -> Value:
+    """A float beyond the integers becomes the nearest of them, and NaN becomes 0."""
+    limits = np.iinfo(dtype)
+    is_high, is_low = x >= float(limits.max + 1), x <= float(limits.min)
+    safe = select(is_high | is_low | unequal(x, x), 0, x)
+    whole = _cast("fptosi" if dtype.kind == "i" else "fptoui", safe, dtype)
+    return select(is_high, limits.max, select(is_low, limits.min, whole))
+
+
+def suffix(x: Value) -> str:
+    """How the name of an intrinsic says what type it is for."""
+    scalar = f"f{8 * x.dtype.itemsize}" if x.is_float else TYPES[x.dtype]
+    return scalar if x.width == 1 else f"v{x.width}{scalar}"
+
+
+def call_text(name: str, result: str, *types: str) -> str:
+    ir.current().symbols[name] = f"declare {result} @{name}({', '.join(types)})"
+    arguments = ", ".join(f"{kind} {{{i}}}" for i, kind in enumerate(types))
+    return f"call {result} @{name}({arguments})"
+
+
+def intrinsic(name: str, *operands: Operand) -> Value:
+    """One of LLVM's functions whose operands and result have one type."""
+    values = _aligned(*_values(*operands))
+    x = values[0]
+    text = call_text(f"llvm.{name}.{suffix(x)}", x.type, *[x.type] * len(values))
+    return pure(x.dtype, x.width, text, *values)
+
+
+def library(name: str, *operands: Value) -> Value:
+    """A function of the C library, called for each lane, in double precision."""
+    double = np.dtype(np.float64)
+    values = _aligned(*(convert(x, double) for x in operands))
+    width, kind = values[0].width, values[0].type
+    text = call_text(name, "double", *["double"] * len(values))
+    if width == 1:
+        return convert(pure(double, 1, text, *values), operands[0].dtype)
+    result = named(double, width, "poison")
+    for i in range(width):
+        lane = [
+            pure(double, 1, f"extractelement {kind} {{0}}, i32 {i}", x) for x in values
+        ]
+        insert = f"insertelement {kind} {{0}}, double {{1}}, i32 {i}"
+        result = pure(double, width, insert, result, pure(double, 1, text, *lane))
+    return convert(result, operands[0].dtype)
+
+
+def across_lanes(reduction: str, x: Value) -> Value:
+    if x.width == 1 or x.known is not None:
+        return x if x.known is None else constant(x.known, x.dtype)
+    name = f"llvm.vector.reduce.{reduction}.{suffix(x)}"
+    return pure(x.dtype, 1, call_text(name, TYPES[x.dtype], x.type), x)
+
+
+any_lane = functools.partial(across_lanes, "or")
+
+_OPERATORS: dict[str, Callable[..., Value]] = {
+    "+": add,
+    "-": subtract,
+    "*": multiply,
+    "/": divide,
+    "%": remainder,
+    "&": functools.partial(_bitwise, "and"),
+    "|": functools.partial(_bitwise, "or"),
+    "^": functools.partial(_bitwise, "xor"),
+    "<<": functools.partial(shift, "shl"),
+    ">>": functools.partial(shift, "lshr"),
+    "<": functools.partial(compare, "lt"),
+    "<=": functools.partial(compare, "le"),
+}

@@ -1,0 +1,119 @@
+"""Every rule of the compiler gives what XLA gives."""
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+from rule_cases import CASES, Draw
+
+from pdmpjax._native import reader
+from pdmpjax._native.call import as_one_program
+from pdmpjax._native.program import CALL
+from pdmpjax._native.rules import RULES
+
+# In units of the last place. XLA's own special functions are the less exact.
+ULPS = 16
+LOOSER = {
+    "lgamma": 1e4,
+    "digamma": 1e5,
+    "erfc": 1e3,
+    "sinh": 1e3,
+    "cosh": 1e3,
+    "exp2": 1e3,
+}
+ITERATIVE = (
+    "igamma",
+    "betainc",
+    "zeta",
+    "polygamma",
+    "random",
+    "solve",
+    "bessel",
+    "erf_inv",
+    "chol",
+    "triang",
+)
+
+
+def natively(fn):
+    return lambda *operands: as_one_program(lambda: fn(*operands))
+
+
+def assert_same(found, wanted, name):
+    for a, b in zip(*map(jax.tree.leaves, (found, wanted)), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        if a.dtype.kind != "f":
+            np.testing.assert_array_equal(a, b)
+            continue
+        is_iterative = any(part in name for part in ITERATIVE)
+        rtol = np.finfo(a.dtype).eps * LOOSER.get(name, 1e3 if is_iterative else ULPS)
+        has_cancelled = is_iterative or name in ("lgamma", "digamma")
+        atol = rtol if has_cancelled else 4 * np.finfo(a.dtype).tiny
+        np.testing.assert_allclose(a, b, rtol=rtol, atol=atol)
+
+
+def in_a_batch(name, seed):
+    """The case's call, with some operands differing from member to member."""
+    draw = Draw(seed)
+    fn, operands = CASES[name](draw)
+    size = draw.one_of([None, None, 1, 3, 16, 21])
+    if size is None:
+        return fn, operands, lambda fn: fn
+    axes = [draw.one_of([0, 0, None]) for _ in operands]
+    axes[draw.below(len(axes))] = 0
+    for k, x in enumerate(operands):
+        if axes[k] == 0:
+            shuffled = [
+                draw.rng.permutation(x.ravel()).reshape(x.shape) for _ in range(size)
+            ]
+            if x.ndim == 0 and x.dtype.kind in "iu":
+                shuffled = [x // x.dtype.type(1 + i % 4) for i in range(size)]
+            keeps_order = name == "searchsorted" and k == 0
+            operands[k] = np.stack([x] * size if keeps_order else shuffled)
+    return fn, operands, lambda fn: jax.vmap(fn, tuple(axes))
+
+
+def check(name, seed):
+    fn, operands, batched = in_a_batch(name, seed)
+    found = jax.jit(batched(natively(fn)))(*operands)
+    assert_same(found, jax.jit(batched(fn))(*operands), name)
+
+
+def property_of(n_examples):
+    def test(name):
+        @hypothesis.settings(
+            max_examples=n_examples, deadline=None, derandomize=True, database=None
+        )
+        @hypothesis.given(st.integers(0, 2**32))
+        def holds(seed):
+            check(name, [seed, *name.encode()])
+
+        holds()
+
+    return test
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_rule_gives_what_xla_gives(name):
+    property_of(1 if name.startswith("random.") else 3)(name)
+
+
+def _names_in(program):
+    return {
+        name
+        for step in program.steps
+        for name in (
+            step.name,
+            *(x for inner in step.programs for x in _names_in(inner)),
+        )
+    }
+
+
+def test_every_rule_has_a_case():
+    reached = {CALL}
+    for name in CASES:
+        for seed in range(1 if name.startswith("random.") else 4):
+            fn, operands = CASES[name](Draw(seed))
+            reached |= _names_in(reader.read(jax.make_jaxpr(fn)(*operands)))
+    assert set(RULES) - reached == set()
