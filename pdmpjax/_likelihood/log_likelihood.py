@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +24,7 @@ from .._model.solution import JumpKind, Jumps, Solution
 from .._model.status import Status
 from .._run.describe import example_arguments
 from .._trace.dependence import depends_on_first
+from .._xla.compile import compiled
 from .._xla.private import is_tracer
 from .._xla.settings import entry_point
 from .replay import Replay
@@ -74,7 +74,7 @@ def log_likelihood(
     problem = make_problem(model, xc0, xd0, None, t0=t0, n_jumps=0)
     _check_model(problem.system)
     times, channels, end = _checked(problem, t0, times, channels, end)
-    run = functools.partial(_scored, hoist(problem), method)
+    run = functools.partial(compiled(_scored, outermost=False), hoist(problem), method)
     for _ in range(times.ndim - 1):
         run = jax.vmap(run)
     value, solution = run(times, channels, end)
@@ -164,7 +164,6 @@ def _checked(
     return jnp.asarray(times, dtype), jnp.asarray(channels), jnp.asarray(t1)
 
 
-@eqx.filter_jit
 def _scored(*inputs: Any) -> tuple[Array, Solution]:
     return twice_differentiable(_replay, inputs, lambda x: x[0].method.rtol)
 
@@ -173,6 +172,8 @@ def _replay(
     inputs: tuple[Problem, Method | None, Array, Array, Array],
 ) -> tuple[Array, Solution]:
     problem, method, times, channels, t1 = inputs
+    # XLA would sort a constant while it compiles, a thousand times more slowly.
+    times, channels = lax.optimization_barrier((times, channels))
     system, n_events = problem.system, jnp.isfinite(times).sum()
     # One stop that never comes, so that there is one even without events.
     own = jnp.full(1, jnp.inf, times.dtype)

@@ -117,7 +117,7 @@ class Buffer(Array):
         function = ir.current()
         axes = [axis for axis, n in enumerate(self.shape) if n > 1]
         along = min(axes, key=self.strides.__getitem__, default=0)
-        lanes = function.most_lanes // 2
+        lanes = function.most_lanes // 4
         if function.width > 1 or not axes or self.shape[along] < lanes:
             fold(self.shape, lambda i, _: self.put(i, element(i), where), (), 1)
             return
@@ -178,6 +178,7 @@ class Grid(Array):
             # Where the grid was made, so that the copy serves every later use.
             with ir.setting(**self._home):
                 self._in_memory = copy_of(self)
+            self._in_memory.storage.is_shared = False  # it is filled before its turn
         return self._in_memory.at(index)
 
 

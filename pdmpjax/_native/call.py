@@ -103,7 +103,7 @@ def most_lanes(target: machine.Target) -> int:
     """Two registers of doubles: one keeps the processor busy while the other waits."""
     import os
 
-    return int(os.environ.get("W", 0)) or target.register_bytes // 4
+    return int(os.environ.get("W", 0)) or target.register_bytes // 2
 
 
 def n_native_lanes() -> int:

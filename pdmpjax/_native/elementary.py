@@ -1,9 +1,10 @@
 """Elementary functions as arithmetic on all lanes at once.
 
-Each reduces its argument to a short interval, and sums a Taylor series there (Cody and
+Each reduces its argument to a short interval, and sums a short series there (Cody and
 Waite's method). They are right to about two units in the last place.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -65,52 +66,55 @@ def _bias(x: Value) -> int:
     return int(np.finfo(x.dtype).maxexp) - 1
 
 
-def _nearest(x: Value, factor: float) -> tuple[Value, Value]:
-    """The whole number nearest to `x * factor`, as a float and as an integer."""
+@functools.cache
+def _economised(
+    series: tuple[float, ...], low: float, high: float, n_terms: int
+) -> list[float]:
+    """The start of its Chebyshev series, which needs fewer terms on this interval."""
+    whole = np.polynomial.Polynomial(series)
+    short = whole.convert([low, high], np.polynomial.Chebyshev).truncate(n_terms)
+    return short.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def _nearest(x: Value, factor: float, offset: int = 0) -> tuple[Value, Value]:
+    """The whole number k nearest to `x * factor`, and bits that end in `k + offset`."""
     # A float this large has no fraction, so its last bits are the whole number.
-    large = constant(1.5 * 2.0 ** _digits(x), x.dtype)
+    large = 1.5 * 2.0 ** _digits(x) + offset
     shifted = x * factor + large
-    return shifted - large, _bits(shifted) - _bits(large)
+    return shifted - large, _bits(shifted)
 
 
-def _reduced(x: Value) -> tuple[Value, Value, Value]:
-    """For x = k log(2) + rest: the integer k, and the rest in two parts."""
+def _reduced(x: Value, lowest: float | None = None) -> tuple[Value, Value, Value]:
+    """For x = k log(2) + rest: 2**(k - 1), and the rest in two parts.
+
+    Half of the power is in range wherever the whole result is.
+    """
     head, tail = _LOG_2[x.dtype.itemsize]
-    k, whole = _nearest(x, 1 / math.log(2))
-    return whole, x - k * head, k * -tail
+    # At these ends the half is zero or infinite.
+    low, high = ((k * math.log(2)) for k in (1 - _bias(x), _bias(x) + 2))
+    x = minimum(maximum(x, lowest or low), high)
+    k, exponent = _nearest(x, 1 / math.log(2), _bias(x) - 1)
+    return bitcast(exponent << _digits(x), x.dtype), x - k * head, k * -tail
 
 
-def _beyond_linear(rest: Value) -> Value:
-    """exp(rest) - 1 - rest."""
-    terms = range(2, 14 if rest.dtype == _DOUBLE else 8)
-    return rest * rest * _polynomial([1 / math.factorial(n) for n in terms], rest)
-
-
-def _within_range(x: Value) -> Value:
-    """Beyond these ends `exp` is 0 or infinite."""
-    end = (_bias(x) + _digits(x) + 2) * math.log(2)
-    return minimum(maximum(x, -end), end)
-
-
-def _scaled(x: Value, k: Value) -> Value:
-    """`x * 2**k`, in two factors since `2**k` itself may be out of range."""
-    both = k + 2 * _bias(x)
-    for exponent in (both >> 1, both - (both >> 1)):
-        x = binary("fmul", x, bitcast(exponent << _digits(x), x.dtype))
-    return x
+def _beyond_linear(rest: Value, scale: int = 1) -> Value:
+    """(exp(rest) - 1 - rest) / rest**2, times `scale`."""
+    series = tuple(scale / math.factorial(n) for n in range(2, 18))
+    n_terms = 10 if rest.dtype == _DOUBLE else 5
+    return _polynomial(_economised(series, -0.347, 0.347, n_terms), rest)
 
 
 def exp(x: Value) -> Value:
-    k, head, tail = _reduced(_within_range(x))
+    half, head, tail = _reduced(x)
     rest = head + tail
-    return _scaled(1 + (rest + _beyond_linear(rest)), k)
+    return binary("fmul", 2 + rest * (2 + rest * _beyond_linear(rest, 2)), half)
 
 
 def expm1(x: Value) -> Value:
-    k, head, tail = _reduced(minimum(maximum(x, -50), (_bias(x) + 1.4) * math.log(2)))
+    half, head, tail = _reduced(x, lowest=-50)
     rest = head + tail
-    half = bitcast((k + (_bias(x) - 1)) << _digits(x), x.dtype)
-    result = 2 * (half * (rest + _beyond_linear(rest)) + (half - 0.5))
+    excess = rest + rest * rest * _beyond_linear(rest)
+    result = select(half < math.inf, 2 * (half * excess + (half - 0.5)), half)
     return select(abs(x) < 1e-20, x, result)
 
 
@@ -124,7 +128,8 @@ def _split(x: Value) -> tuple[Value, Value]:
 
 def _artanh_tail(s: Value, n_terms: int) -> Value:
     """2 artanh(s) / s - 2."""
-    return s * s * _polynomial([2 / (2 * n + 3) for n in range(n_terms)], s * s)
+    series = tuple(2 / (2 * n + 3) for n in range(14))
+    return s * s * _polynomial(_economised(series, 0, 0.0295, n_terms), s * s)
 
 
 def _at_the_ends(x: Value, logarithm: Value) -> Value:
@@ -135,7 +140,7 @@ def _at_the_ends(x: Value, logarithm: Value) -> Value:
 def log(x: Value) -> Value:
     (k, f), (head, tail) = _split(x), _LOG_2[x.dtype.itemsize]
     s = f / (2 + f)
-    rest = _artanh_tail(s, 10 if x.dtype == _DOUBLE else 4)
+    rest = _artanh_tail(s, 7 if x.dtype == _DOUBLE else 3)
     return _at_the_ends(x, k * head + (f - (s * (f - rest) - k * tail)))
 
 
@@ -157,9 +162,9 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     below = 2 + f
     s = f / below
     lost = (_fma(-s, below, f) - s * (f - (below - 2))) / below
-    first = k * head + 2 * s
+    first, series = k * head + 2 * s, [2 / (2 * n + 3) for n in range(12)]
     rest = (k * head - first) + 2 * s
-    rest += k * tail + (2 * lost * (1 + s * s) + s * _artanh_tail(s, 12))
+    rest += k * tail + (2 * lost * (1 + s * s) + s * s * s * _polynomial(series, s * s))
     total = first + rest
     return _at_the_ends(x, total), (first - total) + rest
 
@@ -168,13 +173,15 @@ def _long_power(x: Value, y: Value) -> Value:
     """With so many digits, a power that a double can hold comes out exactly."""
     logarithm, lost = _long_log(x)
     product = binary("fmul", y, logarithm)
-    lost = select(abs(product) < 1e3, _fma(y, logarithm, -product) + y * lost, 0)
-    k, head, tail = _reduced(_within_range(product))
+    lost = select(abs(product) < 750, _fma(y, logarithm, -product) + y * lost, 0)
+    half, head, tail = _reduced(product)
     tail += lost
     rest = head + tail
     first = 1 + rest
     small = ((1 - first) + rest) + ((head - rest) + tail) * first
-    return _scaled(first + (small + _beyond_linear(rest)), k)
+    series = [1 / math.factorial(n) for n in range(2, 15)]
+    small += rest * rest * _polynomial(series, rest)
+    return binary("fmul", 2 * (first + small), half)
 
 
 def power(x: Value, y: Value) -> Value:

@@ -1,11 +1,22 @@
 """Branches and loops over values."""
 
-import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
 
 from . import ir
-from .values import BOOL, INDEX, Value, constant, lanes_from, minimum, widen
+from .values import (
+    BOOL,
+    INDEX,
+    Value,
+    as_bits,
+    constant,
+    intrinsic,
+    lanes_from,
+    minimum,
+    unequal,
+    widen,
+)
 
 Values: TypeAlias = Sequence[Value]
 Position: TypeAlias = "int | Value"
@@ -65,6 +76,7 @@ def repeat(
             phi.operands = start, widen(new, phi.width)
     for phi in phis:
         phi.region = loop.parent
+    loop.end = ir.current().n_instructions
     loop.parent.items.append(loop)
     return phis
 
@@ -95,13 +107,35 @@ def fold(
         rest = shape[len(index) :]
         if not rest:
             return step(index, carried) or ()
-        if functools.reduce(int.__mul__, rest) > most:
+        if math.prod(rest) > most:
             return count(rest[0], lambda i, x: from_axis((*index, i), x), carried)
         for i in range(rest[0]):
             carried = from_axis((*index, i), carried)
         return carried
 
     return first if 0 in shape else from_axis((), first)
+
+
+def for_each_where(
+    n: int, holds: Callable[[Value], Value], body: Callable[[Value], None]
+) -> None:
+    """Call `body` with each number up to `n` that `holds`, in order.
+
+    The lanes test many at once, which spares a branch that is hard to predict for each.
+    """
+    width = math.gcd(n, ir.current().most_lanes, 32)
+
+    def chunk(i: Value, _: Values) -> None:
+        with ir.setting(width=width):
+            flags = widen(holds(lanes_from(i * width, width)), width)
+
+        def visit(bits: Values) -> Values:
+            body(i * width + intrinsic("ctpop", ~bits[0] & (bits[0] - 1)))
+            return [bits[0] & (bits[0] - 1)]
+
+        repeat([as_bits(flags)], lambda bits: unequal(bits[0], 0), visit)
+
+    count(n // width, chunk)
 
 
 def in_chunks(n: int, most_lanes: int, body: Callable[[Value], None]) -> None:

@@ -5,12 +5,11 @@ from typing import NamedTuple
 from . import ir
 from .arrays import Array, Buffer, Grid, indices, is_small
 from .interpreter import Frame
-from .memory import Storage
+from .memory import Storage, share_scratch
 from .program import Program, Variable
 from .rules.control import most_unrolled
 
 ENTRY = "run"
-_CACHE_LINE = 64
 # Where XLA_FFI_Buffer has the address of its data.
 _DATA_OFFSET = 24
 
@@ -78,11 +77,9 @@ def write(program: Program, most_lanes: int) -> Module:
             _buffer(variable, f"%result{k}").copy_from(x)
     spoiled = [k for x, k in given.items() if x.version and k not in aliases]
     aliases |= {k: len(outputs) + i for i, k in enumerate(spoiled)}
-    last, scratch_bytes = len(outputs) + len(spoiled), 0
-    for storage in function.storages:
-        if not storage.pointer.text:
-            storage.lies_at(f"%result{last}", scratch_bytes)
-            scratch_bytes += storage.n_bytes + -storage.n_bytes % _CACHE_LINE
+    last = len(outputs) + len(spoiled)
+    unplaced = [x for x in function.storages if not x.pointer.text]
+    scratch_bytes = share_scratch(unplaced, f"%result{last}")
     lines = [
         *function.symbols.values(),
         f"define void @{ENTRY}(ptr %operands, ptr %results) {_ATTRIBUTES} {{",

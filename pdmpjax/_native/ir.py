@@ -40,6 +40,11 @@ class Region:
         self.items: list[Instruction | Loop | Branch] = []
         self.written: dict[tuple, Instruction] = {}
 
+    def and_outer(self) -> Iterator["Region"]:
+        yield self
+        if self.parent:
+            yield from self.parent.and_outer()
+
 
 class Loop:
     """The first `n_testing` items of its body compute whether it goes on."""
@@ -49,6 +54,7 @@ class Loop:
         self.phis: Sequence[Instruction] = ()
         self.condition: Instruction
         self.n_testing = 0
+        self.end = 0  # how many instructions had been written when it was closed
 
 
 class Branch:

@@ -1,12 +1,16 @@
 """From the text of a module to machine code, and from that to an address to call."""
 
+import contextlib
 import functools
 import itertools
 import os
 import re
+import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 _names = (f"pdmpjax{n}" for n in itertools.count())
+_setting_options = threading.Lock()
 
 
 class Target(NamedTuple):
@@ -48,6 +52,27 @@ def host() -> Target:
     return target
 
 
+@contextlib.contextmanager
+def _in_written_order(target: Target) -> Iterator[None]:
+    """Keep LLVM from reordering instructions for an x86, which does that itself.
+
+    A vector of ours fills several registers. To save registers LLVM would finish with one
+    before it starts on the next, and each instruction would wait for the one before.
+    That takes up to 1.7 times as long. The option is the whole process's, and LLVM exits
+    on one that it does not know.
+    """
+    llvm = _llvm()
+    if not (target.triple.startswith("x86") and 20 <= llvm.llvm_version_info[0] <= 22):
+        yield
+        return
+    with _setting_options:
+        llvm.set_option("pdmpjax", "-enable-misched=false")
+        try:
+            yield
+        finally:
+            llvm.set_option("pdmpjax", "-enable-misched=true")
+
+
 def compile_module(text: str, target: Target) -> bytes:
     """An object file."""
     llvm = _llvm()
@@ -61,7 +86,7 @@ def compile_module(text: str, target: Target) -> bytes:
         codemodel="small",
     )
     # A context of its own, whose types and constants are freed with it.
-    with machine, llvm.create_context() as context:
+    with machine, llvm.create_context() as context, _in_written_order(target):
         with llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = triple, str(machine.target_data)
             module.verify()

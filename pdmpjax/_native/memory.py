@@ -1,5 +1,6 @@
 """Loads and stores. Every offset that reaches them is in range: the rules see to it."""
 
+import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -25,6 +26,7 @@ from .values import (
     widen,
 )
 
+_CACHE_LINE = 64
 _BYTE = np.dtype(np.uint8)
 # A table is part of the program's text, at three characters for each byte.
 _MOST_TABLE_BYTES = 2**22
@@ -49,6 +51,19 @@ class Storage:
         function.root.items.append(self.pointer)
         self.is_constant = False  # then its loads may move out of loops
         self.version = 0
+        self._home, self._first = function.region, function.n_instructions
+        self._last_use = function.region, function.n_instructions
+        self.is_shared = True  # with others that are in use at other times
+
+    def lifetime(self) -> tuple[float, float]:
+        """In instructions. A loop may use it again, unless that loop made it."""
+        if not self.is_shared:
+            return 0, math.inf
+        (region, last), around_home = self._last_use, set(self._home.and_outer())
+        for outer in set(region.and_outer()) - around_home:
+            if isinstance(outer.owner, ir.Loop):
+                last = max(last, outer.owner.end)
+        return self._first, last
 
     @property
     def n_bytes(self) -> int:
@@ -59,6 +74,7 @@ class Storage:
 
     def _address(self, terms: Sequence[Position]) -> tuple[Value, int]:
         """A pointer or one for each lane, and how many numbers lie at each."""
+        self._last_use = ir.current().region, ir.current().n_instructions
         shared, own = constant(0, INDEX), constant(0, INDEX)
         fixed = sum(x for x in terms if isinstance(x, int))
         for term in (x for x in terms if isinstance(x, Value)):
@@ -122,6 +138,26 @@ class Storage:
         operands = x, pointer, constant(align, INDEX), where
         name = f"llvm.masked.scatter.{suffix(x)}.v{width}p0"
         ir.place_effect(call_text(name, "void", *(y.type for y in operands)), *operands)
+
+
+def share_scratch(storages: Sequence[Storage], base: str) -> int:
+    """Place them, and return the bytes that they need together.
+
+    Those that are never in use at the same time overlap, so that more stays in the cache.
+    """
+    size, in_use = 0, list[tuple[int, int, float]]()
+    for storage in sorted(storages, key=Storage.lifetime):
+        (first, last), offset = storage.lifetime(), 0
+        n_bytes = storage.n_bytes + -storage.n_bytes % _CACHE_LINE
+        in_use = sorted(x for x in in_use if x[2] >= first)
+        for start, end, _ in in_use:
+            if offset + n_bytes <= start:
+                break
+            offset = max(offset, end)
+        in_use.append((offset, offset + n_bytes, last))
+        storage.lies_at(base, offset)
+        size = max(size, offset + n_bytes)
+    return size
 
 
 def table(numbers: np.ndarray) -> Storage:

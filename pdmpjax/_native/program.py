@@ -60,10 +60,26 @@ class Program:
         )
 
     @functools.cached_property
+    def has_while(self) -> bool:
+        return any(
+            step.name == "while" or any(inner.has_while for inner in step.programs)
+            for step in self.steps
+        )
+
+    @functools.cached_property
     def cost(self) -> float:
         """Roughly how many operations it takes."""
         return sum(
             math.inf if step.programs else sum(x.size for x in step.outputs)
+            for step in self.steps
+        )
+
+    @functools.cached_property
+    def length(self) -> int:
+        """How many numbers it computes, if each loop and branch is taken once."""
+        return sum(
+            sum(inner.length for inner in step.programs)
+            or sum(x.size for x in step.outputs)
             for step in self.steps
         )
 

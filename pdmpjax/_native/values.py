@@ -204,7 +204,9 @@ def divide(x: Operand, y: Operand) -> Value:
     if y.known == 1:
         return x
     if x.is_float:
-        return binary("fdiv", x, y)
+        # XLA too multiplies by the inverse of a constant.
+        is_usual = y.known is not None and 1e-30 < abs(y.known) < 1e30
+        return x * (1 / (y.known or 1)) if is_usual else binary("fdiv", x, y)
     opcode = "sdiv" if x.dtype.kind == "i" else "udiv"
     return select(equal(y, 0), -1, binary(opcode, x, _safe_divisor(x, y)))
 
@@ -373,6 +375,14 @@ def across_lanes(reduction: str, x: Value) -> Value:
         return x if x.known is None else constant(x.known, x.dtype)
     name = f"llvm.vector.reduce.{reduction}.{suffix(x)}"
     return pure(x.dtype, 1, call_text(name, TYPES[x.dtype], x.type), x)
+
+
+def as_bits(flags: Value) -> Value:
+    """Bit i says whether lane i is set. There are at most 32 lanes."""
+    bits = pure(INDEX, 1, f"bitcast {flags.type} {{0}} to i{flags.width}", flags)
+    if flags.width == 32:
+        return bits
+    return pure(INDEX, 1, f"zext i{flags.width} {{0}} to i32", bits)
 
 
 any_lane = functools.partial(across_lanes, "or")

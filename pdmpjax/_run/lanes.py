@@ -189,7 +189,7 @@ def plan_pool(
 def empty_pool(
     kernel: Kernel, problem: Problem, plan: Plan, capacity: int, full: Callable
 ) -> Pool:
-    """`full` is NumPy's or JAX's."""
+    """`full` makes each array."""
     lanes = plan.structure.unflatten(full(x.shape, 0, x.dtype) for x in plan.leaves)
     idle, none = full(plan.n_lanes, _IDLE, np.int32), np.int32(0)
     n_idle_up_to: Any = np.arange(1, plan.n_lanes + 1, dtype=np.int32)

@@ -75,7 +75,7 @@ class _Run:
             self.plan = plan(*self.inputs[:2], batch, self.capacity, job.n_lanes)
 
     def new_pool(self) -> Pool:
-        return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, np.full)
+        return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, filled_view)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
         """The pool after so many more rounds, and how many paths it has finished."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .backend import on_cpu
+from .backend import is_native, on_cpu
 from .fusion import pin
 
 Scalar = Float[Array, ""]
@@ -27,7 +27,7 @@ _ROWS = (8, 7, 6, 5, 4)
 
 def fast_sum(vector: Array) -> Array:
     """On CPU a sum of over 32 terms is a library call, so fold the vector first."""
-    if vector.size <= _MOST_FUSED or not on_cpu():
+    if vector.size <= _MOST_FUSED or is_native() or not on_cpu():
         return vector.sum()
     width = _FOLD * math.ceil(vector.size / (_FOLD * _ROWS[0]))
     starts, rest = range(0, vector.size - width + 1, width), vector.size % width
@@ -51,12 +51,30 @@ def search_vector(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, 
     """As `count_below`: a column first, then a row. `cumsum` is ten times slower."""
     if rates.size <= MOST_IN_TURN:
         return count_below(jnp.unstack(rates), threshold)
+    if is_native():
+        return _count_in_a_loop(rates, threshold)
     table = as_table(rates)
     n_rows, sums = len(table), pin(sum_of_rows(table))
     column, threshold = pin(search_vector(sums, threshold))
     row, threshold = count_below(jnp.unstack(table[:, column]), threshold)
     found = (column < sums.size) & (row < n_rows)
     return jnp.where(found, row * sums.size + column, rates.size), threshold
+
+
+def _count_in_a_loop(
+    rates: Float[Array, " n"], threshold: Scalar
+) -> tuple[Count, Scalar]:
+    def step(state: tuple, rate: Scalar) -> tuple[tuple, None]:
+        count, left, total = state
+        fits = total + rate <= threshold
+        return (
+            count + fits,
+            jnp.where(fits, threshold - (total + rate), left),
+            total + rate,
+        ), None
+
+    first = jnp.int32(0), threshold, jnp.zeros_like(threshold)
+    return lax.scan(step, first, rates)[0][:2]
 
 
 def count_below(rates: Sequence[Scalar], threshold: Scalar) -> tuple[Count, Scalar]:

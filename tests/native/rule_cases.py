@@ -290,7 +290,9 @@ def _(name, draw):
     verb, mode = name.removeprefix("scatter_"), draw.one_of(["clip", "drop"])
     x = draw.plain(draw.shape(least_rank=1, empty=False), draw.one_of(NUMBERS))
     # Which of two writes to one place wins is not defined.
-    axis, at = _place(draw, x, () if verb == "set" else draw.shape()[:1])
+    axis, at = _place(
+        draw, x, () if verb == "set" else draw.one_of([draw.shape()[:1], (2, 24)])
+    )
     new = draw.plain(x.shape[:axis] + at.shape + x.shape[axis + 1 :], x.dtype)
 
     def scatter(x, at, new):

@@ -27,6 +27,7 @@ from .site import Rule, Site
 
 # A branch of up to so many operations costs less to compute than to skip.
 _CHEAP_BRANCH = 8
+_SHORT = 5000
 
 
 def _varying(site: Site) -> Sequence[bool]:
@@ -167,10 +168,18 @@ def _call(site: Site, *arrays: Array) -> Sequence[Array]:
                 _put_part(whole, i, part)
 
     if takes_lanes:
-        in_chunks(n, function.most_lanes, members)
+        in_chunks(n, n_lanes(program, function.most_lanes), members)
     else:
         count(n, lambda i, _: members(i))
     return results
+
+
+def n_lanes(program: Program, most: int) -> int:
+    """A short program mostly waits for its own results, and more lanes fill the wait.
+
+    A long one would leave the cache, and in a while loop all wait for the slowest.
+    """
+    return most if program.length <= _SHORT and not program.has_while else most // 2
 
 
 def most_unrolled(program: Program) -> int:

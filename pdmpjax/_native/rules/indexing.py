@@ -26,7 +26,7 @@ from ..arrays import (
     plain,
     tabulate,
 )
-from ..flow import Index, Position, Values, fold, when
+from ..flow import Index, Position, Values, fold, for_each_where, when
 from ..values import (
     BOOL,
     INDEX,
@@ -233,7 +233,17 @@ def _scatter(
         where = constant(True, BOOL) if _mode(site) == "CLIP" else fits
         target.write(corner, window, new, combine, where)
 
-    target.for_each(starts.shape[:-1], write)
+    def write_row(row: Index) -> None:
+        def fits(i: Value) -> Value:
+            return _window_at((*row, i), starts, x, window, indexed, batched)[1]
+
+        for_each_where(starts.shape[-2], fits, lambda i: write((*row, i)))
+
+    has_rows = len(starts.shape) > 1 and starts.shape[-2] % 8 == 0
+    if target.buffer and has_rows and ir.current().width == 1 and _mode(site) != "CLIP":
+        target.for_each(starts.shape[:-2], write_row)
+    else:
+        target.for_each(starts.shape[:-1], write)
     return target.result()
 
 
