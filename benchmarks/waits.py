@@ -182,7 +182,7 @@ def likelihood_of_events():
         rows.append(
             (f"{n:,}", f"{1e3 * seconds:.1f}", f"{seconds / least:.0f}", f"{first:.1f}")
         )
-    return table("Hawkes events|ms|time / closed form|compile, s".split("|"), rows)
+    return table(["Hawkes events", "ms", "time / closed form", "compile, s"], rows)
 
 
 if __name__ == "__main__":

@@ -10,26 +10,11 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
 jax.config.update("jax_enable_x64", True)
-# The slow tests mostly compile. The default ones keep the compiler as users have it.
-QUICK_COMPILER = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_llvm_disable_expensive_passes=true"
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    """An exhaustive case of a long test is only the former."""
-    if config.option.markexpr == "long":
-        items[:] = [x for x in items if not x.get_closest_marker("exhaustive")]
 
 
 def pytest_configure(config):
     """Workers and subprocesses share compiled code, for the length of one run."""
     if not hasattr(config, "workerinput"):
-        is_slow = config.option.markexpr in ("long", "exhaustive")
-        if is_slow and jax.__version_info__ < (0, 12):
-            os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name

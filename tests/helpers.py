@@ -31,20 +31,10 @@ both_loops = pytest.mark.parametrize(
 )
 
 
-def exhaustive(*values, id=None):
-    return pytest.param(*values, id=id, marks=pytest.mark.exhaustive)
-
-
-either_loop = pytest.mark.parametrize(
-    "run",
-    [exhaustive(by_simulate, id="simulate"), pytest.param(by_ensemble, id="ensemble")],
-)
-
-
 def every_loop_and_precision(test):
-    precisions = [exhaustive(True, id="float64"), pytest.param(False, id="float32")]
+    precisions = [long(True, id="float64"), pytest.param(False, id="float32")]
     test = pytest.mark.parametrize("precision", precisions, indirect=True)(test)
-    return either_loop(pytest.mark.usefixtures("precision")(test))
+    return both_loops(pytest.mark.usefixtures("precision")(test))
 
 
 def assert_mean(samples, expected):

@@ -1,7 +1,11 @@
 """`pdmpjax check`: whether this device draws the right laws, and how fast."""
 
+import collections
+import contextlib
+import functools
+import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import diffrax
@@ -13,6 +17,7 @@ from .._xla.backend import device
 
 # A right simulator fails one comparison with probability 7e-6.
 _MOST_ERRORS = 4.5
+_GRADIENT = "gene's gradient"
 
 
 class _Law(NamedTuple):
@@ -69,7 +74,36 @@ def check(n_paths: int) -> bool:
     precision = "float64" if jax.config.read("jax_enable_x64") else "float32"
     print(f"{device().device_kind}, jax {jax.__version__}, {precision}\n")
     print("workload            paths  first, s  again, s  ns a jump  law")
-    return all([*(_row(law, n_paths) for law in _laws()), _gradient(n_paths)])
+    rows = {law.name: functools.partial(_row, law) for law in _laws()}
+    verdicts, names = [], collections.defaultdict(list)
+    for name, row in (rows | {_GRADIENT: _gradient}).items():
+        with _listening() as heard:
+            verdicts.append(row(n_paths))
+        for message in heard[-1:]:
+            names[message].append(name)
+    for message, own in names.items():
+        print(f"\n{', '.join(own)}:\n  {message}")
+    return all(verdicts)
+
+
+@contextlib.contextmanager
+def _listening() -> Iterator[list[str]]:
+    """What the library logs meanwhile: which compiler runs each loop, and why."""
+    heard: list[str] = []
+
+    class Listener(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            heard.append(record.getMessage())
+
+    logger, listener = logging.getLogger("pdmpjax"), Listener()
+    level = logger.level
+    logger.addHandler(listener)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield heard
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(listener)
 
 
 def _row(law: _Law, n_paths: int) -> bool:
@@ -93,9 +127,7 @@ def _gradient(n_paths: int) -> bool:
         return expectation(lambda x: x.xd_final, model, progress=False, **options)
 
     slope, seconds = _timed(lambda: estimate_gradient(mean, 1.0))
-    return _show(
-        "gene's gradient", n_paths, seconds, 0, slope.mean, 2 / 9, slope.stderr
-    )
+    return _show(_GRADIENT, n_paths, seconds, 0, slope.mean, 2 / 9, slope.stderr)
 
 
 def _timed(run: Callable[[], Any]) -> tuple[Any, list[float]]:

@@ -36,14 +36,20 @@ def obstacle() -> str | None:
     return found if isinstance(found, str) else None
 
 
-def log_fallback(reason: object) -> None:
-    _log.info("Compiling with XLA, not as native code, because %s.", reason)
+def report(reason: str | None, level: int = logging.INFO) -> None:
+    """Log which compiler runs a loop. With a `reason`, that is XLA."""
+    if reason is None:
+        _log.log(
+            level, "The loop runs as native code for this CPU (%s).", machine.host().cpu
+        )
+    else:
+        _log.log(level, "The loop runs through XLA, because %s.", reason)
 
 
 def native_or_xla(
-    native: Callable[[], T], xla: Callable[[], T], unless: str | None = None
+    native: Callable[[], T], xla: Callable[[str], T], unless: str | None = None
 ) -> T:
-    """Trace `native`, or `xla` if some part of it cannot become machine code.
+    """Trace `native()`, or `xla(reason)` if some part cannot become machine code.
 
     `unless` is the caller's own reason against the former, if it has one.
     """
@@ -53,15 +59,15 @@ def native_or_xla(
             with backend.tracing_native():
                 return native()
         except Unsupported as refusal:
-            reason = refusal
-    log_fallback(reason)
+            reason = str(refusal)
+    report(reason)
     with backend.tracing_native(False):
-        return xla()
+        return xla(reason)
 
 
 def natively(fn: Callable[[], T], unless: str | None = None) -> T:
     """`fn()` as one function of machine code if that can be, and else through XLA."""
-    return native_or_xla(lambda: as_one_program(fn), fn, unless)
+    return native_or_xla(lambda: as_one_program(fn), lambda _: fn(), unless)
 
 
 def as_one_program(fn: Callable[[], T]) -> T:
@@ -99,15 +105,9 @@ def whole_program(
     return Program(inputs, [Step(CALL, inputs, outputs, params)], outputs)
 
 
-def most_lanes(target: machine.Target) -> int:
-    """Two registers of doubles: one keeps the processor busy while the other waits."""
-    import os
-
-    return int(os.environ.get("W", 0)) or target.register_bytes // 2
-
-
-def n_native_lanes() -> int:
-    return most_lanes(machine.host())
+def most_lanes(target: machine.Target | None = None) -> int:
+    """Four registers of doubles: some keep the processor busy while others wait."""
+    return (target or machine.host()).register_bytes // 2
 
 
 def _load(text: str) -> handler.Code:
@@ -143,11 +143,11 @@ def _take_over(
     try:
         if reason:
             raise Unsupported(reason)
-        module = function.write(whole, most_lanes(machine.host()))
+        module = function.write(whole, most_lanes())
     except Unsupported as refusal:
-        return log_fallback(refusal)
+        return report(str(refusal))
     code, dtypes = _load(module.text), [x.aval.dtype for x in jaxpr.outvars]
-    _log.info("Compiled as native code for this CPU (%s).", machine.host().cpu)
+    report(None)
 
     def call(*operands: Any) -> list:
         stored = [_as_stored(x) for x in operands]

@@ -138,6 +138,11 @@ fail:
 """
 
 
+def own_text(minor: int) -> str:
+    size = len(_MESSAGE) + 1
+    return _HANDLER.format(minor=minor, message=_MESSAGE, message_size=size)
+
+
 class _Entry(ctypes.Structure):
     _fields_ = (
         ("digest", ctypes.c_ubyte * _DIGEST_BYTES),
@@ -156,9 +161,7 @@ class Code:
 
 class _Loader:
     def __init__(self, minor: int) -> None:
-        text = _HANDLER.format(
-            minor=minor, message=_MESSAGE, message_size=len(_MESSAGE) + 1
-        )
+        text = own_text(minor)
         symbols = "handle", "publish", "withdraw", "newest", "reload"
         self.own = machine.link(machine.compile_module(text, machine.host()), *symbols)
         pointer, size = ctypes.c_void_p, ctypes.c_int64

@@ -81,7 +81,7 @@ def compile_module(text: str, target: Target) -> bytes:
     machine = llvm.Target.from_triple(triple).create_target_machine(
         target.cpu,
         target.features,
-        opt=int(os.environ.get("OPT", 2)),
+        opt=2,
         reloc="pic",
         codemodel="small",
     )

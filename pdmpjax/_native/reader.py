@@ -48,7 +48,7 @@ def _dtype(dtype: Any) -> np.dtype:
     if dtype == jax.dtypes.float0:
         return BOOL
     if not isinstance(dtype, np.dtype) or dtype not in TYPES or dtype == POINTER:
-        raise Unsupported(f"it has no rule for the type {dtype}")
+        raise Unsupported(f"the compiler has no rule for the type {dtype}")
     return dtype
 
 
@@ -84,7 +84,7 @@ def _inline(
 ) -> list[Variable]:
     jaxpr, consts = open_program(closed)
     if jaxpr.effects:
-        raise Unsupported("it has a callback, or another side effect")
+        raise Unsupported("it has a callback or another side effect")
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for x, numbers in zip(jaxpr.constvars, consts, strict=True):
         known[x] = _constant(numbers, x.aval)
@@ -137,23 +137,22 @@ def _check_size(name: str, params: dict, inputs: list, outputs: list) -> None:
 def _expanded(eqn: Any) -> Any:
     name, expansion = eqn.primitive.name, expansion_of(eqn)
     if expansion is None:
-        what = (
-            "a callback" if "callback" in name else f"no rule for the primitive {name}"
-        )
-        raise Unsupported(f"it has {what}")
+        if "callback" in name:
+            raise Unsupported("it has a callback")
+        raise Unsupported(f"the compiler has no rule for the primitive {name}")
     operands = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars]
     try:
         with eqn.ctx.manager:
             closed = jax.make_jaxpr(lambda *xs: expansion(*xs, **eqn.params))(*operands)
     except (AttributeError, ImportError, NotImplementedError, TypeError) as error:
         # It leans on parts of JAX that any release may change.
-        raise Unsupported(f"its rule for {name} does not suit this jax") from error
+        raise Unsupported(f"the rule for {name} does not suit this jax") from error
     found, wanted = (
         [(x.aval.shape, x.aval.dtype) for x in side.outvars]
         for side in (closed.jaxpr, eqn)
     )
     if found != wanted:
-        raise Unsupported(f"its rule for {name} does not suit these types")
+        raise Unsupported(f"the rule for {name} does not suit these types")
     return closed
 
 
@@ -180,5 +179,5 @@ def _with_programs(eqn: Any) -> dict[str, Any]:
     if name == "gather" and is_key(eqn.outvars[0].aval.dtype):
         return {**params, "fill_value": -1}
     if params.get("out_dtype") is not None:
-        raise Unsupported(f"it has no rule for a {name} into another type")
+        raise Unsupported(f"the compiler has no rule for a {name} into another type")
     return params

@@ -158,7 +158,7 @@ def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) ->
 class Plan:
     """Which compiler runs a pool, and the shapes of what its lanes hold."""
 
-    is_native: bool
+    why_xla: str | None
     n_lanes: int
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -167,7 +167,7 @@ class Plan:
 def plan_pool(
     kernel: Kernel, problem: Problem, batch: Batch, capacity: int, n_lanes: int | None
 ) -> Plan:
-    def plan() -> Plan:
+    def plan(why_xla: str | None = None) -> Plan:
         count = n_lanes or default_lanes(kernel, problem, capacity)
         index = jnp.zeros(count, jnp.int32)
 
@@ -181,7 +181,7 @@ def plan_pool(
             return lanes
 
         leaves, structure = jax.tree.flatten(jax.eval_shape(shapes))
-        return Plan(is_native(), count, structure, tuple(leaves))
+        return Plan(why_xla, count, structure, tuple(leaves))
 
     return native_or_xla(plan, plan, why_large(problem))
 
@@ -225,8 +225,8 @@ def run_rounds(
         )
         return lax.while_loop(unfinished, one_round, (first, jnp.int32(0)))[0]
 
-    with tracing_native(plan.is_native):
-        return as_one_program(run) if plan.is_native else run()
+    with tracing_native(False):
+        return run() if plan.why_xla else as_one_program(run)
 
 
 def run_batch(

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import logging
 import math
 import threading
 import time
@@ -15,6 +16,7 @@ from .._core.draws import Seed
 from .._core.outputs import Outputs
 from .._core.path import STIFF
 from .._core.problem import Problem
+from .._native.call import report
 from .._xla.backend import device, on_cpu
 from .._xla.compile import SPLITTING_PASS, compiled
 from .._xla.devices import for_cpu_threads, on_one_device, unplaced
@@ -73,6 +75,7 @@ class _Run:
             plan = compiled(lanes.plan_pool, outermost=False)
             batch = Batch(self.inputs[2], np.int32(0), np.int32(0))
             self.plan = plan(*self.inputs[:2], batch, self.capacity, job.n_lanes)
+        report(self.plan.why_xla, logging.DEBUG)
 
     def new_pool(self) -> Pool:
         return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, filled_view)

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core.problem import Problem
-from .._native.call import n_native_lanes
+from .._native.call import most_lanes
 from .._ode.linear import MOST_DENSE
 from .._xla import backend, resources
 from .memory import GPU_SHARE, bytes_of
@@ -40,10 +40,7 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     `n_taped` further states of each lane are kept.
     """
     if backend.is_native():
-        return min(
-            int(os.environ.get("POOL", 0)) or n_native_lanes(),
-            2 ** math.ceil(math.log2(n_paths)),
-        )
+        return min(most_lanes(), 2 ** math.ceil(math.log2(n_paths)))
     signature = problem.signature
     # A step holds about 12 copies of xc, and a path 32 numbers of its own.
     numbers = (

@@ -11,7 +11,7 @@ from helpers import (
     assert_mean,
     by_ensemble,
     every_loop_and_precision,
-    exhaustive,
+    long,
 )
 
 import pdmpjax as px
@@ -62,7 +62,7 @@ def test_a_large_amount_gains_each_molecule(run):
     np.testing.assert_allclose(2e8 - paths.xd_final, paths.n_jumps, atol=8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @every_loop_and_precision
 def test_rare_channels_fire_at_their_rates(run):
     model = px.from_functions(
@@ -110,7 +110,7 @@ def test_random_generators_may_wrap_around():
         assert_mean(by_ensemble(model, 0.0, 0, n_paths=1000, t1=5).xc_final, 0)
 
 
-@pytest.mark.parametrize("in_flow", [False, exhaustive(True)])
+@pytest.mark.parametrize("in_flow", [False, long(True)])
 def test_a_pulse_too_brief_for_its_time_is_named(in_flow):
     class Pulse(px.PDMP):
         width: float

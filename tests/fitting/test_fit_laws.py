@@ -92,7 +92,7 @@ def test_a_fit_has_the_exact_maximum_its_errors_and_a_file(tmp_path):
     np.testing.assert_array_equal(loaded.resume(4).losses, result.resume(4).losses)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_redundant_parameters_are_named_and_their_product_is_given():
     result = fit_light(train=["rate", "dose", "noise"])
     errors = result.uncertainty(key=KEY, n_paths=32_768)
@@ -105,7 +105,7 @@ def test_redundant_parameters_are_named_and_their_product_is_given():
     assert errors.interval()["rate"] == (0, np.inf)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_law_of_numpyro_with_an_optimiser_of_ones_own(tmp_path):
     from numpyro import distributions
 
@@ -152,7 +152,7 @@ class Induced(px.PDMP):
         return xc, xd + 1 - 2 * channel
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_at_rest_before_a_stimulus_and_long_after_it():
     """Half the molecules are seen, so a sample's mean is its maximum likelihood."""
     ts = np.array([0.0, 1.0, math.inf])

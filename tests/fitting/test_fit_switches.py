@@ -68,7 +68,7 @@ def test_a_delay_alone_goes_by_differences():
     assert result.differenced == ("lag",) and "By differences: lag" in repr(result)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_differences_keep_to_the_bounds_and_give_an_uncertainty():
     options = dict(max_pending=32, gradient=px.Differences())
     guess = Delayed(1.0, 2.0)
@@ -85,7 +85,7 @@ def test_differences_keep_to_the_bounds_and_give_an_uncertainty():
     assert 0.8 < bounded.model.lag < 0.85
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_an_exact_gradient_can_be_insisted_on():
     with pytest.raises(px.SimulationError, match=r"px\.Differences"):
         fitted(
@@ -121,7 +121,7 @@ class Stiff(px.PDMP):
         return xc, xd + 1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_stiff_model_is_fitted():
     data = np.random.default_rng(0).poisson(2.0, (500, 1)) + np.sin(1)
     options = dict(key=KEY, ts=[1.0], data=data, steps=40, n_paths=64, progress=False)

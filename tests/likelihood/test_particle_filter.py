@@ -151,7 +151,7 @@ def test_delays_and_doses_go_with_their_particles():
     assert_mean(slopes, 6 / 2 - 2.5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_flow_with_a_threshold_and_noise_that_observe_closes_over():
     """With no random jump, the filter is exact."""
 
@@ -183,7 +183,7 @@ def test_a_flow_with_a_threshold_and_noise_that_observe_closes_over():
         jax.grad(likelihood, 1)(0.5, 1.0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_series_may_start_at_rest():
     gene, n = px.catalog.TwoStateGene(2.0, 3.0, 1.0, 1.0), 20_000
     run = px.particle_filter(

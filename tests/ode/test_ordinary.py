@@ -11,10 +11,10 @@ from helpers import (
     Counter,
     assert_mean,
     assert_poisson,
+    both_loops,
     by_ensemble,
-    either_loop,
     every_loop_and_precision,
-    exhaustive,
+    long,
 )
 from jax import lax
 from jax.nn import sigmoid
@@ -112,7 +112,7 @@ def test_no_shape_is_stepped_over(run, subtests):
     check_shapes(run, subtests)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -135,8 +135,8 @@ def unit_speed(t, xc, xd):
     [
         ("window", 20),
         ("daily", 70),
-        exhaustive("table", 2300),
-        exhaustive("wave", 1500),
+        long("table", 2300),
+        long("wave", 1500),
         ("place", 60),
     ],
 )
@@ -305,7 +305,7 @@ AWKWARD_FLOWS = {
 }
 
 
-@pytest.mark.parametrize("x64", [exhaustive(True), False])
+@pytest.mark.parametrize("x64", [long(True), False])
 @pytest.mark.parametrize("name", AWKWARD_FLOWS)
 @pytest.mark.long
 def test_awkward_flows(name, x64):
@@ -333,8 +333,8 @@ def by_one_path(*args, n_paths, **options):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *paths)
 
 
-@pytest.mark.parametrize("x64", [exhaustive(True), False])
-@pytest.mark.parametrize("run", [exhaustive(by_one_path), by_ensemble])
+@pytest.mark.parametrize("x64", [long(True), False])
+@pytest.mark.parametrize("run", [long(by_one_path), by_ensemble])
 @pytest.mark.long
 def test_a_stiff_model_just_runs(run, x64):
     def leaky(t, xc, xd):
@@ -376,7 +376,7 @@ class Checking(px.PDMP):
 JUMPS = []
 
 
-@either_loop
+@both_loops
 @pytest.mark.long
 def test_a_model_is_only_called_near_its_path(run):
     JUMPS.clear()
@@ -400,7 +400,7 @@ def hill_chain(t, x, xd):
     return jnp.append(1.0, 3 * source / (0.1 + source)) - x
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("precision", [True, False], indirect=True)
 @pytest.mark.parametrize(
     ("field", "start"),

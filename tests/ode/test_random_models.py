@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, by_ensemble, exhaustive
+from helpers import KEY, by_ensemble, long
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -20,7 +20,7 @@ import pdmpjax as px
 
 SIZE = 64 * int(os.environ.get("PDMPJAX_SCALE", "1"))
 SEEDS = st.integers(0, 2**32)
-both_precisions = pytest.mark.parametrize("x64", [exhaustive(True), False])
+both_precisions = pytest.mark.parametrize("x64", [long(True), False])
 
 
 def examples(count):
@@ -111,7 +111,7 @@ def areas(bumps, cycle, p):
 
 
 @both_precisions
-@pytest.mark.parametrize("cycle", [0, 1, exhaustive(2), exhaustive(3)])
+@pytest.mark.parametrize("cycle", [0, 1, long(2), long(3)])
 @examples(2)
 @given(order=st.permutations(range(len(BUMPS))), seed=SEEDS)
 @pytest.mark.long
@@ -166,7 +166,7 @@ class Circuit(px.PDMP):
 
 
 @both_precisions
-@pytest.mark.parametrize("solver", [px.CHV().solver, exhaustive(px.AutoStiff())])
+@pytest.mark.parametrize("solver", [px.CHV().solver, long(px.AutoStiff())])
 @examples(3)
 @given(seed=SEEDS)
 def test_random_units_give_the_same_paths_in_the_same_steps(x64, solver, seed):
@@ -211,11 +211,11 @@ class Walled(px.PDMP):
         return xc, -xd
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("x64", [True, False])
 @examples(3)
 @given(seed=SEEDS)
-def test_random_models_with_walls_end_alike_in_either_loop(x64, seed):
+def test_random_models_with_walls_end_alike_in_both_loops(x64, seed):
     size = 4 * SIZE
     with jax.enable_x64(x64):
         p = jnp.asarray(np.random.default_rng(seed).uniform(0, 0.8, (size, 5)))

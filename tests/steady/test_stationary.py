@@ -68,7 +68,7 @@ def test_growth_does_not_settle():
         px.stationary(Pool(), key=KEY, n_paths=8, t1=3.0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_sweep_waits_for_its_slowest_path():
     deaths = np.where(np.arange(N) < 2000, 0.05, 1.0)
     paths = px.stationary(Pool(death=px.PerPath(deaths)), key=KEY, n_paths=N)
@@ -115,7 +115,7 @@ class Late(px.PDMP):
         return xc, xd + 1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_long_delay_is_waited_for_and_slow_forcing_is_named():
     assert_poisson(px.stationary(Late(), None, 0, key=KEY, n_paths=4096).xd_final, 5)
     with pytest.raises(px.SimulationError, match="depends on the time"):

@@ -26,7 +26,7 @@ from ..arrays import (
     plain,
     tabulate,
 )
-from ..flow import Index, Position, Values, fold, for_each_where, when
+from ..flow import Index, Position, fold, for_each_where, when
 from ..values import (
     BOOL,
     INDEX,

@@ -7,14 +7,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .. import ir
 from ..arrays import (
     Array,
     Grid,
     Shape,
     as_value,
     computed,
-    copy_of,
     differs_by_lane,
     for_lanes,
     indices,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, STANDARD_ERRORS, exhaustive
+from helpers import KEY, STANDARD_ERRORS, long
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -246,10 +246,7 @@ QUICK = ("onset of a rate", "flow at a level", "rate at a level", "coin in a bra
 def cases(named):
     return pytest.mark.parametrize(
         "case",
-        [
-            (pytest.param if k in QUICK else exhaustive)(x, id=k)
-            for k, x in named.items()
-        ],
+        [(pytest.param if k in QUICK else long)(x, id=k) for k, x in named.items()],
     )
 
 
@@ -269,7 +266,7 @@ def test_exact_by_default(case):
     assert gradient.bias == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["onset of a rate", "flow at a level", "dose"])
 def test_exact_in_the_replay_and_in_float64(name):
     case = EXACT[name]
@@ -279,7 +276,7 @@ def test_exact_in_the_replay_and_in_float64(name):
     assert gradient.sum() == pytest.approx(float(forward.mean), rel=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_exact_under_thinning():
     case, method = EXACT["dose"], px.Thinning(bound=2.2)
     assert_slope(
@@ -307,7 +304,7 @@ def test_differences_work_on_every_model(case):
     assert_slope(gradient, case.slope, 0.005)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 def test_a_gene_that_represses_itself_at_a_level():
     methods = {
         "flow": lambda p, t, x, n: p * n - x,
@@ -372,7 +369,7 @@ def test_a_smooth_function_that_underflows_is_not_refused():
     np.testing.assert_allclose(gradient, exact, rtol=1e-2)
 
 
-@pytest.mark.parametrize("size", [1, exhaustive(9)], ids=["jacobian", "replay"])
+@pytest.mark.parametrize("size", [1, long(9)], ids=["jacobian", "replay"])
 @pytest.mark.long
 def test_a_path_at_fixed_draws_follows_steps_of_its_flow_and_rates(size):
     methods = {
@@ -432,7 +429,7 @@ def score_of(path):
     return path.xc_final + path.xd_final
 
 
-@pytest.mark.exhaustive
+@pytest.mark.long
 @settings(
     max_examples=4,
     deadline=None,

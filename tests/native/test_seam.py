@@ -1,0 +1,313 @@
+"""Where native code meets JAX: what it takes, what it leaves to XLA, and its lifetime."""
+
+import concurrent.futures
+import gc
+import logging
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+import pdmpjax as px
+from pdmpjax._native import call, function, handler, ir, machine
+from pdmpjax._native.call import as_one_program
+
+TARGETS = [
+    ("x86_64-unknown-linux-gnu", "haswell", "+avx2,+fma", b"\x7fELF"),
+    ("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f", b"\x7fELF"),
+    ("x86_64-unknown-linux-gnu", "x86-64", "", b"\x7fELF"),
+    ("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon", b"\x7fELF"),
+    ("arm64-apple-macosx14.0.0", "apple-m1", "+neon", b"\xcf\xfa\xed\xfe"),
+    ("x86_64-pc-windows-msvc", "haswell", "+avx2,+fma", b"\x7fELF"),
+]
+
+
+@pytest.fixture
+def heard(caplog, monkeypatch):
+    """What the logger has said since the last question."""
+    monkeypatch.delenv("PDMPJAX_BACKEND", raising=False)
+    caplog.set_level(logging.DEBUG, "pdmpjax")
+
+    def said():
+        text = " ".join(x.getMessage() for x in caplog.records if x.name == "pdmpjax")
+        caplog.clear()
+        return text
+
+    return said
+
+
+def counter(through=lambda x: x):
+    """A new class, so that nothing has been compiled for it."""
+
+    class Counter(px.PDMP):
+        secret_name_of_a_rate: float = 3.0
+
+        def initial_state(self):
+            return 0.0, 0
+
+        def flow(self, t, xc, xd):
+            return xd - xc
+
+        def rates(self, t, xc, xd):
+            return through(self.secret_name_of_a_rate + 0 * xc)
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd + 1
+
+    return Counter
+
+
+def counts(model, key=KEY, **options):
+    return px.ensemble(model, key=key, n_paths=50, t1=2.0, **options).n_jumps
+
+
+def final_count(path):
+    return path.xd_final
+
+
+def observe(t, xc, xd):
+    return px.noise.Poisson(1 + xc)
+
+
+VERBS = {
+    "ensemble": counts,
+    "under jit": lambda model: jax.jit(lambda key: counts(model, key))(KEY),
+    "simulate": lambda model: px.simulate(model, key=KEY, t1=2.0),
+    "vmap": lambda model: jax.vmap(lambda key: px.simulate(model, key=key, t1=2.0))(
+        jax.random.split(KEY, 5)
+    ),
+    "summarize": lambda model: px.summarize(
+        final_count, model, key=KEY, n_paths=50, t1=1
+    ),
+    "gradient": lambda model: jax.grad(
+        lambda x: (
+            px.expectation(final_count, type(model)(x), key=KEY, n_paths=50, t1=1).mean
+        )
+    )(2.0),
+    "filter": lambda model: px.particle_filter(
+        model, key=KEY, ts=[1.0, 2.0], data=np.array([1, 3]), observe=observe
+    ),
+    "likelihood": lambda model: px.log_likelihood(model, jumps=np.array([0.5]), t1=1.0),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+def test_native_code_is_the_default(heard, verb):
+    VERBS[verb](counter()())
+    said = heard()
+    assert "native code" in said
+    assert "XLA" not in said
+
+
+def unknown_primitive(x):
+    primitive = Primitive("twice")
+    primitive.def_abstract_eval(lambda x: x)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda x: x, False))
+    return primitive.bind(x)
+
+
+def callback(x):
+    return jax.pure_callback(lambda x: x, x, x, vmap_method="expand_dims")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("through", "reason"),
+    [
+        (unknown_primitive, "twice"),
+        (callback, "callback"),
+        (lambda x: abs(x + 0j), "complex"),
+    ],
+)
+def test_what_has_no_rule_runs_through_xla(heard, through, reason):
+    wanted = counts(counter()())
+    heard()
+    np.testing.assert_array_equal(counts(counter(through)()), wanted)
+    said = heard()
+    assert reason in said
+    assert "native code" not in said
+
+
+@pytest.mark.parametrize(
+    ("name", "broken", "reason"),
+    [
+        ("ffi_version", lambda: (1, 0), "FFI version"),
+        ("_Loader", None, "llvmlite cannot run"),
+    ],
+)
+def test_an_unfit_host_runs_xla(heard, monkeypatch, name, broken, reason):
+    monkeypatch.setattr(handler, name, broken)
+    monkeypatch.setattr(handler, "loader", handler._started.__wrapped__)
+    assert counts(counter()()).sum() > 0
+    assert reason in heard()
+
+
+def test_the_environment_chooses_the_compiler_at_each_call(heard, monkeypatch):
+    model = counter()()
+    wanted = counts(model)
+    assert "native code" in heard()
+    monkeypatch.setenv("PDMPJAX_BACKEND", "xla")
+    np.testing.assert_array_equal(counts(model), wanted)
+    assert "native code" not in heard()
+    monkeypatch.setenv("PDMPJAX_BACKEND", "llvm")
+    with pytest.raises(ValueError, match="PDMPJAX_BACKEND is 'llvm'"):
+        counts(model)
+
+
+def test_an_exported_program_holds_no_native_code(heard):
+    run = jax.jit(lambda key: counts(counter()(), key, throw=False))
+    exported = jax.export.export(run)(KEY)
+    assert "exported" in heard()
+    assert handler.TARGET not in exported.mlir_module()
+    np.testing.assert_array_equal(exported.call(KEY), run(KEY))
+
+
+def test_a_branch_that_no_lane_takes_is_skipped():
+    """XLA computes both sides under `vmap`, and would not come back from this one."""
+
+    def endless(x):
+        return lax.while_loop(lambda y: y == y, jnp.sin, x)
+
+    def one(x):
+        return as_one_program(lambda: lax.cond(x < 0, endless, jnp.exp, x))
+
+    x = jnp.linspace(0, 1, 40)
+    np.testing.assert_allclose(jax.jit(jax.vmap(one))(x), np.exp(x), rtol=1e-15)
+
+
+def test_the_program_composes_with_jax():
+    def plain(x, y):
+        return jnp.sin(x * y).sum()
+
+    def native(x, y):
+        return as_one_program(lambda: plain(x, y))
+
+    x, y = np.arange(30.0).reshape(2, 5, 3), np.arange(5.0)
+    for transform in (lambda f: f, jax.grad, jax.jacfwd):
+        ours, theirs = (
+            jax.jit(jax.vmap(jax.vmap(transform(f)), (0, None)))(x, y)
+            for f in (native, plain)
+        )
+        np.testing.assert_allclose(ours, theirs, atol=1e-13)
+
+
+def test_an_operand_that_is_updated_in_place_is_still_the_caller_s():
+    def run(x):
+        return (
+            as_one_program(lambda: x.at[3].add(1).sum()),
+            as_one_program(lambda: x.at[4].set(0)),
+            x,
+        )
+
+    x = jnp.ones(100)
+    total, changed, same = jax.jit(run)(x)
+    assert (total, changed.sum(), same.sum(), x.sum()) == (101, 99, 100, 100)
+
+
+def test_exact_powers_are_exact():
+    pairs = [(b, n) for b in range(2, 30) for n in range(54) if b**n < 2**53]
+    x, y = np.array(pairs, float).T
+    found = jax.jit(lambda x, y: as_one_program(lambda: x**y))(x, y)
+    np.testing.assert_array_equal(found, [b**n for b, n in pairs])
+
+
+def test_a_program_that_is_too_long_runs_through_xla(heard, monkeypatch):
+    wanted = counts(counter()())
+    monkeypatch.setattr(ir, "_MOST_INSTRUCTIONS", 100)
+    np.testing.assert_array_equal(counts(counter()()), wanted)
+    assert "too long" in heard()
+
+
+@pytest.fixture(scope="module")
+def programs():
+    """Those of a loop with saves, of a gradient, and of samplers and special functions."""
+    found, write = [], function.write
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PDMPJAX_BACKEND", raising=False)
+        patch.setattr(function, "write", lambda x, n: found.append(x) or write(x, n))
+        model = counter(lambda x: x + jnp.arctan(x) ** 0.3 + jnp.sin(x))()
+        counts(model, ts=np.linspace(0, 2, 40))
+        VERBS["gradient"](counter()())
+        sample = jax.vmap(
+            lambda key: as_one_program(lambda: jax.random.poisson(key, 20.0))
+        )
+        jax.jit(sample)(jax.random.split(KEY, 40))
+    assert len(found) >= 3
+    return found
+
+
+def test_the_code_compiles_for_other_machines_and_holds_no_text_of_the_user(programs):
+    for *machine_of, magic in TARGETS:
+        target = machine.Target(*machine_of)
+        for program in programs:
+            text = function.write(program, call.most_lanes(target)).text
+            assert "secret_name" not in text
+            assert "Counter" not in text
+            assert machine.compile_module(text, target).startswith(magic)
+        assert machine.compile_module(handler.own_text(3), target).startswith(magic)
+
+
+def _scaler(factor):
+    return jax.jit(lambda x: as_one_program(lambda: x * factor))
+
+
+def test_code_is_freed_with_its_program():
+    for factor in range(100, 120):
+        assert _scaler(factor)(2.0) == 2 * factor
+    n_loaded = len(handler.loader().libraries)
+    jax.clear_caches()
+    gc.collect()
+    assert _scaler(99)(2.0) == 198
+    assert (
+        len(handler.loader().libraries) <= n_loaded - 19
+        or len(handler.loader().libraries) < 5
+    )
+
+
+def test_code_that_was_freed_too_early_is_loaded_again():
+    run = _scaler(77)
+    assert run(1.0) == 77
+    handler.loader().wanted.clear()
+    assert _scaler(78)(1.0) == 78
+    assert run(2.0) == 154
+
+
+def test_threads_may_compile_and_run_at_once():
+    with concurrent.futures.ThreadPoolExecutor(4) as threads:
+        found = list(threads.map(lambda k: float(_scaler(k % 7 + 2)(1.0)), range(28)))
+    assert found == [k % 7 + 2 for k in range(28)]
+
+
+SCRIPT = """
+import pathlib, pickle, sys
+import jax
+from jax.experimental import serialize_executable
+import pdmpjax as px
+from pdmpjax._native import handler
+
+file, key = pathlib.Path(sys.argv[1]), jax.random.key(0)
+run = jax.jit(lambda key: px.simulate(px.catalog.SIR(), key=key, t1=99, throw=False).t_final)
+if file.exists():
+    compiled = serialize_executable.deserialize_and_load(*pickle.loads(file.read_bytes()))
+else:
+    compiled = run.lower(key).compile()
+    file.write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))
+print(compiled(key), run(key))
+"""
+
+
+@pytest.mark.long
+def test_a_compiled_program_runs_in_another_process(tmp_path):
+    settings = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "program")]
+    for _ in range(2):
+        assert subprocess.check_output(command, env=settings).split() == [b"99.0"] * 2
