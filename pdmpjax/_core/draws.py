@@ -85,9 +85,8 @@ def uniform(bits: Seed, dtype: Any) -> Float[Array, ""]:
     """Uniform on (0, 1): 53 bits in float64, and the same number rounded in float32."""
     high, low = bits
     if dtype == np.float64:
-        value = (
-            high.astype(dtype) * 2.0**-32 + ((low >> 11).astype(dtype) + 0.5) * 2.0**-53
-        )
+        rest = (low >> 11).astype(np.int32).astype(dtype)
+        value = high.astype(dtype) * 2.0**-32 + (rest + 0.5) * 2.0**-53
     else:
         value = (high.astype(dtype) + 0.5) * 2.0**-32
     return jnp.minimum(value, 1 - jnp.finfo(dtype).epsneg)

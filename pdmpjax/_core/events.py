@@ -12,12 +12,12 @@ from jaxtyping import PRNGKeyArray
 
 from .._model.solution import JumpKind
 from .._model.status import Status
-from .._trace.guarded import call_if
-from .._xla.fusion import fused, pin
+from .._trace.guarded import call_if, if_any
+from .._xla.fusion import pin
 from . import draws, rates, record, stops
 from .draws import Seed, Stream
 from .outputs import Rows, saved_row
-from .parts import Count, Flag, Parts, Scalar, all_finite, any_of, select
+from .parts import Count, Flag, Parts, Scalar, all_finite, any_of
 from .path import Path
 from .problem import Problem
 from .steps import Event, Outcome
@@ -87,36 +87,37 @@ def _spend_draw(
     too_fast = is_too_fast(problem, path.t, now.intensity)
     path = path.fail_if(drawn & too_fast, Status.PRECISION)
     drawn &= path.running
-    for_wait, for_channel = _random_bits(problem, path)
+    wait, u = if_any(drawn, lambda: _random_numbers(problem, path))
     events = []
     if now.channels:
-        status, drawn, fires, channel = _channel(problem, path, now, drawn, for_channel)
+        status, drawn, fires, channel = _channel(problem, path, now, drawn, u)
         path = path._replace(status=status)
         events.append(Event(JumpKind.RANDOM, fires, channel))
-    left = jnp.where(drawn, draw(problem, path.n_draws + 1, for_wait), path.left)
+    left = jnp.where(drawn, wait, path.left)
     path = path._replace(left=left, n_draws=path.n_draws + drawn)
     if problem.exponentials is not None:
         path = path.fail_if(~(left < jnp.inf), Status.BAD_ARGUMENT)
     return path, drawn, events
 
 
-@fused
-def _random_bits(problem: Problem, path: Path) -> tuple[Seed, Seed | None]:
-    """For the next wait, and for the channel if there is a choice."""
+def _random_numbers(problem: Problem, path: Path) -> tuple[Scalar, Scalar | None]:
+    """The next wait, and a uniform number if there is a choice of channel."""
     n_outcomes = problem.signature.n_channels
     n_outcomes += any(feature.adds_candidates for feature in path.features)
     for_wait = draws.derive(path.seed, Stream.WAIT, path.n_draws + 1)
     if n_outcomes <= 1:
-        return for_wait, None
-    return for_wait, draws.derive(path.seed, Stream.CHANNEL, path.n_draws)
+        return draw(problem, path.n_draws + 1, pin(for_wait)), None
+    for_wait, bits = pin(
+        (for_wait, draws.derive(path.seed, Stream.CHANNEL, path.n_draws))
+    )
+    return draw(problem, path.n_draws + 1, for_wait), draws.uniform(bits, path.t.dtype)
 
 
 def _channel(
-    problem: Problem, path: Path, now: rates.Rates, drawn: Flag, bits: Seed | None
+    problem: Problem, path: Path, now: rates.Rates, drawn: Flag, u: Scalar | None
 ) -> tuple[Count, Flag, Flag, Count]:
     """Whether a channel fires, and which. The status and `drawn` share the kernel."""
-    u = 0.5 if bits is None else draws.uniform(bits, path.t.dtype)
-    channel = rates.choose(now.channels, u * now.intensity)
+    channel = rates.choose(now.channels, (0.5 if u is None else u) * now.intensity)
     last = problem.signature.n_channels - 1
     fires = drawn & (channel <= last)
     return pin((path.status, drawn, fires, jnp.minimum(channel, last)))
@@ -138,7 +139,7 @@ def _apply(
     state = before.xc, before.xd
     for event in events:
         if event.kind in JUMP_METHODS and problem.system.has(JUMP_METHODS[event.kind]):
-            state = select(event.happens, _new_state(problem, before, event), state)
+            state = _state_after(problem, before, event, state)
     too_many = before.n_jumps >= problem.max_jumps
     path = before.fail_if(outcome.jumped & too_many, Status.MAX_JUMPS)
     spoiled = outcome.jumped & ~all_finite(sum(state, ()))
@@ -155,12 +156,16 @@ def _apply(
     return path, made
 
 
-def call_jump(problem: Problem, happens: Flag, fn: Callable[[], Any]) -> Any:
+def call_jump(
+    problem: Problem, happens: Flag, fn: Callable[[], Any], otherwise: Any = None
+) -> Any:
     """`fn()`, which calls the model for a jump that may not happen."""
-    return call_if(happens, fn, problem.derivative.is_taken)
+    return call_if(happens, fn, problem.derivative.is_taken, otherwise)
 
 
-def _new_state(problem: Problem, path: Path, event: Event) -> tuple[Parts, Parts]:
+def _state_after(
+    problem: Problem, path: Path, event: Event, otherwise: tuple[Parts, Parts]
+) -> tuple[Parts, Parts]:
     inputs = problem.system, path.t, path.xc, path.xd
     system, *state = problem.derivative.only_if(event.happens, inputs)
 
@@ -168,7 +173,7 @@ def _new_state(problem: Problem, path: Path, event: Event) -> tuple[Parts, Parts
         key = jump_key(path, event.kind)
         return system.jump(JUMP_METHODS[event.kind], *state, event.which, key)
 
-    return call_jump(problem, event.happens, jump)
+    return call_jump(problem, event.happens, jump, otherwise)
 
 
 def _is_settled(problem: Problem, path: Path) -> Flag:

@@ -117,7 +117,7 @@ class Buffer(Array):
         function = ir.current()
         axes = [axis for axis, n in enumerate(self.shape) if n > 1]
         along = min(axes, key=self.strides.__getitem__, default=0)
-        lanes = function.most_lanes // 4
+        lanes = function.target.most_lanes // 4
         if function.width > 1 or not axes or self.shape[along] < lanes:
             fold(self.shape, lambda i, _: self.put(i, element(i), where), (), 1)
             return

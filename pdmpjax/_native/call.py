@@ -105,11 +105,6 @@ def whole_program(
     return Program(inputs, [Step(CALL, inputs, outputs, params)], outputs)
 
 
-def most_lanes(target: machine.Target | None = None) -> int:
-    """Four registers of doubles: some keep the processor busy while others wait."""
-    return (target or machine.host()).register_bytes // 2
-
-
 def _load(text: str) -> handler.Code:
     digest = hashlib.sha256(text.encode()).digest()
     code = _compiled.get(digest)
@@ -143,7 +138,7 @@ def _take_over(
     try:
         if reason:
             raise Unsupported(reason)
-        module = function.write(whole, most_lanes())
+        module = function.write(whole, machine.host())
     except Unsupported as refusal:
         return report(str(refusal))
     code, dtypes = _load(module.text), [x.aval.dtype for x in jaxpr.outvars]

@@ -10,11 +10,14 @@ from .values import (
     INDEX,
     Value,
     as_bits,
+    as_mask,
     constant,
+    from_mask,
     intrinsic,
     lanes_from,
     minimum,
     unequal,
+    uses_masks,
     widen,
 )
 
@@ -33,6 +36,16 @@ def _phi(like: Value, owner: ir.Loop | ir.Branch, region: ir.Region) -> Value:
     return phi
 
 
+def _for_phi(x: Value, width: int) -> Value:
+    """Flags travel as masks, where they are kept as masks."""
+    x = widen(x, width)
+    return widen(as_mask(x, 4), width) if x.dtype == BOOL and uses_masks(x) else x
+
+
+def _from_phi(phi: Value, like: Value) -> Value:
+    return phi if phi.dtype == like.dtype else from_mask(phi)
+
+
 def when(
     flag: Value,
     then: Callable[[], Values | None],
@@ -45,40 +58,42 @@ def when(
     for region, fn in zip(branch.sides, (then, otherwise), strict=True):
         with ir.setting(region=region):
             sides.append(fn() or ())
-    results, phis = [], []
+    merged, phis = [], []
     for pair in zip(*sides, strict=True):
         if pair[0] is pair[1]:
-            results.append(pair[0])
+            merged.append((pair[0], pair[0]))
             continue
         width, incoming = max(x.width for x in pair), []
         for region, x in zip(branch.sides, pair, strict=True):
             with ir.setting(region=region):
-                incoming.append(widen(x, width))
+                incoming.append(_for_phi(x, width))
         phi = _phi(incoming[0], branch, branch.parent)
         phi.operands = incoming
         phis.append(phi)
-        results.append(phi)
+        merged.append((phi, pair[0]))
     branch.phis = phis
     branch.parent.items.append(branch)
-    return results
+    return [_from_phi(*pair) for pair in merged]
 
 
 def repeat(
     first: Values, goes_on: Callable[[Values], Value], step: Callable[[Values], Values]
 ) -> list[Value]:
     """A while loop. A value that will differ by lane must do so in `first`."""
+    starts = [_for_phi(x, x.width) for x in first]
     loop = ir.Loop(ir.current().region)
-    loop.phis = phis = [_phi(x, loop, loop.body) for x in first]
+    loop.phis = phis = [_phi(x, loop, loop.body) for x in starts]
     with ir.setting(region=loop.body):
-        loop.condition = goes_on(phis)
+        state = list(map(_from_phi, phis, first))
+        loop.condition = goes_on(state)
         loop.n_testing = len(loop.body.items)
-        for phi, start, new in zip(phis, first, step(phis), strict=True):
-            phi.operands = start, widen(new, phi.width)
+        for phi, start, new in zip(phis, starts, step(state), strict=True):
+            phi.operands = start, _for_phi(new, phi.width)
     for phi in phis:
         phi.region = loop.parent
     loop.end = ir.current().n_instructions
     loop.parent.items.append(loop)
-    return phis
+    return list(map(_from_phi, phis, first))
 
 
 def count(
@@ -123,7 +138,7 @@ def for_each_where(
 
     The lanes test many at once, which spares a branch that is hard to predict for each.
     """
-    width = math.gcd(n, ir.current().most_lanes, 32)
+    width = math.gcd(n, ir.current().target.most_lanes, 32)
 
     def chunk(i: Value, _: Values) -> None:
         with ir.setting(width=width):

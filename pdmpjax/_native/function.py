@@ -5,6 +5,7 @@ from typing import NamedTuple
 from . import ir
 from .arrays import Array, Buffer, Grid, indices, is_small
 from .interpreter import Frame
+from .machine import Target
 from .memory import Storage, share_scratch
 from .program import Program, Variable
 from .rules.control import most_unrolled
@@ -57,8 +58,8 @@ def _loaded(x: Buffer) -> Array:
     return x
 
 
-def write(program: Program, most_lanes: int) -> Module:
-    function = ir.Function(most_lanes, most_unrolled=most_unrolled(program))
+def write(program: Program, target: Target) -> Module:
+    function = ir.Function(target, most_unrolled=most_unrolled(program))
     with ir.writing(function):
         inputs = [_buffer(x, f"%operand{k}") for k, x in enumerate(program.inputs)]
         given = {x.storage: k for k, x in enumerate(inputs)}

@@ -12,6 +12,8 @@ import itertools
 import threading
 from collections.abc import Iterator, Sequence
 
+from .machine import Target
+
 
 class Unsupported(Exception):
     """The program must run through XLA. The message says why."""
@@ -68,7 +70,7 @@ class Branch:
 class Function:
     """What is being written."""
 
-    most_lanes: int
+    target: Target
     root: Region = dataclasses.field(default_factory=lambda: Region(None, None))
     effects: list[Instruction] = dataclasses.field(default_factory=list)
     # Declarations and tables, each under its name.

@@ -23,6 +23,19 @@ class Target(NamedTuple):
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
+    @property
+    def most_lanes(self) -> int:
+        """Four registers of doubles: some keep the processor busy while others wait."""
+        return self.register_bytes // 2
+
+    @property
+    def has_flag_registers(self) -> bool:
+        return self.register_bytes == 64
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86")
+
 
 @functools.cache
 def _llvm() -> Any:
@@ -62,7 +75,7 @@ def _in_written_order(target: Target) -> Iterator[None]:
     on one that it does not know.
     """
     llvm = _llvm()
-    if not (target.triple.startswith("x86") and 20 <= llvm.llvm_version_info[0] <= 22):
+    if not (target.is_x86 and 20 <= llvm.llvm_version_info[0] <= 22):
         yield
         return
     with _setting_options:

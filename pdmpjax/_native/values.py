@@ -2,9 +2,14 @@
 
 A value is one number, or a vector with one for each lane. LLVM leaves some results
 undefined, such as a division by zero or a long shift. Each is guarded here.
+
+Only AVX-512 has registers for flags. Elsewhere a comparison leaves a mask: all ones or
+all zeros, as wide as the numbers. Flags are kept in that form, since LLVM would pack
+them into bytes and unpack them again around each `and`.
 """
 
 import functools
+import math
 import operator
 import struct
 from collections.abc import Callable
@@ -42,7 +47,7 @@ def _operator(name: str, swapped: bool = False) -> Callable[..., "Value"]:
 class Value(ir.Instruction):
     """`==` is identity, so that values can be keys. `compare` tests equality."""
 
-    __slots__ = ("counts_from", "dtype", "known", "width")
+    __slots__ = ("below", "counts_from", "dtype", "flag", "known", "mask", "width")
 
     def __init__(self, dtype: np.dtype, width: int, text: str, *operands: "Value"):
         super().__init__(type_of(dtype, width), text, operands)
@@ -50,6 +55,9 @@ class Value(ir.Instruction):
         self.known: float | None = None
         # Set if the lanes hold this number and those that follow it.
         self.counts_from: Value | None = None
+        self.mask: Value | None = None  # set for flags that are the signs of this mask
+        self.below: tuple[Value, Value] | None = None  # set for the flag x < y
+        self.flag: Value | None = None  # set for a number that is a flag as 0 or 1
 
     @property
     def is_float(self) -> bool:
@@ -220,6 +228,37 @@ def remainder(x: Operand, y: Operand) -> Value:
     return select(equal(y, 0), x, binary(opcode, x, _safe_divisor(x, y)))
 
 
+def uses_masks(*values: Value) -> bool:
+    is_vector = any(x.width > 1 for x in values)
+    return is_vector and not ir.current().target.has_flag_registers
+
+
+def _opaque(x: Value) -> Value:
+    """The same bits, but LLVM forgets how they came about."""
+    fenced = intrinsic("arithmetic.fence", bitcast(x, np.dtype(f"f{x.dtype.itemsize}")))
+    return bitcast(fenced, x.dtype)
+
+
+def as_mask(flags: Value, n_bytes: int) -> Value:
+    dtype = np.dtype(f"i{n_bytes}")
+    if flags.known is not None:
+        return constant(-flags.known, dtype)
+    if flags.mask is None:
+        mask = _cast("sext", flags, dtype)
+        return _opaque(mask) if mask.width > 1 else mask
+    if flags.mask.dtype == dtype:
+        return flags.mask
+    return _opaque(convert(flags.mask, dtype))
+
+
+def from_mask(mask: Value) -> Value:
+    if mask.known is not None:
+        return constant(mask.known, BOOL)
+    flags = pure(BOOL, mask.width, f"icmp slt {mask.type} {{0}}, zeroinitializer", mask)
+    flags.mask = mask
+    return flags
+
+
 def _bitwise(opcode: str, x: Operand, y: Operand) -> Value:
     x, y = _values(x, y)
     ones = constant(-1, x.dtype).known
@@ -227,6 +266,9 @@ def _bitwise(opcode: str, x: Operand, y: Operand) -> Value:
     for one, other in ((x, y), (y, x)):
         if one.known in (neutral, absorbing):
             return other if one.known == neutral else one
+    if x.dtype == BOOL and uses_masks(x, y):
+        n_bytes = min((z.mask.dtype.itemsize for z in (x, y) if z.mask), default=4)
+        return from_mask(binary(opcode, as_mask(x, n_bytes), as_mask(y, n_bytes)))
     return _folded(getattr(operator, f"__{opcode}__"), x, y) or binary(opcode, x, y)
 
 
@@ -243,12 +285,22 @@ def compare(relation: str, x: Operand, y: Operand) -> Value:
     x, y = _values(x, y)
     if x.known is not None and y.known is not None and not x.is_float:
         return constant(getattr(operator, relation)(x.known, y.known), BOOL)
+    if x.dtype == BOOL and relation in ("eq", "ne"):
+        return x ^ y if relation == "ne" else ~(x ^ y)
     if x.is_float:
         test = "fcmp une" if relation == "ne" else f"fcmp o{relation}"
     else:
         sign = "" if relation in ("eq", "ne") else "s" if x.dtype.kind == "i" else "u"
         test = f"icmp {sign}{relation}"
-    x, y = _aligned(x, y)
+    flags = _tested(test, *_aligned(x, y))
+    if uses_masks(flags):
+        flags = from_mask(as_mask(flags, max(x.dtype.itemsize, 4)))
+    if relation == "lt":
+        flags.below = x, y
+    return flags
+
+
+def _tested(test: str, x: Value, y: Value) -> Value:
     return pure(BOOL, x.width, f"{test} {x.type} {{0}}, {{1}}", x, y)
 
 
@@ -262,29 +314,56 @@ def select(flag: Value, yes: Operand, no: Operand) -> Value:
         return yes if flag.known else no
     if yes.dtype == BOOL:
         return (flag & yes) | (~flag & no)
-    flag, yes, no = _aligned(flag, yes, no)
+    if yes.is_float and flag.below in ((yes, no), (no, yes)):
+        return _first_if("lt" if flag.below == (yes, no) else "gt", yes, no)
+    if uses_masks(flag, yes, no) and yes.dtype.itemsize >= 4:
+        mask = as_mask(flag, yes.dtype.itemsize)
+        for kept, other, takes_no in ((yes, no, False), (no, yes, True)):
+            if other.known == 0 and math.copysign(1, other.known) > 0:
+                bits = bitcast(kept, mask.dtype) & (~mask if takes_no else mask)
+                return bitcast(bits, kept.dtype)
+        flag = from_mask(widen(mask, max(x.width for x in (mask, yes, no))))
+    return _selected(*_aligned(flag, yes, no))
+
+
+def _selected(flag: Value, yes: Value, no: Value) -> Value:
     text = f"select {flag.type} {{0}}, {yes.type} {{1}}, {yes.type} {{2}}"
     return pure(yes.dtype, yes.width, text, flag, yes, no)
 
 
+def _first_if(relation: str, x: Value, y: Value) -> Value:
+    """`x` if it is beyond `y`, and else `y`. In this form that is one instruction."""
+    x, y = (
+        # LLVM would choose a zero by two instructions.
+        intrinsic("arithmetic.fence", z) if z.known == 0 and z.width > 1 else z
+        for z in _aligned(x, y)
+    )
+    return _selected(_tested(f"fcmp o{relation}", x, y), x, y)
+
+
 def maximum(x: Operand, y: Operand) -> Value:
-    x, y = _values(x, y)
-    return _unless_nan(x, y, lambda x, y: select(x > y, x, y))
+    return _extreme(*_values(x, y), "gt")
 
 
 def minimum(x: Operand, y: Operand) -> Value:
-    x, y = _values(x, y)
-    return _unless_nan(x, y, lambda x, y: select(x < y, x, y))
+    return _extreme(*_values(x, y), "lt")
 
 
-def _unless_nan(x: Value, y: Value, choose: Callable[[Value, Value], Value]) -> Value:
-    """`choose` gives its second operand if either is NaN, in one instruction."""
+def _extreme(x: Value, y: Value, relation: str) -> Value:
+    """NaN if either is."""
+    if x.known is not None and y.known is not None:
+        pick = np.maximum if relation == "gt" else np.minimum
+        return constant(pick(*np.array([x.known, y.known], x.dtype)).item(), x.dtype)
+    if x.dtype == BOOL:
+        return x | y if relation == "gt" else x & y
     if not x.is_float:
-        return choose(x, y)
-    for one, other in ((x, y), (y, x)):
-        if one.known is not None and not np.isnan(one.known):
-            return choose(one, other)
-    return select(unequal(x, x), x, choose(x, y))
+        name = "max" if relation == "gt" else "min"
+        return intrinsic(("s" if x.dtype.kind == "i" else "u") + name, x, y)
+    x, y = (x, y) if y.known is None else (y, x)
+    chosen = _first_if(relation, x, y)
+    if x.known is not None and not np.isnan(x.known):
+        return chosen
+    return select(unequal(x, x), x, chosen)
 
 
 def _cast(opcode: str, x: Value, dtype: np.dtype) -> Value:
@@ -295,8 +374,10 @@ def _cast(opcode: str, x: Value, dtype: np.dtype) -> Value:
 def bitcast(x: Value, dtype: np.dtype) -> Value:
     if x.dtype == dtype:
         return x
-    if x.known is not None and not x.is_float and dtype.kind != "f":
-        return constant(x.known, dtype)
+    if x.known is not None and not np.isnan(
+        number := np.array(x.known, x.dtype).view(dtype).item()
+    ):
+        return constant(number, dtype)
     return _cast("bitcast", x, dtype)
 
 
@@ -309,18 +390,36 @@ def convert(x: Value, dtype: np.dtype) -> Value:
         return constant(x.known, dtype)
     if x.known is not None and x.is_float and dtype.kind == "f":
         return constant(x.known, dtype)
+    x = x.flag or x
     if x.dtype == BOOL:
-        return select(x, constant(1, dtype), 0)
+        number = select(x, constant(1, dtype), 0)
+        number.flag = x
+        return number
     is_signed, grows = x.dtype.kind == "i", dtype.itemsize > x.dtype.itemsize
     if dtype.kind == "f":
         if x.is_float:
             return _cast("fpext" if grows else "fptrunc", x, dtype)
+        is_long = (x.dtype, dtype) == (np.int64, np.float64)
+        if is_long and uses_masks(x) and ir.current().target.is_x86:
+            return _long_to_double(x)
         return _cast("sitofp" if is_signed else "uitofp", x, dtype)
     if x.is_float:
         return _saturated(x, dtype)
     if dtype.itemsize == x.dtype.itemsize:
         return bitcast(x, dtype)
     return _cast(("sext" if is_signed else "zext") if grows else "trunc", x, dtype)
+
+
+def _long_to_double(x: Value) -> Value:
+    """Without AVX-512, LLVM would convert one lane after another.
+
+    Each half of the integer becomes the last digits of a float whose other digits are
+    known. Only the final sum rounds.
+    """
+    double = np.dtype(np.float64)
+    high = bitcast((x >> 32) ^ 0x4530_0000_8000_0000, double)  # 2**84, and the sign
+    low = bitcast((x & 0xFFFF_FFFF) | 0x4330_0000_0000_0000, double)  # 2**52
+    return binary("fadd", binary("fsub", high, 2.0**84 + 2.0**63 + 2.0**52), low)
 
 
 def _saturated(x: Value, dtype: np.dtype) -> Value:

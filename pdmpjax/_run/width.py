@@ -1,7 +1,6 @@
 """How many lanes to run side by side, and what is too large to run in registers."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import diffrax
@@ -9,7 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from .._core.problem import Problem
-from .._native.call import most_lanes
+from .._native.machine import host
 from .._ode.linear import MOST_DENSE
 from .._xla import backend, resources
 from .memory import GPU_SHARE, bytes_of
@@ -40,7 +39,7 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     `n_taped` further states of each lane are kept.
     """
     if backend.is_native():
-        return min(most_lanes(), 2 ** math.ceil(math.log2(n_paths)))
+        return min(host().most_lanes, 2 ** math.ceil(math.log2(n_paths)))
     signature = problem.signature
     # A step holds about 12 copies of xc, and a path 32 numbers of its own.
     numbers = (
@@ -63,8 +62,6 @@ def default_lanes(kernel: Any, problem: Problem, n_paths: int, n_taped: int = 0)
 def why_large(problem: Problem) -> str | None:
     """What makes this problem faster through XLA than as native code, if anything."""
     signature = problem.signature
-    if os.environ.get("NOLIMIT"):
-        return None
     buffers = sum(each.numbers_per_path(problem) for each in signature.features)
     is_implicit = problem.may_solve and _may_be_implicit(problem)
     sizes = {

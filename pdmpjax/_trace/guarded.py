@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._xla.backend import is_native
-from .._xla.private import run_jaxpr
+from .._xla.private import any_in_batch, run_jaxpr
 from .plain import is_opaque, takes_key
 from .walk import equations
 
@@ -28,26 +28,49 @@ def is_fragile(jaxpr: Any) -> bool:
 
 
 def call_if(
-    happens: Bool[Array, ""], fn: Callable[[], Any], is_differentiated: bool = False
+    happens: Bool[Array, ""],
+    fn: Callable[[], Any],
+    is_differentiated: bool = False,
+    otherwise: Any = None,
 ) -> Any:
-    """`fn()`, or anything of its shape unless it `happens`."""
-    if is_differentiated and not is_native():
-        return fn()  # a call that is skipped path by path has no reverse mode
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    """`fn()` if it `happens`. If not, `otherwise`, or anything of that shape."""
 
-    def run(consts: list) -> list:
+    def chosen(result: Any) -> Any:
+        if otherwise is None:
+            return result
+        return jax.tree.map(
+            lambda a, b: a if a is b else jnp.where(happens, a, b), result, otherwise
+        )
+
+    if is_differentiated and not is_native():
+        return chosen(fn())  # a call that is skipped path by path has no reverse mode
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    shapes, structure = jax.tree.flatten(shapes)
+
+    def run(consts: list, kept: list) -> list:
         return run_jaxpr(closed.jaxpr, consts, [])
 
-    def skip(consts: list) -> list:
-        return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(shapes)]
+    def skip(consts: list, kept: list) -> list:
+        return kept or [jnp.zeros(x.shape, x.dtype) for x in shapes]
 
-    @jax.custom_batching.sequential_vmap
-    def one_by_one(happens: Array, consts: list) -> list:
-        return lax.cond(happens, run, skip, consts)
+    def branch(happens: Array, *operands: list) -> list:
+        return lax.cond(happens, run, skip, *operands)
 
-    consts = list(closed.consts)
+    operands = list(closed.consts), jax.tree.leaves(otherwise)
     if is_fragile(closed.jaxpr) and not is_differentiated:
-        results = one_by_one(happens, consts)
-    else:
-        results = lax.cond(happens, run, skip, consts) if is_native() else run(consts)
-    return jax.tree.structure(shapes).unflatten(results)
+        branch = jax.custom_batching.sequential_vmap(branch)
+    elif not is_native():
+        return chosen(structure.unflatten(run(*operands)))
+    return structure.unflatten(branch(happens, *operands))
+
+
+def if_any(is_wanted: Bool[Array, ""], fn: Callable[[], Any]) -> Any:
+    """`fn()`, which is harmless. Native code skips it if no lane wants the result."""
+    if not is_native():
+        return fn()
+    once = jax.jit(fn)
+    return lax.cond(
+        any_in_batch(is_wanted),
+        once,
+        lambda: jax.tree.map(jnp.zeros_like, once.eval_shape()),
+    )

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import pdmpjax as px
-from pdmpjax._native import call, function, handler, ir, machine
+from pdmpjax._native import function, handler, ir, machine
 from pdmpjax._native.call import as_one_program
 
 TARGETS = [
@@ -249,7 +249,7 @@ def test_the_code_compiles_for_other_machines_and_holds_no_text_of_the_user(prog
     for *machine_of, magic in TARGETS:
         target = machine.Target(*machine_of)
         for program in programs:
-            text = function.write(program, call.most_lanes(target)).text
+            text = function.write(program, target).text
             assert "secret_name" not in text
             assert "Counter" not in text
             assert machine.compile_module(text, target).startswith(magic)

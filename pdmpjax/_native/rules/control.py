@@ -34,9 +34,17 @@ def _varying(site: Site) -> Sequence[bool]:
     return varying_outputs(site.step, [x.varies for x in site.operands])
 
 
+def _takes(index: Value, branch: int) -> Value:
+    if index.flag and branch < 2:
+        return index.flag if branch else ~index.flag
+    return equal(index, branch)
+
+
 def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
     branches = site.step.programs
-    index = minimum(maximum(which.at(()), 0), len(branches) - 1)
+    index = which.at(())
+    if not (index.flag and len(branches) == 2):
+        index = minimum(maximum(index, 0), len(branches) - 1)
     if index.width > 1:
         return _cond_by_lane(site, index, operands)
     given = {s for x in operands for s in x.reads if site.may_overwrite(s)}
@@ -58,7 +66,7 @@ def _cond(site: Site, which: Array, *operands: Array) -> list[Array]:
     def from_branch(k: int) -> Values:
         if k == len(branches) - 1:
             return taken(k)
-        return when(equal(index, k), lambda: taken(k), lambda: from_branch(k + 1))
+        return when(_takes(index, k), lambda: taken(k), lambda: from_branch(k + 1))
 
     values = from_branch(0)
     return results[0].arrays(values)
@@ -78,7 +86,7 @@ def _cond_by_lane(site: Site, index: Value, operands: Sequence[Array]) -> list[A
     results = Carried(first, [True] * len(first), may_keep)
     values = results.first
     for k, branch in branches.items():
-        mask = active_lanes() & equal(index, k)
+        mask = active_lanes() & _takes(index, k)
 
         def taken(branch: Program = branch, mask: Value = mask, old: Values = values):
             with ir.setting(mask=mask):
@@ -168,7 +176,7 @@ def _call(site: Site, *arrays: Array) -> Sequence[Array]:
                 _put_part(whole, i, part)
 
     if takes_lanes:
-        in_chunks(n, n_lanes(program, function.most_lanes), members)
+        in_chunks(n, n_lanes(program, function.target.most_lanes), members)
     else:
         count(n, lambda i, _: members(i))
     return results
