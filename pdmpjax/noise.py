@@ -132,6 +132,7 @@ def _checked(log_prob: Array, possible: Array, valid: Array) -> Array:
     return jnp.where(valid, jnp.where(possible, log_prob, -jnp.inf), jnp.nan)
 
 
+@jax.jit  # so that it is traced once
 def _poisson(y: Array, rate: Array) -> Array:
     """Taken from its peak, since y log(rate) and log(y!) would cancel in float32."""
     y1, rate1 = jnp.where(y > 0, y, 1), jnp.where(rate > 0, rate, 1)
@@ -150,6 +151,7 @@ def _binomial(hits: Array, misses: Array, p: Array, q: Array) -> Array:
     return _poisson(hits, n * p) + _poisson(misses, n * q) - total
 
 
+@jax.jit
 def _peak(y: Array) -> Array:
     """The log-probability of a count under the Poisson law with that mean."""
     u = 1 / jnp.maximum(y, _STIRLING)

@@ -22,8 +22,8 @@ from .._model.status import USE_FLOAT64
 from .._run.describe import describe, example_arguments, warn_of_opaque
 from .._run.sweep import PerPath, for_path, is_per_path
 from .._trace.reuse import reused
-from .._xla.compile import compiled
-from .._xla.private import is_tracer
+from .._xla.compile import traced_once
+from .._xla.private import as_jax_array, is_tracer
 from . import checks
 from .settings import checked_method, with_defaults
 
@@ -80,9 +80,8 @@ def make_problem(
         raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
     model, start = _model(model, n_paths), _start(xc0, xd0, n_paths)
     method = checked_method(CHV() if method is None else method)
-    describe_once = compiled(_describe, outermost=False)
-    signature: Signature = describe_once(
-        packed(model), start, _must_be_readable(method)
+    signature: Signature = traced_once(
+        _describe, packed(model), start, _must_be_readable(method)
     )
     system, dtype = System(model, signature), signature.dtype
     n_jumps, max_jumps, record = _jump_limits(n_jumps, max_jumps, save_jumps, method)
@@ -134,7 +133,7 @@ def as_parameters(tree: PyTree) -> PyTree:
         numeric = (
             isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
         )
-        return jnp.asarray(leaf) if numeric or isinstance(leaf, float) else leaf
+        return as_jax_array(leaf) if numeric or isinstance(leaf, float) else leaf
 
     tree = jax.tree.map(_declared_floats, tree, is_leaf=lambda x: isinstance(x, PDMP))
     return jax.tree.map(convert, tree)
@@ -218,8 +217,8 @@ def _jump_limits(n_jumps: Any, max_jumps: Any, record: Any, method: Method) -> t
     max_jumps = checks.count("max_jumps", max_jumps, 0)
     most = max_jumps if n_jumps is None else min(n_jumps, max_jumps)
     record = record and _sized(record, most, method._extra_rows())
-    n_jumps = None if n_jumps is None else jnp.asarray(np.int32(n_jumps))
-    return n_jumps, jnp.asarray(np.int32(max_jumps)), record
+    n_jumps = None if n_jumps is None else as_jax_array(np.int32(n_jumps))
+    return n_jumps, as_jax_array(np.int32(max_jumps)), record
 
 
 def _sized(record: Record, most_jumps: int, extra_rows: int) -> Record:

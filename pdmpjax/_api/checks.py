@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._xla.private import is_tracer
+from .._xla.private import as_jax_array, is_tracer
 
 MOST_COUNT = 2**31 - 2
 
@@ -64,7 +64,7 @@ def _has_unit(value: Any) -> bool:
 
 
 def cast(value: Any, dtype: Any) -> Any:
-    return jnp.asarray(value.astype(dtype))
+    return as_jax_array(value.astype(dtype))
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:

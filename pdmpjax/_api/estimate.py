@@ -1,10 +1,12 @@
 """A mean over paths with its error, and the same for its gradient."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
@@ -66,7 +68,10 @@ def average(values: PyTree, score: Array, status: Array) -> Estimate:
         return jnp.sqrt(squares.mean(0) / (count - 1))
 
     def group_means(value: Array) -> Array:
-        sums = jax.ops.segment_sum(terms(value), jnp.arange(count) % groups, groups)
+        """Path i is in group i % groups."""
+        padding = [(0, -count % groups), *[(0, 0)] * (value.ndim - 1)]
+        rows = jnp.pad(terms(value), padding)
+        sums = rows.reshape(len(rows) // groups, groups, *value.shape[1:]).sum(0)
         return sums / _group_sizes(count, groups).reshape(-1, *[1] * (value.ndim - 1))
 
     mean = jax.tree.map(lambda value: terms(value).mean(0), values)
@@ -97,7 +102,14 @@ def estimate_gradient(fn: Callable[[PyTree], Estimate], parameters: PyTree) -> E
 
     floats, rest = eqx.partition(as_parameters(parameters), eqx.is_inexact_array)
     means, pull_back, status = jax.vjp(group_means, floats, has_aux=True)
-    count, groups = len(status), len(means) - 1
+    mean, stderr, bias = _from_groups(pull_back, means, len(status))
+    return Estimate(mean, stderr, status, bias=bias)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _from_groups(pull_back: Callable, means: Array, count: int) -> tuple:
+    """The gradient, its standard error and its bias."""
+    groups = len(means) - 1
     (rows,) = lax.map(pull_back, jnp.eye(groups + 1, dtype=means.dtype))
     gradients, bias = (jax.tree.map(lambda x, k=k: x[k], rows) for k in (slice(-1), -1))
     shares = _group_sizes(count, groups) / count
@@ -105,8 +117,8 @@ def estimate_gradient(fn: Callable[[PyTree], Estimate], parameters: PyTree) -> E
         lambda x: jnp.tensordot(shares.astype(x.dtype), x, 1), gradients
     )
     stderr = jax.tree.map(lambda x: x.std(0, ddof=1) / groups**0.5, gradients)
-    return Estimate(mean, stderr, status, bias=bias)
+    return mean, stderr, bias
 
 
-def _group_sizes(count: int, groups: int) -> Array:
-    return (count - 1 - jnp.arange(groups)) // groups + 1
+def _group_sizes(count: int, groups: int) -> np.ndarray:
+    return (count - 1 - np.arange(groups)) // groups + 1

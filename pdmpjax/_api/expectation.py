@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -133,7 +134,10 @@ def _call(fn: Callable, path: Solution) -> PyTree:
 
 
 def _example(paths: Solution) -> Solution:
-    first = jax.tree.map(lambda x: x[0], dataclasses.replace(paths, ts=None))
+    """One path of the same shapes, for tracing."""
+    first = jax.tree.map(
+        lambda x: np.zeros(x.shape[1:], x.dtype), dataclasses.replace(paths, ts=None)
+    )
     return dataclasses.replace(first, ts=paths.ts)
 
 

@@ -63,6 +63,6 @@ def require(value: T, ok: Any, message: str) -> T:
     """Return `value`, or raise unless all is ok: at once, or when `jit` runs."""
     if (known := known_value(ok)) is None:
         return eqx.error_if(jax.tree.map(jnp.asarray, value), ~jnp.all(ok), message)
-    if not np.all(known):
+    if not np.asarray(known).all():
         raise ValueError(message)
     return value

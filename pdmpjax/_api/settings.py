@@ -13,7 +13,7 @@ from .._core.problem import Method
 from .._core.system import Signature
 from .._model.status import USE_FLOAT64
 from .._ode.solvers import AutoStiff
-from .._xla.private import is_tracer
+from .._xla.private import as_jax_array, is_tracer
 from . import checks
 
 _RTOL = {"float32": 1e-5, "float64": 1e-7}
@@ -50,7 +50,7 @@ def with_defaults(method: Method, signature: Signature) -> Method:
     max_steps = np.int32(checks.count("max_steps", method.max_steps, 1))
     arrays = {name: checks.cast(value, dtype) for name, value in numbers.items()}
     arrays["atol"] = _atol(method.atol, signature)
-    return dataclasses.replace(method, max_steps=jnp.asarray(max_steps), **arrays)
+    return dataclasses.replace(method, max_steps=as_jax_array(max_steps), **arrays)
 
 
 def _atol(atol: Any, signature: Signature) -> Any:

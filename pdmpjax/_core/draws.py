@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._xla.elementary import log_of_normal
-from .._xla.private import is_tracer
+from .._xla.private import as_jax_array, is_tracer
 
 Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
@@ -57,7 +57,7 @@ def seed_of(key: PRNGKeyArray) -> Seed:
     if words.shape != (2,):  # a key of another generator
         words = jax.random.bits(key, (2,), np.uint32)
     first, second = words if is_tracer(words) else np.asarray(words)
-    return jnp.asarray(first), jnp.asarray(second)
+    return as_jax_array(first), as_jax_array(second)
 
 
 def ensemble_seed(key: PRNGKeyArray) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._core.initial import is_array_literal
 from .._model.pdmp import PDMP, defines
+from .._run.describe import any_key
 from .._trace.reuse import reused
 
 Observe = Callable[..., Any] | str | Sequence[str] | None
@@ -116,7 +117,7 @@ def describe(
     observer: Observer, model: PDMP, state: tuple
 ) -> tuple[Observer, Any, bool]:
     """The observer to compile, the shapes that it gives, and whether it has a law."""
-    key, laws = jax.random.key(0), []
+    key, laws = any_key(), []
 
     arrays, rest = eqx.partition((model, state), eqx.is_array)
 

@@ -20,8 +20,9 @@ from .._losses.histogram import BinnedDistance, Histogram
 from .._losses.losses import EnergyDistance
 from .._losses.targets import Loss
 from .._model.pdmp import PDMP
-from .._run.describe import example_arguments
+from .._run.describe import any_key, example_arguments
 from .._run.threads import Job
+from .._xla.private import is_tracer
 from .laws.rows import Likelihood, distinct_rows
 from .parameters import find, named_leaves, with_leaves
 
@@ -60,15 +61,21 @@ class Design(eqx.Module):
 
     @property
     def times(self) -> Float[Array, " times"]:
-        return jnp.where(self.ts == jnp.inf, self.span[1], self.ts)
+        return jnp.asarray(self._numbers()[0])
+
+    def _numbers(self) -> tuple[Any, Any]:
+        """The times and the start. In NumPy if they are known, which compiles nothing."""
+        xp: Any = jnp if is_tracer((self.ts, self.span)) else np
+        ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
+        return xp.where(ts == np.inf, end, ts), t0
 
     def changed(self, model: PDMP) -> PDMP:
         change = self.change
         return change(model) if callable(change) else with_leaves(model, change)
 
     def job(self, model: PDMP, key: PRNGKeyArray, n_paths: int) -> Job:
-        ts = self.times
-        options: Any = {**self.options, "t0": self.span[0], "ts": ts, "t1": ts[-1]}
+        ts, t0 = self._numbers()
+        options: Any = {**self.options, "t0": t0, "ts": ts, "t1": ts[-1]}
         return make_job(model, *self.start, key, n_paths, None, options)
 
 
@@ -123,14 +130,12 @@ def _experiment(
     t0 = float(checks.real("t0", options.pop("t0"), 0))
     data = as_table(data) if is_table(data) else data
     start = as_parameters((condition.xc0, condition.xd0))
-    change, zeros = _change(model, condition.change), jnp.zeros(2)
+    change, zeros = _change(model, condition.change), jax.device_put(np.zeros(2))
     design = Design(
         change, start, zeros, make_observer(condition.observe), options, zeros
     )
     changed = design.changed(model)
-    state = example_arguments(
-        design.job(changed, jax.random.key(0), 2).problem.signature
-    )
+    state = example_arguments(design.job(changed, any_key(), 2).problem.signature)
     observer, observed, has_law = describe(design.observer, changed, state["ends"])
     ts = _times(condition.ts, data, observed, t0)
     paired, columns = samples.are_paired(data), {}
@@ -151,7 +156,7 @@ def _experiment(
     finite = [x for x in (t0, *ts) if np.isfinite(x)] or [0.0]
     span = jnp.asarray(np.array([finite[0], finite[-1]]))
     design = Design(change, start, jnp.asarray(ts), observer, options, span)
-    design.job(changed, jax.random.key(0), 2)  # checks the times against the precision
+    design.job(changed, any_key(), 2)  # checks the times against the precision
     condition = dataclasses.replace(condition, data=data, ts=ts)
     return Experiment(condition, design, loss, None, 1.0, paired, t0, columns)
 

@@ -7,6 +7,7 @@ tangent, and reverse mode replays.
 """
 
 import dataclasses
+import functools
 import math
 import re
 from typing import Any, NamedTuple
@@ -73,7 +74,8 @@ def run_differentiable(
     def run(arrays: tuple) -> Differentiated:
         own = eqx.combine(arrays, rest)[3] or plain
         outputs = _with_score(run_or_restart(job_for(arrays), own)[1], mode)
-        return Differentiated(outputs, jax.tree.map(jnp.zeros_like, _floats(outputs)))
+        drift = jax.tree.map(lambda x: _zeros(x.shape, x.dtype), _floats(outputs))
+        return Differentiated(outputs, drift)
 
     @own_settings()
     def rule(primals: tuple, tangents: tuple) -> tuple:
@@ -88,6 +90,13 @@ def run_differentiable(
     return run(arrays)
 
 
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Outside `jit`, `jnp.zeros` would compile a program for each shape."""
+    if is_traced(()):
+        return jnp.zeros(shape, dtype)
+    return jax.device_put(np.zeros(shape, dtype))
+
+
 def _floats(tree: Any) -> Any:
     return eqx.filter(tree, eqx.is_inexact_array)
 
@@ -100,8 +109,8 @@ def _with_score(outputs: Outputs, mode: Mode) -> Outputs:
     if saves is not None:
         first = jax.tree.leaves((saves.xc, saves.xd, saves.value))
         shape = first[0].shape[:2] if first else (len(final.t), 0)
-        saves = saves._replace(score=jnp.zeros(shape, final.t.dtype))
-    state = final.state._replace(score=jnp.zeros_like(final.t))
+        saves = saves._replace(score=_zeros(shape, final.t.dtype))
+    state = final.state._replace(score=_zeros(final.t.shape, final.t.dtype))
     return Outputs(saves, outputs.record, final._replace(state=state))
 
 
@@ -124,20 +133,11 @@ def _differentiate(
     for name in given:
         mode.check_argument(re.split(r"\W", name)[0])
     chosen, tangents = Chosen(tuple(given)), list(given.values())
-    scales = [scale_of(x) for x in chosen.get(job.problem)]
+    parameters = chosen.get(job.problem)
     live = {f"system.model.{name}": x for name, x in by_name(arrays[2]).items()}
-    size = sum(scale.size for scale in scales)
-    probe = probe_weights(size)
-    few = size <= most
-    rows = np.eye(size) if few else probe[None] / math.sqrt(size)
-    blocks = np.split(rows, np.cumsum([scale.size for scale in scales])[:-1], axis=1)
-    directions = [
-        block.reshape(len(rows), *scale.shape).astype(scale.dtype)
-        * scale
-        * (live.get(name, 1) != 0)
-        for name, block, scale in zip(chosen.names, blocks, scales, strict=True)
-    ]
-    settings = {"chosen": chosen, "n_watched": len(rows)}
+    few = sum(x.size for x in parameters) <= most
+    directions = _directions(parameters, [live.get(x) for x in chosen.names], few)
+    settings = {"chosen": chosen, "n_watched": len(directions[0])}
     first = _for_derivative(job, mode, directions=directions, **settings)
     sizes = (
         bytes_per_path(first.kernel, first.problem),
@@ -149,13 +149,9 @@ def _differentiate(
     )
     used, (outputs, columns) = run_or_restart(first, loop)
     outputs = _with_score(outputs, mode)
-
-    def combine(weights: Any) -> Outputs:
-        return jax.tree.map(lambda x: x @ jnp.asarray(weights, x.dtype), columns)
-
+    drift = _along_probe(columns)
     if few:
-        pairs = zip(tangents, scales, strict=True)
-        moved = combine(jnp.hstack([jnp.ravel(t / scale) for t, scale in pairs]))
+        moved = _along(columns, parameters, tangents)
     else:
 
         def setup(job: Job, directions: list) -> Job:
@@ -163,9 +159,40 @@ def _differentiate(
             return _for_derivative(job, mode, directions=directions, **settings)
 
         moved = _by_rerunning(job_for, setup, arrays, directions, tangents, outputs)
-    result = Differentiated(outputs, combine(probe if few else probe_weights(1)))
+    result = Differentiated(outputs, drift)
     zeros = no_tangent(result)
     return result, Differentiated(eqx.combine(moved, zeros.outputs), zeros.drift)
+
+
+# Outside `jit` each of JAX's operations would compile on its own, so these three are jitted.
+@functools.partial(jax.jit, static_argnums=2)
+def _directions(parameters: list[Array], live: list, each: bool) -> list[Array]:
+    """For each leaf, its part of a direction for `each` scalar, or of the probe alone."""
+    sizes = [x.size for x in parameters]
+    size = sum(sizes)
+    rows = np.eye(size) if each else probe_weights(size)[None] / math.sqrt(size)
+    blocks = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
+    return [
+        block.reshape(len(rows), *x.shape).astype(x.dtype)
+        * scale_of(x)
+        * (flags is None or flags != 0)
+        for block, x, flags in zip(blocks, parameters, live, strict=True)
+    ]
+
+
+@jax.jit
+def _along(columns: Outputs, parameters: list[Array], change: list[Array]) -> Outputs:
+    """How the outputs move with this change, given a column for each direction."""
+    pairs = zip(change, parameters, strict=True)
+    weights = jnp.hstack([jnp.ravel(dx / scale_of(x)) for dx, x in pairs])
+    return jax.tree.map(lambda x: x @ weights.astype(x.dtype), columns)
+
+
+@jax.jit
+def _along_probe(columns: Outputs) -> Outputs:
+    return jax.tree.map(
+        lambda x: x @ probe_weights(x.shape[-1]).astype(x.dtype), columns
+    )
 
 
 def _by_rerunning(

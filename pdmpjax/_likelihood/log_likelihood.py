@@ -132,6 +132,8 @@ def _checked(
     xp: Any = jnp if is_tracer((t0, times, channels, t1)) else np
     n_channels, dtype = problem.signature.n_channels, problem.signature.dtype
     times, t1 = xp.asarray(times, dtype), xp.asarray(t1, dtype)
+    if xp is jnp:  # or XLA would check constant times while it compiles, and slowly
+        times = lax.optimization_barrier(times)
     if channels is None and n_channels != 1:
         raise TypeError(f"The model has {n_channels} channels, so give `channels`.")
     channels = xp.zeros(times.shape, int) if channels is None else xp.asarray(channels)

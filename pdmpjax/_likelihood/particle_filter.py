@@ -39,7 +39,7 @@ from .._gradients.hoist import as_module, hoist
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
 from .._model.status import Status
-from .._run.describe import example_arguments
+from .._run.describe import any_key, example_arguments
 from .._run.lanes import Kernel
 from .._run.sweep import is_per_path
 from .._run.threads import Job
@@ -150,9 +150,12 @@ def particle_filter(
         t0 = anchor - burn_in
     job = job_for(t0=t0, t1=ts[-1], ts=ts)
     check_size(job)
-    rows = samples.filled(series, 1, jnp)
+    if is_tracer(series):
+        rows = samples.filled(series, 1, jnp)
+    else:
+        rows = jax.device_put(samples.filled(jax.device_get(series), 1))
     inputs = observer, own, job.problem.ts, rows
-    example = jnp.int32(0), *state[1:], jax.random.key(0, impl="threefry2x32")
+    example = np.int32(0), *state[1:], any_key()
 
     def bound(fn: Callable) -> Any:
         """`observe` may close over values that are being differentiated."""
@@ -171,7 +174,9 @@ def particle_filter(
     if not throw:
         return result
     result = raise_on_failure(result, ends, _KEEP_GOING)
-    return require(result, ~jnp.isnan(result.log_likelihood), LAW_GAVE_NAN)
+    value = result.log_likelihood
+    value = value if is_tracer(value) else np.asarray(value)
+    return require(result, value == value, LAW_GAVE_NAN)
 
 
 def _at_time(
@@ -197,10 +202,10 @@ def _run(
     """The solution holds only how each particle ended."""
     job = Job(Kernel(), problem, seed, count, None)
     scored = scored_paths(job, loop=Resampling(constant(log_weight)))
-    times = jnp.arange(problem.n_saves, dtype=jnp.int32)
+    times = np.arange(problem.n_saves, dtype=np.int32)
 
     def checked(path: Solution) -> Any:
-        key = jax.random.key(0, impl="threefry2x32")
+        key = any_key()
         return jax.vmap(breakable, (0, 0, 0, None))(times, path.xc, path.xd, key)
 
     status = status_if_differentiated(checked, scored)
@@ -209,41 +214,37 @@ def _run(
     return result, ends
 
 
+@jax.custom_jvp
+def _slope_of(x: Array) -> Array:
+    """Zero, with the derivative of `x`. Unless that is taken, `x` is never computed."""
+    return jnp.zeros_like(x)
+
+
+_slope_of.defjvps(lambda dx, _, x: dx)
+
+
 def _weigh(scored: Scored, log_weight: Any, seed: Seed, status: Array) -> FilterResult:
     paths, count = scored.paths, len(status)
     assert paths.ts is not None
-    parents: Any = paths.jumps
-
-    def one_time(inherited: Array, time: Count) -> tuple[Array, tuple]:
-        """`inherited` is zero, with the derivative of each ancestry's log-weights."""
-        state = jax.tree.map(lambda x: x[:, time], (paths.xc, paths.xd))
-        each = jax.vmap(log_weight, (None, 0, 0, 0))
-        keys = noise_keys(seed, time, count)
-        logs = lax.stop_gradient(each(time, *state, keys))
-        # Only the particles that go on are differentiated: the others may give NaN.
-        chosen = parents[:, time]
-        state = jax.tree.map(lambda x: x[chosen], state)
-        kept = each(time, *state, keys[chosen])
-        gain = jnp.where(jnp.isfinite(kept), kept - lax.stop_gradient(kept), 0)
-        total = jax.nn.logsumexp(logs)
-        ess = jnp.where(
-            total == -jnp.inf, 0, jnp.exp(2 * total - jax.nn.logsumexp(2 * logs))
-        )
-        return inherited[chosen] + gain, (total - np.log(count), ess, state)
-
+    record: Any = paths.jumps
+    parents, log_means, ess = constant(record)
     times = jnp.arange(len(paths.ts), dtype=jnp.int32)
-    inherited, (totals, ess, state) = lax.scan(
-        one_time, jnp.zeros_like(paths.t_final), times
-    )
-    slope = jnp.mean(inherited + scored.final_score[parents[:, -1]])
+    state = jax.tree.map(lambda x: x[parents.T, times], (paths.xc, paths.xd))
+
+    def one_time(inherited: Array, time: Count) -> tuple[Array, None]:
+        """Add this time's log-weight to those of each particle's ancestors."""
+        # Only the particles that go on are differentiated: the others may give NaN.
+        chosen, now = parents[time], jax.tree.map(lambda x: x[:, time], state)
+        keys = noise_keys(seed, time, count)[chosen]
+        kept = jax.vmap(log_weight, (None, 0, 0, 0))(time, *now, keys)
+        return inherited[chosen] + jnp.where(jnp.isfinite(kept), kept, 0), None
+
+    inherited, _ = lax.scan(one_time, jnp.zeros_like(paths.t_final), times)
+    slope = _slope_of(jnp.mean(inherited + scored.final_score[parents[-1]]))
     sound = jnp.all(status == int(Status.OK))
     value, ess, (xc, xd) = jax.tree.map(
         lambda x: jnp.where(sound, x, missing(x.dtype)),
-        (
-            totals.sum() + slope,
-            ess,
-            jax.tree.map(lambda x: x.swapaxes(0, 1), constant(state)),
-        ),
+        (log_means.sum() + slope, ess, constant(state)),
     )
     return FilterResult(
         value * jnp.where(sound, 1, jnp.nan), paths.ts, xc, xd, ess, status

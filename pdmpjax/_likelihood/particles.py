@@ -7,7 +7,7 @@ it. A copy gets a new seed and a new wait, which is exact since waits have no me
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,13 +31,23 @@ from .._run.width import why_large
 from .._xla.compile import compiled
 from .._xla.private import any_in_batch, is_tracer
 
+Weights = Float[Array, " particles"]
+
 # The particles are checked for their end after so many passes.
 _PASSES = 4
 
 
+class Generations(NamedTuple):
+    """What resampling found at each time."""
+
+    parents: Int[Array, "times particles"]  # the particle that each next one copies
+    log_mean: Float[Array, " times"]  # of the weights
+    ess: Float[Array, " times"]
+
+
 class Resampling(eqx.Module):
-    """Runs a job. Its saves are the particles before resampling, and its record says
-    which of them each next particle is a copy of."""
+    """Runs a job. Its saves are the particles before resampling, and its record is
+    their `Generations`."""
 
     log_weight: Callable  # of (index of the time, xc, xd, key)
 
@@ -80,27 +90,29 @@ def _all_times(
             state.xc, state.xd, noise_keys(seed, time, count)
         )
         u = draws.uniform(draws.derive(seed, Stream.CHANNEL, time), ts.dtype)
+        weights, log_mean, ess = _weights(logs)
         # After a failure nothing moves, so that its cause stays in sight.
-        parents = jnp.where(sound, _systematic(logs, u), index)
+        parents = jnp.where(sound, _systematic(weights, u), index)
         onward = draws.derive(seed, Stream.WAIT, time)
-        return _renewed(kernel.take(lanes, parents), onward, sound), (final, parents)
+        lanes = _renewed(kernel.take(lanes, parents), onward, sound)
+        return lanes, (final, Generations(parents, log_mean, ess))
 
     lanes = over_lanes(
         functools.partial(start_lanes, kernel, until(jnp.int32(0)), seed), index
     )
-    _, (finals, parents) = lax.scan(
-        one_time, lanes, jnp.arange(len(ts), dtype=jnp.int32)
-    )
+    times = jnp.arange(len(ts), dtype=jnp.int32)
+    _, (finals, generations) = lax.scan(one_time, lanes, times)
 
-    def outputs(finals: Any, parents: Any) -> Outputs:
+    def outputs(finals: Any, record: Any) -> Outputs:
         saves = jax.tree.map(lambda x: x.swapaxes(0, 1), finals.state)
-        return Outputs(saves, parents, jax.tree.map(lambda x: x[-1], finals))
+        return Outputs(saves, record, jax.tree.map(lambda x: x[-1], finals))
 
-    value = outputs(_value(finals), parents.T)
-    return (
-        Dual(value, outputs(finals.tangent, None))
-        if isinstance(finals, Dual)
-        else value
+    if not isinstance(finals, Dual):
+        return outputs(finals, generations)
+    still = jnp.zeros((len(ts), kernel.n_tangents), ts.dtype)
+    return Dual(
+        outputs(finals.value, generations),
+        outputs(finals.tangent, generations._make((None, still, still))),
     )
 
 
@@ -117,16 +129,28 @@ def _run_to_end(kernel: Kernel, problem: Problem, index: Array, lanes: Any) -> t
     return lanes, kernel.final(problem, index, lanes)
 
 
-def _systematic(
-    logs: Float[Array, " particles"], u: Scalar
-) -> Int[Array, " particles"]:
-    """Each particle gets its expected number of copies, rounded up or down."""
-    top, count = logs.max(), len(logs)
+def _weights(logs: Weights) -> tuple[Weights, Scalar, Scalar]:
+    """Over the largest, and equal if none is a number. Also `log_mean` and `ess`."""
+    top = logs.max()
     weights = jnp.where(jnp.isfinite(top), jnp.exp(logs - top), 1)
+    total = weights.sum()
+    ess = jnp.where(top == -jnp.inf, 0, total**2 / jnp.square(weights).sum() + 0 * top)
+    return weights, top + jnp.log(total / len(logs)), ess
+
+
+def _systematic(weights: Weights, u: Scalar) -> Int[Array, " particles"]:
+    """Each particle gets its expected number of copies, rounded up or down.
+
+    Copy j is of the particle whose share of the total holds (j + u) / count. So each
+    particle marks its first copy, and the marks are filled forward.
+    """
+    count = len(weights)
     # A parallel sum may rise by a rounding at a particle of no weight.
     sums = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    places = (jnp.arange(count) + u) / count * sums[-1]
-    return jnp.searchsorted(sums, jnp.minimum(places, sums[-1])).astype(jnp.int32)
+    ends = jnp.floor(sums / sums[-1] * count - u).astype(jnp.int32) + 1
+    firsts = jnp.where(sums[:-1] == sums[-1], count, ends[:-1])
+    marks = jnp.zeros(count, jnp.int32).at[firsts]
+    return lax.cummax(marks.max(jnp.arange(1, count, dtype=jnp.int32), mode="drop"))
 
 
 def _renewed(lanes: Any, seed: Seed, goes_on: Flag) -> Any:

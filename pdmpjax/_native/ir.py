@@ -122,7 +122,10 @@ def place_pure(new: Instruction, meaning: object) -> Instruction:
     Equal instructions may differ in `meaning`, since LLVM's integers have no sign.
     """
     key, region = (new.text, meaning, *new.operands), _local.function.region
-    needed = max((x.region.depth for x in new.operands if x.region), default=0)
+    needed = 0
+    for x in new.operands:
+        if x.region and x.region.depth > needed:
+            needed = x.region.depth
     outer = region
     while outer and outer.depth >= needed:
         if found := outer.written.get(key):

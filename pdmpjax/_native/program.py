@@ -67,6 +67,13 @@ class Program:
         )
 
     @functools.cached_property
+    def float_bytes(self) -> int:
+        """The size of its largest floats."""
+        own = (x.dtype for step in self.steps for x in step.outputs)
+        inner = (x.float_bytes for step in self.steps for x in step.programs)
+        return 8 if np.float64 in own else max(inner, default=4)
+
+    @functools.cached_property
     def cost(self) -> float:
         """Roughly how many operations it takes."""
         return sum(

@@ -30,7 +30,8 @@ _CALLS = {
 _IDENTITIES = frozenset(
     """
     copy device_put name nonbatchable nondifferentiable_backward nontraceable
-    optimization_barrier pdmpjax_pin pvary random_clone stage stop_gradient
+    optimization_barrier pdmpjax_pin pdmpjax_probe pvary random_clone
+    stage stop_gradient
     """.split()  # noqa: SIM905
 )
 # Beyond these, XLA's libraries are faster than the plain loops here.

@@ -99,18 +99,24 @@ def named(dtype: np.dtype, width: int, text: str) -> Value:
 
 
 def constant(number: float, dtype: np.dtype) -> Value:
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            number = float(dtype.type(number))
-        text = "0x" + struct.pack(">d", number).hex()
-    else:
-        n_bits = 1 if dtype == BOOL else 8 * dtype.itemsize
-        lowest = -(2 ** (n_bits - 1)) if dtype.kind == "i" else 0
-        number = (int(number) - lowest) % 2**n_bits + lowest
-        text = str(number)
+    # -0.0 equals 0.0, so the cache gets the sign too.
+    number, text = _literal(number, math.copysign(1, number), dtype)
     value = named(dtype, 1, text)
     value.known = number
     return value
+
+
+@functools.lru_cache(4096)
+def _literal(number: float, _sign: float, dtype: np.dtype) -> tuple[float, str]:
+    """The number as this dtype holds it, and as LLVM writes it."""
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            number = float(dtype.type(number))
+        return number, "0x" + struct.pack(">d", number).hex()
+    n_bits = 1 if dtype == BOOL else 8 * dtype.itemsize
+    lowest = -(2 ** (n_bits - 1)) if dtype.kind == "i" else 0
+    number = (int(number) - lowest) % 2**n_bits + lowest
+    return number, str(number)
 
 
 def widen(x: Value, width: int) -> Value:

@@ -1,9 +1,13 @@
-"""Finding out why a path stopped. It is costly, so the loops ask now and then."""
+"""Finding out why a path stopped. It is costly, so the loops ask now and then.
+
+It seldom runs, so it is written with `lax.map`, whose code is short to compile.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._core.parts import Count, Flag, Parts, Scalar, add_up, all_finite, constant
@@ -71,7 +75,7 @@ def _judge_rates(problem: Problem, path: Path) -> tuple[Count, Scalar]:
         return jnp.hstack(channels), jnp.array([-jnp.inf, *excesses], t.dtype).max()
 
     signs = jnp.array([[0, 0], [1, 1], [-1, -1], [1, -1], [-1, 1]], path.t.dtype)
-    near, excess = jax.vmap(rates_near)(signs)
+    near, excess = lax.map(rates_near, signs)
     rounding = 4 * problem.eps * jnp.maximum(near[0].sum(), _usual_rate(problem, path))
     status = _first_cause(
         (~jnp.isfinite(near[0].sum()), Status.RATE_NOT_FINITE),
@@ -153,8 +157,8 @@ def _why_stuck(problem: Problem, path: Path) -> Count:
 
     tick = problem.eps * jnp.maximum(jnp.abs(path.t), age) + stepper.dt
     tick = jnp.where(path.status == STUCK, tick, 0)
-    flow_nan, flow_bad, rate_bad, total = jax.vmap(look)(
-        tick * jnp.array([0, 16, 1024], tick.dtype)
+    flow_nan, flow_bad, rate_bad, total = lax.map(
+        look, tick * np.array([0, 16, 1024], tick.dtype)
     )
     limit = float(jnp.finfo(age.dtype).max) ** 0.25
     huge = jnp.greater(add_up(jnp.abs(part) for part in path.xc), limit)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._core import rates
@@ -75,11 +76,14 @@ class Stiffness(Feature):
 def is_held_back(problem: Problem, path: Path) -> tuple[Flag, Flag]:
     """Whether stability limits an explicit solver, and whether by far and for long."""
     mode, dt = _generic(path.xc), path.get(Stepper).recent_dt
-    _, speeds = lax.scan(
-        lambda mode, _: _turn(problem, path, mode), mode, length=_TURNS
-    )
+
+    def turn(mode: Parts, _: None) -> tuple[Parts, Scalar]:
+        mode, speed = _turn(problem, path, mode)
+        return mode, jnp.log(speed)
+
+    _, logs = lax.scan(turn, mode, length=_TURNS)
     # A pair of complex modes makes the estimates alternate.
-    speed = jnp.exp(jnp.log(speeds[_TURNS // 2 :]).mean())
+    speed = jnp.exp(logs[_TURNS // 2 :].mean())
     limited = (speed * dt > _STABILITY_LIMIT) & (speed * dt < _FAR)
     rate = rates.checked(problem, path)[1].intensity
     is_far = (speed > _FAR * rate) & (speed * (problem.t1 - path.t) > _LONG)
@@ -127,6 +131,6 @@ def _turn(problem: Problem, path: Path, mode: Parts) -> tuple[Parts, Scalar]:
 def _generic(xc: Parts) -> Parts:
     """A vector with some of every mode in it. 2.4 is the golden angle."""
     return tuple(
-        jnp.cos(k + 2.4 * jnp.arange(x.size, dtype=x.dtype)).reshape(x.shape)
+        jnp.asarray(np.cos(k + 2.4 * np.arange(x.size)).reshape(x.shape), x.dtype)
         for k, x in enumerate(xc)
     )

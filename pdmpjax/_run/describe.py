@@ -10,8 +10,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._core.draws import Seed, Stream, key_for
+from .._core.draws import Seed
 from .._core.events import possible_jumps
 from .._core.initial import Start
 from .._core.parts import Layout, is_float
@@ -91,7 +92,7 @@ def _reading(system: System, t: Any, xc: Any, xd: Any, past: Any = None) -> dict
         else:
             probes |= {(name, Kind.OPAQUE, STATE)} if found else set()
             unreadable.add(name)
-    jumps = possible_jumps(system, lambda _: key_for(_any_seed(), Stream.JUMP, 0))
+    jumps = possible_jumps(system, lambda _: any_key())
     for kind, jump in jumps.items() if system.signature.dtype == np.float32 else ():
         if not _has_slope(
             lambda x, j=jump: walk.read(Plain(), j, t, x, xd, jnp.int32(0)), xc
@@ -125,19 +126,23 @@ def _any_seed() -> Seed:
     return jnp.uint32(0), jnp.uint32(0)
 
 
+def any_key() -> PRNGKeyArray:
+    """For a trace that only asks for shapes. Making it compiles nothing."""
+    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+
+
 def example_arguments(signature: Signature) -> dict[str, tuple]:
     """Arguments of the right shapes for each method that a run may call."""
 
     def zeros(shapes: Any, *lead: int) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros((*lead, *x.shape), x.dtype), shapes)
+        own = jax.tree.map(lambda x: np.zeros((*lead, *x.shape), x.dtype), shapes)
+        return jax.device_put(own)
 
-    t, shapes = (
-        jnp.zeros((), signature.dtype),
-        (signature.xc.shapes, signature.xd.shapes),
-    )
+    t, index = jax.device_put((np.zeros((), signature.dtype), np.int32(0)))
+    shapes = signature.xc.shapes, signature.xd.shapes
     state = (t, *zeros(shapes))
     past = (Past(*zeros(shapes, signature.n_lags)),) if signature.n_lags else ()
-    firing = (*state, jnp.int32(0), key_for(_any_seed(), Stream.JUMP, 0))
+    firing = (*state, index, any_key())
     return {
         **dict.fromkeys(("initial_state", "scheduled_times", "lags"), ()),
         **dict.fromkeys(("boundaries", "ends", "rate_bound"), state),

@@ -18,8 +18,9 @@ from .._core.path import STIFF
 from .._core.problem import Problem
 from .._native.call import report
 from .._xla.backend import device, on_cpu
-from .._xla.compile import SPLITTING_PASS, compiled
+from .._xla.compile import SPLITTING_PASS, compiled, traced_once
 from .._xla.devices import for_cpu_threads, on_one_device, unplaced
+from .._xla.private import outside_transformations
 from .._xla.resources import n_threads
 from .._xla.settings import for_threads
 from . import lanes
@@ -72,10 +73,13 @@ class _Run:
         self.size = math.ceil(share / turns)
         self.inputs = unplaced((job.kernel, job.problem, job.seed))
         with on_one_device(self.devices[0]):
-            plan = compiled(lanes.plan_pool, outermost=False)
             batch = Batch(self.inputs[2], np.int32(0), np.int32(0))
-            self.plan = plan(*self.inputs[:2], batch, self.capacity, job.n_lanes)
+            self.plan = traced_once(
+                lanes.plan_pool, *self.inputs[:2], batch, self.capacity, job.n_lanes
+            )
         report(self.plan.why_xla, logging.DEBUG)
+        # So few that they end soon. A native pool is small, and so are its paths.
+        self.first_rounds = 4 if self.plan.why_xla else 256
 
     def new_pool(self) -> Pool:
         return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, filled_view)
@@ -94,7 +98,7 @@ class _Run:
         if self.stop.is_set():
             return
         count = min(self.size, self.job.n_paths - first)
-        rounds, self.finished[first] = 4, 0
+        rounds, self.finished[first] = self.first_rounds, 0
         own = self.devices[first // self.size % len(self.devices)]
         with jax.default_device(own):
             now = pool or self.new_pool()
@@ -111,7 +115,7 @@ class _Run:
 
     def all_batches(self, deliver: Deliver) -> None:
         # Compile once, not in every thread.
-        with on_one_device(self.devices[0]):
+        with on_one_device(self.devices[0]), outside_transformations():
             pool, _ = self.advance(0, 0, self.new_pool(), 0)
         run = for_threads(self.batch)
         bar = progress_bar(self.job.n_paths, "path", self.job.progress)

@@ -1,8 +1,9 @@
 """Compiling the loops."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ import jax
 from .backend import is_xla_forced, on_cpu
 from .caches import count_program
 from .settings import own_settings
+
+T = TypeVar("T")
 
 # XLA accepts options on the outermost `jit` only.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -25,7 +28,29 @@ def compiled(
     """`without` names passes of XLA to leave out."""
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": without} if without else {})
     wanted = options.items() if outermost and on_cpu() else ()
-    return _jitted(fn, donate, tuple(filter(_is_known, wanted)), is_xla_forced())
+    return _jitted(fn, donate, _known(tuple(wanted)), is_xla_forced())
+
+
+def traced_once(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, which gives no array. It is remembered as by `jit`, and not compiled."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    static = _Static((fn, tuple(leaves), structure, is_xla_forced()))
+    with own_settings():
+        return _trace.eval_shape(arrays, static).value
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    value: Any
+
+
+@jax.jit
+def _trace(arrays: tuple, static: _Static) -> _Static:
+    count_program()
+    fn, leaves, structure, _ = static.value
+    return _Static(fn(*eqx.combine(arrays, structure.unflatten(leaves))))
 
 
 @functools.cache
@@ -42,10 +67,11 @@ def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: bool) -> Calla
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
     """The options only tune, so one that XLA has dropped is left out."""
     try:
-        jax.jit(lambda: None).lower().compile(dict([option]))
+        if options:
+            jax.jit(lambda: None).lower().compile(dict(options))
     except (RuntimeError, TypeError, ValueError):
-        return False
-    return True
+        return tuple(x for x in options if len(options) > 1 and _known((x,)))
+    return options

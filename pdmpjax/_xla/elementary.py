@@ -69,7 +69,9 @@ def log_of_normal(x: Reals) -> Reals:
     m = lax.bitcast_convert_type(bits - (k << _MANTISSA), np.float64)
     s = (m - 1) / (m + 1)
     artanh_tail = _polynomial([2 / n for n in range(3, 23, 2)], s * s)
-    return k.astype(np.int32).astype(x.dtype) * math.log(2) + (2 * s + s * s * s * artanh_tail)
+    return k.astype(np.int32).astype(x.dtype) * math.log(2) + (
+        2 * s + s * s * s * artanh_tail
+    )
 
 
 @jax.custom_jvp

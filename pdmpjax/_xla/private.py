@@ -8,7 +8,8 @@ import equinox.internal as eqxi
 import jax
 import jax.core
 import jax.numpy as jnp
-from jax._src import config
+import numpy as np
+from jax._src import config, core
 from jax._src import mesh as mesh_module
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import (
@@ -34,7 +35,17 @@ def is_tracer(tree: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     """Whether the caller is inside `jit`, or `tree` is being transformed."""
-    return is_tracer((jax.device_put(0), tree))
+    return is_tracer(tree) or is_tracer(_probe_p.bind(np.int32(0)))
+
+
+def outside_transformations() -> contextlib.AbstractContextManager:
+    """As in a new thread. No tracer may be used inside."""
+    return core.eval_context()
+
+
+def as_jax_array(value: Any) -> Array:
+    """`jnp.asarray`, which outside `jit` would compile a program for each shape."""
+    return jnp.asarray(value) if is_traced(value) else jax.device_put(value)
 
 
 def settings_of_thread() -> list[tuple[Callable, Any]]:
@@ -133,6 +144,10 @@ def identity_primitive(name: str, on_cpu: Callable) -> Primitive:
     mlir.register_lowering(primitive, lambda _, *xs: xs)
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")
     return primitive
+
+
+# It gives a tracer inside `jit`, and costs far less than any of JAX's own operations.
+_probe_p = identity_primitive("pdmpjax_probe", on_cpu=lambda *xs: xs)
 
 
 def linear_map(

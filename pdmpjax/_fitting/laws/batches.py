@@ -10,11 +10,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._native.call import natively, side_by_side
 from ..._xla.compile import compiled
+from ..._xla.private import any_in_batch
 from ..gradient import Batch, live
 from ..objective import Health, Objective, health_of, key_of, scored_run
 from ..parameters import Free, flat_of, free_of
-from .rows import Block, RowEstimates, Rows, log_probs, relative
+from .rows import Block, RowEstimates, Rows, relative, row_log_probs
 
 
 class _States(NamedTuple):
@@ -137,7 +139,11 @@ def _is_float(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def _block(
+def _block(*arguments: Any) -> RowEstimates:
+    return natively(lambda: _rows_of_block(*arguments))
+
+
+def _rows_of_block(
     objective: Objective,
     free: Free,
     key: PRNGKeyArray,
@@ -152,33 +158,39 @@ def _block(
     )
     key = jax.random.fold_in(key_of(key, place), 1)
 
-    def logs_at(flat: Array, floats: list) -> Array:
-        moved = iter(floats)
-        state = structure.unflatten(
-            [next(moved) if _is_float(x) else x for x in leaves]
-        )
-        model = design.changed(objective.parameters.model(unflatten(flat)))
-        return log_probs(design.observer, model, design.times, state, block, key)
+    def one_row(row: tuple, power: Array) -> RowEstimates:
+        def logs_at(flat: Array, floats: list) -> Array:
+            moved = iter(floats)
+            state = structure.unflatten(
+                [next(moved) if _is_float(x) else x for x in leaves]
+            )
+            model = design.changed(objective.parameters.model(unflatten(flat)))
+            setting = design.observer, model, design.times, block.time
+            return row_log_probs(*setting, state, key, row)
 
-    floats = [x for x in leaves if _is_float(x)]
-    logs, push = jax.linearize(logs_at, flat, floats)
-    powers = powers.astype(logs.dtype)[:, None]
-    raised, total, shares = _log_mean(powers * logs)
-    plain = lax.cond(jnp.all(powers == 1), lambda: raised, lambda: _log_mean(logs)[0])
-    if states.tangents is None:
-        return RowEstimates(plain, raised, total, jnp.zeros((len(total), len(flat))))
-    tangents, scores = jax.tree.map(
-        lambda x: x[:, block.time], (states.tangents, states.scores)
-    )
-    moves = jax.vmap(push)(jnp.eye(len(flat), dtype=flat.dtype), tangents)
-    # The other paths' mean is the baseline of the score.
-    scores = (scores - scores.mean(1, keepdims=True)) / (1 - 1 / objective.n_paths)
-    moves = jnp.where(shares > 0, shares * (powers * moves + scores[:, None]), 0)
-    return RowEstimates(plain, raised, total, (moves.sum(2) / total).T)
+        logs, push = jax.linearize(logs_at, flat, [x for x in leaves if _is_float(x)])
+        power = power.astype(logs.dtype)
+        raised, total, shares = _log_mean(power * logs)
+        is_raised = any_in_batch(power != 1)
+        plain = lax.cond(is_raised, lambda: _log_mean(logs)[0], lambda: raised)
+        if scores is None:
+            return RowEstimates(plain, raised, total, jnp.zeros(len(flat)))
+        moves = jax.vmap(push)(jnp.eye(len(flat), dtype=flat.dtype), tangents)
+        moves = jnp.where(shares > 0, shares * (power * moves + scores), 0)
+        return RowEstimates(plain, raised, total, moves.sum(1) / total)
+
+    tangents = scores = None
+    if states.tangents is not None:
+        tangents, scores = jax.tree.map(
+            lambda x: x[:, block.time], (states.tangents, states.scores)
+        )
+        # The other paths' mean is the baseline of the score.
+        scores = (scores - scores.mean(1, keepdims=True)) / (1 - 1 / objective.n_paths)
+    return side_by_side(one_row)((block.values, block.present), powers)
 
 
 def _log_mean(logs: Array) -> tuple[Array, Array, Array]:
     """Also the sum and its terms, in units of the largest."""
     top, shares = relative(logs)
-    total = jnp.maximum(shares.sum(1), 1)
-    return top + jnp.log(total / logs.shape[1]), total, shares
+    total = jnp.maximum(shares.sum(), 1)
+    return top + jnp.log(total / len(logs)), total, shares

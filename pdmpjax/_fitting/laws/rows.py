@@ -5,6 +5,7 @@ Equal rows are taken once. Rows go in blocks of one size, and apart from the sim
 so that other data need no new compilation.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -78,31 +79,29 @@ def distinct_rows(samples: Samples) -> Rows:
     return Rows(blocks, which, np.concatenate(points), typical)
 
 
-def log_probs(
+def row_log_probs(
     observer: Observer,
     model: PDMP,
     ts: Array,
+    time: Int[Array, ""],
     states: Any,
-    block: Block,
     key: PRNGKeyArray,
-) -> Float[Array, "rows paths"]:
-    """`states` are `(xc, xd)` at the block's time."""
+    row: tuple,
+) -> Float[Array, " paths"]:
+    """`states` are each path's `(xc, xd)` at `ts[time]`."""
     n_paths = len(jax.tree.leaves(states)[0])
-    keys = jax.random.split(jax.random.fold_in(key, block.time), n_paths)
+    keys = jax.random.split(jax.random.fold_in(key, time), n_paths)
 
-    def one(row: tuple, state: tuple, key: PRNGKeyArray) -> Array:
-        return observer.log_prob(model, (ts[block.time], *state), key, row)
+    def one(state: tuple, key: PRNGKeyArray) -> Array:
+        return observer.log_prob(model, (ts[time], *state), key, row)
 
-    over_paths = jax.vmap(one, (None, 0, 0))
-    return jax.vmap(over_paths, (0, None, None))(
-        (block.values, block.present), states, keys
-    )
+    return jax.vmap(one)(states, keys)
 
 
-def relative(logs: Float[Array, "rows paths"]) -> tuple[Array, Array]:
+def relative(logs: Float[Array, "*rows paths"]) -> tuple[Array, Array]:
     """Each row's largest log-probability, and its probabilities over that one."""
-    top = lax.stop_gradient(logs.max(1))
-    return top, jnp.exp(logs - jnp.where(top == -jnp.inf, 0, top)[:, None])
+    top = lax.stop_gradient(logs.max(-1))
+    return top, jnp.exp(logs - jnp.where(top == -jnp.inf, 0, top)[..., None])
 
 
 def mean_loss(
@@ -120,7 +119,10 @@ def mean_loss(
 
     def total(block: Block) -> Scalar:
         states = jax.tree.map(lambda x: x[:, block.time], (paths.xc, paths.xd))
-        top, shares = relative(log_probs(observer, model, ts, states, block, key))
+        own = functools.partial(
+            row_log_probs, observer, model, ts, block.time, states, key
+        )
+        top, shares = relative(jax.vmap(own)((block.values, block.present)))
         mean = shares @ weights(score[:, block.time])
         reached = top != -jnp.inf
         logs = jnp.where(reached, top + jnp.log(jnp.where(reached, mean, 1)), 0)

@@ -18,6 +18,7 @@ from ..arrays import (
     zeros,
 )
 from ..flow import Values, active_lanes, count, fold, in_chunks, repeat, when
+from ..machine import Target
 from ..memory import Storage
 from ..program import CALL, Program, varying_outputs
 from ..values import Value, any_lane, equal, maximum, minimum
@@ -27,7 +28,7 @@ from .site import Rule, Site
 
 # A branch of up to so many operations costs less to compute than to skip.
 _CHEAP_BRANCH = 8
-_SHORT = 5000
+_SHORT = 1600
 
 
 def _varying(site: Site) -> Sequence[bool]:
@@ -176,18 +177,22 @@ def _call(site: Site, *arrays: Array) -> Sequence[Array]:
                 _put_part(whole, i, part)
 
     if takes_lanes:
-        in_chunks(n, n_lanes(program, function.target.most_lanes), members)
+        in_chunks(n, n_lanes(program, function.target), members)
     else:
         count(n, lambda i, _: members(i))
     return results
 
 
-def n_lanes(program: Program, most: int) -> int:
-    """A short program mostly waits for its own results, and more lanes fill the wait.
+def n_lanes(program: Program, target: Target) -> int:
+    """Enough to fill two registers, so that one works while the other waits.
 
-    A long one would leave the cache, and in a while loop all wait for the slowest.
+    With one register the gene of the catalog takes 1.6 times as long. Four gain a sixth
+    for a short program, and lose a third once the code outgrows the processor's cache
+    of instructions.
     """
-    return most if program.length <= _SHORT and not program.has_while else most // 2
+    is_short = program.length <= _SHORT and not program.has_while
+    is_wide = is_short or program.float_bytes == 4
+    return target.most_lanes if is_wide else target.most_lanes // 2
 
 
 def most_unrolled(program: Program) -> int:
