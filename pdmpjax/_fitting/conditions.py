@@ -64,7 +64,7 @@ class Design(eqx.Module):
         return jnp.asarray(self._numbers()[0])
 
     def _numbers(self) -> tuple[Any, Any]:
-        """The times and the start. In NumPy if they are known, which compiles nothing."""
+        """The times and the start. If known, in NumPy, which compiles nothing."""
         xp: Any = jnp if is_tracer((self.ts, self.span)) else np
         ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
         return xp.where(ts == np.inf, end, ts), t0

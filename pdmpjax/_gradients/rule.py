@@ -164,10 +164,10 @@ def _differentiate(
     return result, Differentiated(eqx.combine(moved, zeros.outputs), zeros.drift)
 
 
-# Outside `jit` each of JAX's operations would compile on its own, so these three are jitted.
+# These three are jitted, or each of their operations would compile on its own.
 @functools.partial(jax.jit, static_argnums=2)
 def _directions(parameters: list[Array], live: list, each: bool) -> list[Array]:
-    """For each leaf, its part of a direction for `each` scalar, or of the probe alone."""
+    """Leaf by leaf, a direction for `each` scalar, or else the probe alone."""
     sizes = [x.size for x in parameters]
     size = sum(sizes)
     rows = np.eye(size) if each else probe_weights(size)[None] / math.sqrt(size)

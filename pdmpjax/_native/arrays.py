@@ -178,7 +178,8 @@ class Grid(Array):
             # Where the grid was made, so that the copy serves every later use.
             with ir.setting(**self._home):
                 self._in_memory = copy_of(self)
-            self._in_memory.storage.is_shared = False  # it is filled before its turn
+            # It is filled before its turn.
+            self._in_memory.storage.keep_during(0, math.inf)
         return self._in_memory.at(index)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._xla import backend
+from .._xla.caches import collector_paused
 from .._xla.custom_call import program_primitive, with_constants_as_inputs
 from . import function, handler, machine
 from .ir import Unsupported
@@ -20,7 +21,7 @@ from .reader import is_key, read
 T = TypeVar("T")
 
 _log = logging.getLogger("pdmpjax")
-# By the digest of their text, so that a program that is traced anew is not compiled anew.
+# By the digest of their text, so that tracing anew need not compile anew.
 _compiled = weakref.WeakValueDictionary[bytes, handler.Code]()
 
 
@@ -87,7 +88,7 @@ def as_one_program(fn: Callable[[], T]) -> T:
 
 
 def side_by_side(fn: Callable, out_axes: Any = 0) -> Callable:
-    """`jax.vmap(fn)`. In native code, `fn` is traced for one member, and keeps its branches."""
+    """`jax.vmap(fn)`. Native code traces `fn` for one member, and keeps branches."""
     if not backend.is_native():
         return jax.vmap(fn, out_axes=out_axes)
     return jax.vmap(lambda *args: as_one_program(lambda: fn(*args)), out_axes=out_axes)
@@ -138,7 +139,8 @@ def _take_over(
     try:
         if reason:
             raise Unsupported(reason)
-        module = function.write(whole, machine.host())
+        with collector_paused():
+            module = function.write(whole, machine.host())
     except Unsupported as refusal:
         return report(str(refusal))
     code, dtypes = _load(module.text), [x.aval.dtype for x in jaxpr.outvars]

@@ -77,11 +77,15 @@ def when(
 
 
 def repeat(
-    first: Values, goes_on: Callable[[Values], Value], step: Callable[[Values], Values]
+    first: Values,
+    goes_on: Callable[[Values], Value],
+    step: Callable[[Values], Values],
+    length: int | None = None,
 ) -> list[Value]:
     """A while loop. A value that will differ by lane must do so in `first`."""
     starts = [_for_phi(x, x.width) for x in first]
     loop = ir.Loop(ir.current().region)
+    loop.start, loop.length = ir.current().n_instructions, length
     loop.phis = phis = [_phi(x, loop, loop.body) for x in starts]
     with ir.setting(region=loop.body):
         state = list(map(_from_phi, phis, first))
@@ -106,6 +110,7 @@ def count(
         [constant(0, INDEX), *first],
         lambda state: state[0] < n,
         lambda state: [state[0] + 1, *(step(state[0], state[1:]) or ())],
+        n,
     )[1:]
 
 

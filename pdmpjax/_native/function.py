@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from . import ir
 from .arrays import Array, Buffer, Grid, indices, is_small
+from .fusion import fuse_loops
 from .interpreter import Frame
 from .machine import Target
 from .memory import Storage, share_scratch
@@ -15,10 +16,12 @@ ENTRY = "run"
 _DATA_OFFSET = 24
 
 # XLA runs its code with subnormal numbers flushed to zero. A large frame touches each
-# page in turn, so that it cannot step over the guard at the end of the stack.
+# page in turn, so that it cannot step over the guard at the end of the stack. It is
+# aligned, or registers that are spilled to it would straddle cache lines.
 _ATTRIBUTES = (
     'nounwind "denormal-fp-math"="preserve-sign" "probe-stack"="inline-asm" '
-    '"prefer-vector-width"="512" "min-legal-vector-width"="512" "no-builtins"'
+    'alignstack(64) "stackrealign" "no-builtins" '
+    '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
 )
 
 
@@ -71,14 +74,20 @@ def write(program: Program, target: Target) -> Module:
                 if source is None and not x.storage.pointer.text:
                     x.storage.lies_at(f"%result{k}")
                     continue
-                if source is not None and source not in aliases and x.storage.version:
-                    if inputs[source].shape == x.shape:
-                        aliases[source] = k
-                        continue
+                is_updated = source not in aliases and x.storage.version
+                if (
+                    source is not None
+                    and is_updated
+                    and inputs[source].shape == x.shape
+                ):
+                    aliases[source] = k
+                    continue
             _buffer(variable, f"%result{k}").copy_from(x)
     spoiled = [k for x, k in given.items() if x.version and k not in aliases]
     aliases |= {k: len(outputs) + i for i, k in enumerate(spoiled)}
     last = len(outputs) + len(spoiled)
+    needed = ir.needed_by(function.effects)
+    fuse_loops(function, needed)
     unplaced = [x for x in function.storages if not x.pointer.text]
     scratch_bytes = share_scratch(unplaced, f"%result{last}")
     lines = [
@@ -87,7 +96,7 @@ def write(program: Program, target: Target) -> Module:
         *(_data("operand", k) for k in range(len(inputs))),
         *(_data("result", k) for k in range(last + 1)),
         "br label %entry",
-        ir.body_text(function),
+        ir.body_text(function, needed),
         "}",
     ]
     return Module("\n".join(lines), aliases, spoiled, scratch_bytes)

@@ -1,9 +1,9 @@
 """The one foreign function that XLA knows, and the code that is loaded for it to call.
 
 A call's last operand is its own machine code, behind a digest of it. The handler looks
-the digest up in a linked list of what is loaded. So a compiled program holds no address,
-and JAX's compilation cache may keep it. If the code has been freed, or was compiled in
-another process, the handler has it loaded again from the operand.
+the digest up in a linked list of what is loaded. So a compiled program holds no
+address, and JAX's compilation cache may keep it. If the code has been freed, or was
+compiled in another process, the handler has it loaded again from the operand.
 """
 
 import collections

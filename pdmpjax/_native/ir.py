@@ -11,6 +11,7 @@ import dataclasses
 import itertools
 import threading
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
 
 from .machine import Target
 
@@ -39,7 +40,7 @@ class Region:
     def __init__(self, parent: "Region | None", owner: "Loop | Branch | None") -> None:
         self.parent, self.owner = parent, owner
         self.depth: int = parent.depth + 1 if parent else 0
-        self.items: list[Instruction | Loop | Branch] = []
+        self.items: list[Item] = []
         self.written: dict[tuple, Instruction] = {}
 
     def and_outer(self) -> Iterator["Region"]:
@@ -56,7 +57,9 @@ class Loop:
         self.phis: Sequence[Instruction] = ()
         self.condition: Instruction
         self.n_testing = 0
-        self.end = 0  # how many instructions had been written when it was closed
+        # How many instructions had been written when it was opened, and closed.
+        self.start = self.end = 0
+        self.length: int | None = None  # set if its first phi counts up to this
 
 
 class Branch:
@@ -66,6 +69,22 @@ class Branch:
         self.phis: Sequence[Instruction] = ()
 
 
+Item: TypeAlias = Instruction | Loop | Branch
+
+
+class Memory(Protocol):
+    def keep_during(self, first: int, last: int) -> None:
+        """Nothing else may lie in its place between these two instructions."""
+
+
+class Access(NamedTuple):
+    """What a load or a store touches."""
+
+    storage: Memory
+    writes: bool
+    by_turn: bool  # the element whose index is the counter of the loop around it
+
+
 @dataclasses.dataclass
 class Function:
     """What is being written."""
@@ -73,6 +92,7 @@ class Function:
     target: Target
     root: Region = dataclasses.field(default_factory=lambda: Region(None, None))
     effects: list[Instruction] = dataclasses.field(default_factory=list)
+    accesses: dict[Instruction, Access] = dataclasses.field(default_factory=dict)
     # Declarations and tables, each under its name.
     symbols: dict[str, str] = dataclasses.field(default_factory=dict)
     constants: dict[tuple, Instruction] = dataclasses.field(default_factory=dict)
@@ -145,9 +165,10 @@ def place_read(new: Instruction, version: int) -> Instruction:
     return region.written[key]
 
 
-def place_effect(text: str, *operands: Instruction) -> None:
+def place_effect(text: str, *operands: Instruction) -> Instruction:
     function = current()
     function.effects.append(_append(function.region, Instruction("", text, operands)))
+    return function.effects[-1]
 
 
 def _append(region: Region, new: Instruction) -> Instruction:
@@ -160,8 +181,8 @@ def _append(region: Region, new: Instruction) -> Instruction:
     return new
 
 
-def _needed(effects: Sequence[Instruction]) -> set:
-    needed, waiting = set(), list[Instruction | Loop | Branch | None](effects)
+def needed_by(effects: Sequence[Instruction]) -> set[Item]:
+    needed, waiting = set(), list[Item | None](effects)
     while waiting:
         item = waiting.pop()
         if item is None or item in needed:
@@ -191,10 +212,8 @@ class _Printer:
         self.lines.append(f"{label}:")
         self.block = label
 
-    def items(self, items: Sequence[Instruction | Loop | Branch]) -> None:
-        for item in items:
-            if item not in self.needed:
-                continue
+    def items(self, items: Sequence[Item]) -> None:
+        for item in filter(self.needed.__contains__, items):
             if isinstance(item, Instruction):
                 text = item.text.format(*map(self.name, item.operands))
                 self.lines.append(f"{self.name(item)} = {text}" if item.type else text)
@@ -242,7 +261,7 @@ class _Printer:
         self.lines += self.phis(branch.phis, ends)
 
 
-def body_text(function: Function) -> str:
-    printer = _Printer(_needed(function.effects))
+def body_text(function: Function, needed: set[Item]) -> str:
+    printer = _Printer(needed)
     printer.items(function.root.items)
     return "\n".join(["entry:", *printer.lines, "ret void"])

@@ -69,10 +69,10 @@ def host() -> Target:
 def _in_written_order(target: Target) -> Iterator[None]:
     """Keep LLVM from reordering instructions for an x86, which does that itself.
 
-    A vector of ours fills several registers. To save registers LLVM would finish with one
-    before it starts on the next, and each instruction would wait for the one before.
-    That takes up to 1.7 times as long. The option is the whole process's, and LLVM exits
-    on one that it does not know.
+    A vector of ours fills several registers. To save registers LLVM would finish with
+    one before it starts on the next, and each instruction would wait for the one
+    before. That takes up to 1.7 times as long. The option is the whole process's, and
+    LLVM exits on one that it does not know.
     """
     llvm = _llvm()
     if not (target.is_x86 and 20 <= llvm.llvm_version_info[0] <= 22):
@@ -99,11 +99,15 @@ def compile_module(text: str, target: Target) -> bytes:
         codemodel="small",
     )
     # A context of its own, whose types and constants are freed with it.
-    with machine, llvm.create_context() as context, _in_written_order(target):
-        with llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = triple, str(machine.target_data)
-            module.verify()
-            return machine.emit_object(module)
+    with (
+        machine,
+        llvm.create_context() as context,
+        _in_written_order(target),
+        llvm.parse_assembly(text, context) as module,
+    ):
+        module.triple, module.data_layout = triple, str(machine.target_data)
+        module.verify()
+        return machine.emit_object(module)
 
 
 @functools.cache

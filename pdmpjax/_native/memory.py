@@ -1,6 +1,5 @@
 """Loads and stores. Every offset that reaches them is in range: the rules see to it."""
 
-import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -53,17 +52,20 @@ class Storage:
         self.version = 0
         self._home, self._first = function.region, function.n_instructions
         self._last_use = function.region, function.n_instructions
-        self.is_shared = True  # with others that are in use at other times
+        self._kept_until = 0.0
+
+    def keep_during(self, first: float, last: float) -> None:
+        """Nothing else may lie in its place between these two instructions."""
+        self._first = min(self._first, first)
+        self._kept_until = max(self._kept_until, last)
 
     def lifetime(self) -> tuple[float, float]:
         """In instructions. A loop may use it again, unless that loop made it."""
-        if not self.is_shared:
-            return 0, math.inf
         (region, last), around_home = self._last_use, set(self._home.and_outer())
         for outer in set(region.and_outer()) - around_home:
             if isinstance(outer.owner, ir.Loop):
                 last = max(last, outer.owner.end)
-        return self._first, last
+        return self._first, max(last, self._kept_until)
 
     @property
     def n_bytes(self) -> int:
@@ -118,7 +120,14 @@ class Storage:
             if self.is_constant
             else ir.place_read(new, self.version)
         )
+        self._note(new, terms, writes=False)
         return convert(cast(Value, new), self.dtype)
+
+    def _note(self, new: ir.Instruction, terms: Sequence[Position], writes: bool):
+        loop = ir.current().region.owner
+        counter = list(loop.phis[:1]) if isinstance(loop, ir.Loop) else None
+        by_turn = [x for x in terms if x != 0] == counter
+        ir.current().accesses[new] = ir.Access(self, writes, by_turn)
 
     def store(self, terms: Sequence[Position], x: Value, where: Value | None) -> None:
         """Only the lanes `where` change, if that is given."""
@@ -130,20 +139,22 @@ class Storage:
         x = widen(convert(x, self.element), width)
         self.version += 1
         if pointer.width == 1:
-            ir.place_effect(
-                f"store {x.type} {{0}}, ptr {{1}}, align {align}", x, pointer
+            operands, text = (
+                (x, pointer),
+                f"store {x.type} {{0}}, ptr {{1}}, align {align}",
             )
-            return
-        where = widen(where or constant(True, BOOL), width)
-        operands = x, pointer, constant(align, INDEX), where
-        name = f"llvm.masked.scatter.{suffix(x)}.v{width}p0"
-        ir.place_effect(call_text(name, "void", *(y.type for y in operands)), *operands)
+        else:
+            where = widen(where or constant(True, BOOL), width)
+            operands = x, pointer, constant(align, INDEX), where
+            name = f"llvm.masked.scatter.{suffix(x)}.v{width}p0"
+            text = call_text(name, "void", *(y.type for y in operands))
+        self._note(ir.place_effect(text, *operands), terms, writes=True)
 
 
 def share_scratch(storages: Sequence[Storage], base: str) -> int:
     """Place them, and return the bytes that they need together.
 
-    Those that are never in use at the same time overlap, so that more stays in the cache.
+    Those that are never in use at once overlap, so that more stays in the cache.
     """
     size, in_use = 0, list[tuple[int, int, float]]()
     for storage in sorted(storages, key=Storage.lifetime):

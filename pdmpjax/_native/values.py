@@ -166,7 +166,9 @@ def binary(opcode: str, x: Operand, y: Operand) -> Value:
 
 
 def _folded(fn: Callable, x: Value, y: Value) -> Value | None:
-    if x.known is None or y.known is None or x.is_float:
+    if x.known is None or y.known is None:
+        return None
+    if x.is_float and not (x.known == y.known == 0):  # others could be subnormal
         return None
     return constant(fn(x.known, y.known), x.dtype)
 

@@ -16,6 +16,7 @@ from jax import lax
 
 from .._core.parts import Parts, add_up, select
 from .._core.problem import Problem
+from .._xla.backend import is_native
 from .._xla.fusion import pin
 from .._xla.private import any_in_batch
 from .linear import Linear, packing, planned_for, solves_for
@@ -145,13 +146,15 @@ def step(
 
     def newest_first(rows: tuple) -> tuple:
         full = [np.pad(row[::-1], (0, n_stages - len(row))) for row in rows]
-        return tuple(jnp.asarray(np.array(full).T, limits.dtype))
+        return tuple(np.array(full, limits.dtype).T)
 
-    times = jnp.asarray(tableau.c, limits.dtype)
+    times = np.asarray(tableau.c, limits.dtype)
     rows = times, *map(newest_first, (tableau.a_lower, tableau.a_predictor))
     blank = (first, *[_each(jnp.zeros_like, first)] * (n_stages - 1))
+    # Written out, a stage has no terms for those that are still to come.
+    is_short = is_native() and not (start[0].ndim or problem.derivative.is_taken)
     (stages, point, converged), _ = lax.scan(
-        stage, (blank, start, jnp.array(True)), rows
+        stage, (blank, start, jnp.array(True)), rows, unroll=is_short
     )
     stages = stages[::-1]
     change, error = (

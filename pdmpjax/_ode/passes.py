@@ -1,4 +1,4 @@
-"""A pass: what every loop, with or without derivatives, does to a path again and again."""
+"""A pass: what every loop, with or without derivatives, does again and again."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,8 +20,8 @@ def one_pass(
 ) -> Pass:
     """Move towards the next jump or stop, and then do what is due there.
 
-    The loops differ only in `follow_flow`: one step of the solver, a whole solve, or the
-    review of a step that was tried with its tangents.
+    The loops differ only in `follow_flow`: one step of the solver, a whole solve, or
+    the review of a step that was tried with its tangents.
     """
     if problem.may_leap:
         path = move.leap(problem, path)

@@ -42,8 +42,8 @@ Seeds = tuple[UInt32[Array, " *lanes"], UInt32[Array, " *lanes"]]
 class Kernel(eqx.Module):
     """What the lanes do. A subclass may carry more than a `Path` in each.
 
-    For XLA a method takes all lanes at once. For native code it takes one, whose `index`
-    is a scalar, and that compiler puts the lanes side by side.
+    For XLA a method takes all lanes at once. For native code it takes one, whose
+    `index` is a scalar, and that compiler puts the lanes side by side.
     """
 
     # False for a single path whose seed is the batch's own.
@@ -237,7 +237,7 @@ def run_batch(
 
 
 def _round(kernel: Kernel, problem: Problem, batch: Batch, pool: Pool) -> Pool:
-    """Give the next paths to the idle lanes, let all take a turn, and store the rows."""
+    """Give the next paths to idle lanes, let all take a turn, and store the rows."""
     row = pool.n_started + pool.n_idle_up_to - 1
     is_free = pool.rows == _IDLE
     is_free, at = pin(
@@ -265,7 +265,7 @@ def _turn(
     is_free: Array,
     lanes: Any,
 ) -> tuple[Any, Any, Any]:
-    """The lanes after a round of passes, the rows of each pass, and their final states."""
+    """The lanes after a round, the rows of each pass, and their final states."""
     # An idle lane still calls the model, so it stands at the start of a real path.
     index = batch.first + jnp.minimum(at, batch.size - 1)
     turn = _native_turn if is_native() else _take_turn

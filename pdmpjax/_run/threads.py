@@ -16,7 +16,7 @@ from .._core.draws import Seed
 from .._core.outputs import Outputs
 from .._core.path import STIFF
 from .._core.problem import Problem
-from .._native.call import report
+from .._native.call import obstacle, report
 from .._xla.backend import device, on_cpu
 from .._xla.compile import SPLITTING_PASS, compiled, traced_once
 from .._xla.devices import for_cpu_threads, on_one_device, unplaced
@@ -27,11 +27,15 @@ from . import lanes
 from .lanes import Batch, Kernel, Plan, Pool
 from .memory import aligned_like, batch_bytes, bytes_per_path, filled_view
 from .progress import progress_bar
+from .width import why_large
 
 Deliver = Callable[[int, Outputs], None]
 
 # The most paths in one thread's batch.
 _MOST_CPU_PATHS, _MOST_GPU_PATHS = 2**16, 2**22
+# Native code has few lanes, so its batches can be small. With several for each thread,
+# one on a busy core leaves its share to the others.
+_BATCHES, _LEAST_PATHS = 4, 1024
 # Control returns to Python about this often, in seconds.
 _SLICE = 0.1
 
@@ -67,6 +71,8 @@ class _Run:
         fitting = max(batch_bytes() / bytes_per_path(job.kernel, job.problem), 16)
         fitting = min(fitting, _MOST_CPU_PATHS if on_cpu() else _MOST_GPU_PATHS)
         share = math.ceil(job.n_paths / len(self.devices))
+        if on_cpu() and not (obstacle() or why_large(job.problem)):
+            fitting = min(fitting, max(share / _BATCHES, _LEAST_PATHS))
         # A power of two, so that most changes of `n_paths` do not recompile.
         self.capacity = 2 ** min(math.ceil(math.log2(share)), int(math.log2(fitting)))
         turns = math.ceil(share / self.capacity)
@@ -78,8 +84,8 @@ class _Run:
                 lanes.plan_pool, *self.inputs[:2], batch, self.capacity, job.n_lanes
             )
         report(self.plan.why_xla, logging.DEBUG)
-        # So few that they end soon. A native pool is small, and so are its paths.
-        self.first_rounds = 4 if self.plan.why_xla else 256
+        # For one call. At first so few that they surely end soon.
+        self.rounds = 4 if self.plan.why_xla else 256
 
     def new_pool(self) -> Pool:
         return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, filled_view)
@@ -98,7 +104,7 @@ class _Run:
         if self.stop.is_set():
             return
         count = min(self.size, self.job.n_paths - first)
-        rounds, self.finished[first] = self.first_rounds, 0
+        rounds, self.finished[first] = self.rounds, 0
         own = self.devices[first // self.size % len(self.devices)]
         with jax.default_device(own):
             now = pool or self.new_pool()
@@ -107,7 +113,8 @@ class _Run:
                 now, n_finished = self.advance(first, count, now, rounds)
                 self.finished[first] = int(n_finished)
                 fits = rounds * _SLICE / (time.perf_counter() - began)
-                rounds = max(1, int(min(fits, 16 * rounds)))
+                if self.finished[first] < count:  # so it has run all those rounds
+                    rounds = self.rounds = max(1, int(min(fits, 16 * rounds)))
                 worst = int(now.worst_status)
                 if worst == STIFF or (worst and self.job.fail_fast):
                     self.stop.set()

@@ -4,8 +4,11 @@ JAX keeps every program that it has compiled. On a CPU each holds hundreds of me
 maps, and Linux aborts a process that has 65,530 of them.
 """
 
+import contextlib
 import dataclasses
+import gc
 import pathlib
+from collections.abc import Iterator
 
 import jax
 
@@ -27,6 +30,19 @@ _kept = _Kept()
 
 def count_program() -> None:
     _kept.n_programs += 1
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects that last, so Python would search all of memory for
+    garbage again and again. That took a tenth of a first call."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def make_room() -> None:

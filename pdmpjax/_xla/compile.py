@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 
 from .backend import is_xla_forced, on_cpu
-from .caches import count_program
+from .caches import collector_paused, count_program
 from .settings import own_settings
 
 T = TypeVar("T")
@@ -32,11 +32,11 @@ def compiled(
 
 
 def traced_once(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, which gives no array. It is remembered as by `jit`, and not compiled."""
+    """`fn(*args)`, which gives no array: remembered as by `jit`, but not compiled."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
     static = _Static((fn, tuple(leaves), structure, is_xla_forced()))
-    with own_settings():
+    with own_settings(), collector_paused():
         return _trace.eval_shape(arrays, static).value
 
 
@@ -60,7 +60,8 @@ def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: bool) -> Calla
     @functools.wraps(fn)
     def traced(*args: Any, **kwargs: Any) -> Any:
         count_program()
-        return fn(*args, **kwargs)
+        with collector_paused():
+            return fn(*args, **kwargs)
 
     settings: Any = {"compiler_options": dict(options)} if options else {}
     return own_settings()(eqx.filter_jit(traced, donate=donate, **settings))

@@ -93,9 +93,11 @@ def elementwise(names, n_operands, dtypes):
 
 
 elementwise(
-    "acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt ceil cos cosh erf erfc "
-    "erf_inv exp exp2 expm1 floor is_finite log log1p log2 logistic round rsqrt sin sinh "
-    "sqrt tan tanh acospi asinpi atanpi cospi sinpi tanpi exp2m1 log2p1 one_minus_square",
+    """
+    acos acosh asin asinh atan atanh bessel_i0e bessel_i1e cbrt ceil cos cosh erf erfc
+    erf_inv exp exp2 expm1 floor is_finite log log1p log2 logistic round rsqrt sin sinh
+    sqrt tan tanh acospi asinpi atanpi cospi sinpi tanpi exp2m1 log2p1 one_minus_square
+    """,
     1,
     FLOATS,
 )

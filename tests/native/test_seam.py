@@ -1,4 +1,4 @@
-"""Where native code meets JAX: what it takes, what it leaves to XLA, and its lifetime."""
+"""Where native code meets JAX: what it takes or leaves to XLA, and its lifetime."""
 
 import concurrent.futures
 import gc
@@ -229,7 +229,7 @@ def test_a_program_that_is_too_long_runs_through_xla(heard, monkeypatch):
 
 @pytest.fixture(scope="module")
 def programs():
-    """Those of a loop with saves, of a gradient, and of samplers and special functions."""
+    """Those of a loop with saves and special functions, a gradient and a sampler."""
     found, write = [], function.write
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("PDMPJAX_BACKEND", raising=False)
@@ -295,9 +295,11 @@ import pdmpjax as px
 from pdmpjax._native import handler
 
 file, key = pathlib.Path(sys.argv[1]), jax.random.key(0)
-run = jax.jit(lambda key: px.simulate(px.catalog.SIR(), key=key, t1=99, throw=False).t_final)
+model = px.catalog.SIR()
+run = jax.jit(lambda key: px.simulate(model, key=key, t1=99, throw=False).t_final)
 if file.exists():
-    compiled = serialize_executable.deserialize_and_load(*pickle.loads(file.read_bytes()))
+    stored = pickle.loads(file.read_bytes())
+    compiled = serialize_executable.deserialize_and_load(*stored)
 else:
     compiled = run.lower(key).compile()
     file.write_bytes(pickle.dumps(serialize_executable.serialize(compiled)))

@@ -21,7 +21,7 @@ from ..flow import Values, active_lanes, count, fold, in_chunks, repeat, when
 from ..machine import Target
 from ..memory import Storage
 from ..program import CALL, Program, varying_outputs
-from ..values import Value, any_lane, equal, maximum, minimum
+from ..values import INDEX, Value, any_lane, constant, equal, maximum, minimum
 from .carried import Carried
 from .layout import part_of
 from .site import Rule, Site
@@ -150,7 +150,12 @@ def _scan(site: Site, *_: Array) -> list[Array]:
             _put_part(whole, i, part)
         return state.assign(results[:n_carried])
 
-    return [*state.arrays(count(n, step, state.first)), *stacked]
+    if site.params["unroll"] not in (0, n):
+        return [*state.arrays(count(n, step, state.first)), *stacked]
+    values = state.first
+    for i in range(n):
+        values = step(constant(i, INDEX), values)
+    return [*state.arrays(values), *stacked]
 
 
 def _call(site: Site, *arrays: Array) -> Sequence[Array]:

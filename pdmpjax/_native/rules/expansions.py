@@ -28,7 +28,7 @@ def _bernoulli() -> list[float]:
 
 
 def _digamma(x: Array) -> Array:
-    """By its asymptotic series, and by reflection below one half (DLMF 5.11.2, 5.5.4)."""
+    """By its asymptotic series, reflected below one half (DLMF 5.11.2, 5.5.4)."""
     z = jnp.where(x < 0.5, 1 - x, x)
     far, series = z + _SHIFT, 0
     for k, number in reversed(list(enumerate(_bernoulli(), 1))):
@@ -64,7 +64,7 @@ def _polygamma(n: Array, x: Array) -> Array:
 
 
 def _bessel_i1e(x: Array) -> Array:
-    """By its power series near zero, and else its asymptotic one (DLMF 10.25.2, 10.40.1)."""
+    """By its power series, or far out its asymptotic one (DLMF 10.25.2, 10.40.1)."""
     size = jnp.abs(x)
     is_near = size < 20
 
