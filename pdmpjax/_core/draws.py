@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from .._xla.elementary import log_of_normal
 from .._xla.private import as_jax_array, is_tracer
 
-Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+Seed = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]  # one, or one for each lane
 
 # The constants of Threefry-2x32.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -133,7 +133,7 @@ def _differentiate(
     for name in given:
         mode.check_argument(re.split(r"\W", name)[0])
     chosen, tangents = Chosen(tuple(given)), list(given.values())
-    parameters = chosen.get(job.problem)
+    parameters = list(map(jnp.asarray, chosen.get(job.problem)))
     live = {f"system.model.{name}": x for name, x in by_name(arrays[2]).items()}
     few = sum(x.size for x in parameters) <= most
     directions = _directions(parameters, [live.get(x) for x in chosen.names], few)

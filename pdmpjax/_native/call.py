@@ -14,7 +14,7 @@ from .._xla import backend
 from .._xla.caches import collector_paused
 from .._xla.custom_call import program_primitive, with_constants_as_inputs
 from . import function, handler, machine
-from .ir import Unsupported
+from .code.ir import Unsupported
 from .program import CALL, Program, Step, Variable
 from .reader import is_key, read
 

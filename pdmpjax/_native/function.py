@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-from . import ir
-from .arrays import Array, Buffer, Grid, indices, is_small
-from .fusion import fuse_loops
+from .code import ir
+from .code.arrays import Array, Buffer, Grid, indices, is_small
+from .code.fusion import fuse_loops
+from .code.memory import Storage, share_scratch
 from .interpreter import Frame
 from .machine import Target
-from .memory import Storage, share_scratch
 from .program import Program, Variable
 from .rules.control import most_unrolled
 

@@ -3,9 +3,9 @@
 import collections
 from collections.abc import Collection, Sequence
 
-from . import ir
-from .arrays import Array, Constant, Formula, copy_of
-from .memory import Storage
+from .code import ir
+from .code.arrays import Array, Constant, Formula, copy_of
+from .code.memory import Storage
 from .program import Program, Variable
 from .rules import RULES
 from .rules.site import Site

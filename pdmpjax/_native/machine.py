@@ -112,7 +112,9 @@ def compile_module(text: str, target: Target) -> bytes:
 
 @functools.cache
 def _linker() -> Any:
-    return _llvm().create_lljit_compiler(suppress_errors=True)
+    """JITLink keeps code beside its constants. LLVM's older linker may put them over
+    2 GB apart in a long session, and then aborts the process."""
+    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
 
 
 def link(code: bytes, *symbols: str) -> Any:

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._xla.lowerings import is_threefry
 from .._xla.private import is_literal, is_tracer, open_program, scan_counts
-from .ir import Unsupported
+from .code.ir import Unsupported
+from .code.values import BOOL, POINTER, TYPES
 from .program import CALL, Program, Step, Variable, pruned
 from .rules import RULES
 from .rules.expansions import expansion_of
-from .values import BOOL, POINTER, TYPES
 
 # Each calls the program in this param.
 _CALLS = {

@@ -38,8 +38,12 @@ def fast_sum(vector: Array) -> Array:
     return row.sum() if width <= _MOST_FUSED else fast_sum(pin(row))
 
 
+def _n_rows(size: int) -> int:
+    return min(_ROWS, key=lambda n: -size % n)
+
+
 def as_table(rates: Float[Array, " n"]) -> Float[Array, "rows columns"]:
-    n_rows = min(_ROWS, key=lambda n: -rates.size % n)
+    n_rows = _n_rows(rates.size)
     return jnp.pad(rates, (0, -rates.size % n_rows)).reshape(n_rows, -1)
 
 
@@ -52,7 +56,7 @@ def search_vector(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, 
     if rates.size <= MOST_IN_TURN:
         return count_below(jnp.unstack(rates), threshold)
     if is_native():
-        return _count_in_a_loop(rates, threshold)
+        return _search_in_a_loop(rates, threshold)
     table = as_table(rates)
     n_rows, sums = len(table), pin(sum_of_rows(table))
     column, threshold = pin(search_vector(sums, threshold))
@@ -61,20 +65,36 @@ def search_vector(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, 
     return jnp.where(found, row * sums.size + column, rates.size), threshold
 
 
-def _count_in_a_loop(
+def _order_of_search(n: int) -> np.ndarray:
+    """The entries in the order in which the table's columns and rows hold them."""
+    if n <= MOST_IN_TURN:
+        return np.arange(n, dtype=np.int32)
+    n_rows = _n_rows(n)
+    n_columns = -(-n // n_rows)
+    rows = n_columns * np.arange(n_rows, dtype=np.int32)
+    order = (_order_of_search(n_columns)[:, None] + rows).ravel()
+    return order[order < n]
+
+
+def _search_in_a_loop(
     rates: Float[Array, " n"], threshold: Scalar
 ) -> tuple[Count, Scalar]:
-    def step(state: tuple, rate: Scalar) -> tuple[tuple, None]:
-        count, left, total = state
-        fits = total + rate <= threshold
+    """In the same order, so that both compilers draw the same channel."""
+
+    def step(state: tuple, index: Count) -> tuple[tuple, None]:
+        found, before, total = state
+        is_reached = total <= threshold
+        found = jnp.where(is_reached, index, found)
         return (
-            count + fits,
-            jnp.where(fits, threshold - (total + rate), left),
-            total + rate,
+            found,
+            jnp.where(is_reached, total, before),
+            total + entry(rates, index),
         ), None
 
-    first = jnp.int32(0), threshold, jnp.zeros_like(threshold)
-    return lax.scan(step, first, rates)[0][:2]
+    zero = jnp.zeros_like(threshold)
+    order = _order_of_search(rates.size)
+    (found, before, total), _ = lax.scan(step, (jnp.int32(0), zero, zero), order)
+    return jnp.where(total <= threshold, rates.size, found), threshold - before
 
 
 def count_below(rates: Sequence[Scalar], threshold: Scalar) -> tuple[Count, Scalar]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 from jax import lax
+from jax._src.lax import lax as private_lax
 
 FLOATS = ["float32", "float64"]
 SIGNED = ["int8", "int16", "int32", "int64"]
@@ -246,9 +247,23 @@ def _(name, draw):
     }[name], [x, y]
 
 
-@case("empty")
+@case("empty", "empty2")
 def _(name, draw):
-    return lambda x: lax.empty(x.shape, x.dtype).at[...].set(x), [draw.array()]
+    def blank(x):
+        if name == "empty":
+            return lax.empty(x.shape, x.dtype)
+        space = jax.typeof(x).memory_space
+        return jnp.broadcast_to(
+            private_lax.empty2(x.dtype, memory_space=space), x.shape
+        )
+
+    return lambda x: blank(x).at[...].set(x), [draw.array()]
+
+
+@case("eq_to")
+def _(name, draw):
+    x = draw.array(FLOATS)
+    return lax.eq_to_p.bind, [x, draw.awkward(x.shape, x.dtype)]
 
 
 @case("dynamic_slice", "dynamic_update_slice")

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from jax import lax
 from rule_cases import CASES, Draw
 
 from pdmpjax._native import reader
@@ -116,4 +117,6 @@ def test_every_rule_has_a_case():
         for seed in range(1 if name.startswith("random.") else 4):
             fn, operands = CASES[name](Draw(seed))
             reached |= _names_in(reader.read(jax.make_jaxpr(fn)(*operands)))
-    assert set(RULES) - reached == set()
+    assert set(RULES) - reached == {
+        x for x in ("fma", "fmuladd", "log2") if not hasattr(lax, x)
+    }

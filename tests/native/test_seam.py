@@ -3,6 +3,7 @@
 import concurrent.futures
 import gc
 import logging
+import mmap
 import os
 import subprocess
 import sys
@@ -17,8 +18,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 import pdmpjax as px
-from pdmpjax._native import function, handler, ir, machine
+from pdmpjax._native import function, handler, machine
 from pdmpjax._native.call import as_one_program
+from pdmpjax._native.code import ir
 
 TARGETS = [
     ("x86_64-unknown-linux-gnu", "haswell", "+avx2,+fma", b"\x7fELF"),
@@ -279,6 +281,20 @@ def test_code_that_was_freed_too_early_is_loaded_again():
     handler.loader().wanted.clear()
     assert _scaler(78)(1.0) == 78
     assert run(2.0) == 154
+
+
+def test_code_loads_into_scattered_memory(programs):
+    """Long sessions leave small holes that lie gigabytes apart."""
+    text = function.write(programs[0], machine.host()).text
+    code, rng = machine.compile_module(text, machine.host()), np.random.default_rng(0)
+    loaded, large, small = [], [], []
+    for i in range(300):
+        loaded.append(machine.link(code, function.ENTRY))
+        large.append(mmap.mmap(-1, 2**27, access=mmap.ACCESS_READ))
+        small.append(mmap.mmap(-1, 4096 * int(rng.integers(1, 10))))
+        for kept in [loaded] * (i % 3 == 0) + [small] * (i % 2 == 0):
+            del kept[rng.integers(len(kept))]
+    assert len({x[function.ENTRY] for x in loaded}) == len(loaded)
 
 
 def test_threads_may_compile_and_run_at_once():

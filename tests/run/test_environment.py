@@ -157,6 +157,7 @@ def test_threads_trace_once_and_with_the_callers_precision(precision):
 
 def test_a_gpu_is_filled_as_far_as_its_memory_allows(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("pdmpjax._xla.backend.chosen_device", lambda: None)
     monkeypatch.setattr(resources, "memory", lambda: 8 * 2**30)
 
     class Lagged(px.PDMP):
@@ -175,7 +176,7 @@ def test_a_gpu_is_filled_as_far_as_its_memory_allows(monkeypatch):
     def n_lanes(model, **options):
         omitted = px._api.arguments.OMITTED
         job = make_job(model, omitted, omitted, KEY, 10**6, None, {"t1": 1.0} | options)
-        return threads._Run(job).n_lanes
+        return threads._Run(job).plan.n_lanes
 
     ring = 1024 * 4 * 10 * 8
     assert 2**30 / 8 < n_lanes(Lagged()) * ring < 2**30

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from ..arrays import Array, Buffer, Grid, copy_of, for_lanes, indices, is_small
-from ..flow import Values
-from ..memory import Storage
-from ..values import Value, select
+from ..code.arrays import Array, Buffer, Grid, copy_of, for_lanes, indices, is_small
+from ..code.flow import Values
+from ..code.memory import Storage
+from ..code.values import Value, select
 
 
 class Carried:

@@ -6,8 +6,8 @@ them needs, and a mask says whose results count. A part that none needs is skipp
 
 from collections.abc import Sequence
 
-from .. import ir
-from ..arrays import (
+from ..code import ir
+from ..code.arrays import (
     Array,
     Buffer,
     computed,
@@ -17,11 +17,11 @@ from ..arrays import (
     row_major,
     zeros,
 )
-from ..flow import Values, active_lanes, count, fold, in_chunks, repeat, when
+from ..code.flow import Values, active_lanes, count, fold, in_chunks, repeat, when
+from ..code.memory import Storage
+from ..code.values import INDEX, Value, any_lane, constant, equal, maximum, minimum
 from ..machine import Target
-from ..memory import Storage
 from ..program import CALL, Program, varying_outputs
-from ..values import INDEX, Value, any_lane, constant, equal, maximum, minimum
 from .carried import Carried
 from .layout import part_of
 from .site import Rule, Site

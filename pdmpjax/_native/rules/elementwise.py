@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import elementary, ir, values
-from ..arrays import Array, Grid, computed, indices, is_small, new_buffer, tabulate
-from ..flow import Index, Values, fold
-from ..values import (
+from ..code import elementary, ir, values
+from ..code.arrays import Array, Grid, computed, indices, is_small, new_buffer, tabulate
+from ..code.flow import Index, Values, fold
+from ..code.values import (
     BOOL,
     Value,
     bitcast,

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import ir
-from ..arrays import (
+from ..code import ir
+from ..code.arrays import (
     Array,
     Buffer,
     Grid,
@@ -26,8 +26,8 @@ from ..arrays import (
     plain,
     tabulate,
 )
-from ..flow import Index, Position, fold, for_each_where, when
-from ..values import (
+from ..code.flow import Index, Position, fold, for_each_where, when
+from ..code.values import (
     BOOL,
     INDEX,
     Value,

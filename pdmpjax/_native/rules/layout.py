@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import (
+from ..code.arrays import (
     Array,
     Buffer,
     Formula,
@@ -23,8 +23,8 @@ from ..arrays import (
     tabulate,
     zeros,
 )
-from ..flow import Index, Position
-from ..values import (
+from ..code.flow import Index, Position
+from ..code.values import (
     BOOL,
     Value,
     bitcast,

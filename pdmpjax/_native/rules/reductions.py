@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import (
+from ..code.arrays import (
     Array,
     Grid,
     Shape,
@@ -20,8 +20,8 @@ from ..arrays import (
     new_buffer,
     scalar,
 )
-from ..flow import Index, Values, active_lanes, count, fold
-from ..values import (
+from ..code.flow import Index, Values, active_lanes, count, fold
+from ..code.values import (
     BOOL,
     INDEX,
     Value,

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Shape
-from ..memory import Storage
+from ..code.arrays import Array, Shape
+from ..code.memory import Storage
 from ..program import Program, Step
 
 

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
-from .machine import Target
+from ..machine import Target
 
 
 class Unsupported(Exception):

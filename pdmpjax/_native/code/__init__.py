@@ -1,0 +1,1 @@
+"""What the rules write with: instructions, values, branches, loops and arrays."""
