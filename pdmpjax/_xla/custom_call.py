@@ -111,6 +111,8 @@ def program_primitive(
         )
         return results, [0] * len(results)
 
+    # Both compilers expand the high-level primitives in the jaxpr themselves.
+    primitive.is_high = lambda *_, **__: False
     primitive.def_impl(_through_xla)
     primitive.def_abstract_eval(_result_types)
     ad.primitive_jvps[primitive] = _differentiated
