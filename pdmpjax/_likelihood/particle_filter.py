@@ -208,7 +208,12 @@ def _run(
         key = any_key()
         return jax.vmap(breakable, (0, 0, 0, None))(times, path.xc, path.xd, key)
 
-    status = status_if_differentiated(checked, scored)
+    paths, drift = (
+        dataclasses.replace(x, jumps=None) for x in (scored.paths, scored.drift)
+    )
+    status = status_if_differentiated(
+        checked, scored._replace(paths=paths, drift=drift)
+    )
     result = compiled(_weigh, outermost=False)(scored, log_weight, seed, status)
     ends = dataclasses.replace(scored.paths, status=status, n_jumps=None)
     return result, ends
