@@ -169,3 +169,6 @@ def _take_over(
 
 
 _primitive = program_primitive(CALL, read, _take_over)
+# A program that another process compiled may be loaded before anything is traced here.
+if not backend.is_xla_forced():
+    handler.loader()

@@ -46,18 +46,20 @@ def _llvm() -> Any:
     return llvm
 
 
-@functools.cache
 def host() -> Target:
     """This machine. It is held to AVX2 if XLA is held to that, or to less."""
+    return _host(os.environ.get("XLA_FLAGS", ""))
+
+
+@functools.cache
+def _host(xla_flags: str) -> Target:
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # not every system tells
         features = ""
     target = Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
-    is_held = re.search(
-        r"max_isa=(AVX2?|SSE4_2)\b", os.environ.get("XLA_FLAGS", ""), re.I
-    )
+    is_held = re.search(r"max_isa=(AVX2?|SSE4_2)\b", xla_flags, re.I)
     if is_held and target.register_bytes > 32:
         return target._replace(
             features=re.sub(r"\+(avx512|avx10|amx)", r"-\1", features)
