@@ -24,6 +24,9 @@ _LEAST_ON_LOG_SCALE = 1.96**2
 _LOOSE_ERRORS = 30
 # A parameter is undetermined if it has this share of the loose directions.
 _SHARE = 0.05
+# A product gets whole or half powers if the loose directions, which count in its error,
+# then move its logarithm by less than this.
+_MOST_DRIFT = 0.2
 
 
 def information(
@@ -88,11 +91,13 @@ def _combinations(
     covariance = covariance[np.ix_(chosen, chosen)] * to_logs * to_logs[:, None]
     if len(chosen) <= loose.shape[1]:
         return {}
-    basis = np.linalg.svd((loose[chosen] * to_logs[:, None]).T)[2][loose.shape[1] :]
+    loose = loose[chosen] * to_logs[:, None]
+    basis = np.linalg.svd(loose.T)[2][loose.shape[1] :]
     found = {}
     for powers in _reduced(basis):
         simple = np.round(2 * powers) / 2
-        powers = np.where(np.abs(powers - simple) < 0.2, simple, np.round(powers, 1))
+        is_firm = np.linalg.norm(simple @ loose) < _MOST_DRIFT
+        powers = simple if is_firm else np.round(powers, 1)
         logarithm = powers @ np.log(np.abs(values))
         powers = -powers if logarithm < 0 and powers.min() < 0 else powers
         value = np.prod(np.abs(values) ** powers)
