@@ -1,5 +1,7 @@
 """Running either loop in the same way, and comparing samples in standard errors."""
 
+import hypothesis
+import hypothesis.strategies
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +37,19 @@ def every_loop_and_precision(test):
     precisions = [long(True, id="float64"), pytest.param(False, id="float32")]
     test = pytest.mark.parametrize("precision", precisions, indirect=True)(test)
     return both_loops(pytest.mark.usefixtures("precision")(test))
+
+
+def seeded(n_examples):
+    """A property of `seed`, tried on the same examples at every run."""
+    settings = hypothesis.settings(
+        max_examples=n_examples,
+        deadline=None,
+        derandomize=True,
+        database=None,
+        phases=[hypothesis.Phase.generate],
+    )
+    seeds = hypothesis.strategies.integers(0, 2**32)
+    return lambda test: settings(hypothesis.given(seed=seeds)(test))
 
 
 def assert_mean(samples, expected):

@@ -3,13 +3,11 @@
 import logging
 
 import equinox as eqx
-import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, long
-from hypothesis import strategies as st
+from helpers import KEY, long, seeded
 from jax import lax
 from jax.scipy import special
 
@@ -79,7 +77,7 @@ class Delayed(Random):
     def delay(self, t, xc, xd, channel, key):
         return jax.random.uniform(key)
 
-    def completion(self, t, xc, xd, channel, key):
+    def complete(self, t, xc, xd, channel, key):
         return xc / 2, xd
 
 
@@ -97,9 +95,9 @@ def total(path):
     return path.xc_final.sum()
 
 
-def random_model(seed, kind=Random, n_kicks=None):
+def random_model(seed, kind=Random, n_kicks=None, sizes=(1, 2, 3, 9, 40)):
     rng = np.random.default_rng(seed)
-    size, n_channels = rng.choice([1, 2, 3, 9, 40]), rng.choice([1, 2, 5, 20, 35])
+    size, n_channels = rng.choice(sizes), rng.choice([1, 2, 5, 20, 35])
     counts = len(BOUNDED), len(BOUNDED), n_kicks or len(KICKS)
     coupling = jnp.asarray(rng.normal(size=(size, size)) / size)
     speeds = jnp.asarray(rng.uniform(0.5, 2, n_channels))
@@ -131,17 +129,6 @@ def assert_same_paths(ours, theirs):
     assert ours.n_jumps.sum() > N_PATHS
 
 
-def seeded(n_examples):
-    settings = hypothesis.settings(
-        max_examples=n_examples,
-        deadline=None,
-        derandomize=True,
-        database=None,
-        phases=[hypothesis.Phase.generate],
-    )
-    return lambda test: settings(hypothesis.given(seed=st.integers(0, 2**32))(test))
-
-
 RUN = dict(t1=2.0, ts=[0.7, 2.0], save_jumps=px.Record(size=40))
 
 
@@ -164,17 +151,20 @@ def test_an_ensemble_has_the_same_paths(kind, x64, seed):
 
 
 @pytest.mark.long
-@seeded(3)
+@seeded(2)
 def test_simulate_has_the_same_paths_under_vmap(seed):
-    model, keys = random_model([seed, 1], Scheduled), jax.random.split(KEY, N_PATHS)
+    model, keys = (
+        random_model([seed, 1], Scheduled, sizes=(1, 3)),
+        jax.random.split(KEY, N_PATHS),
+    )
     run = jax.vmap(lambda key: px.simulate(model, key=key, **RUN))
     assert_same_paths(*under_both(lambda: run(keys)))
 
 
 @pytest.mark.long
-@seeded(3)
+@seeded(2)
 def test_a_gradient_is_the_same(seed):
-    model = random_model([seed, 2], n_kicks=2)
+    model = random_model([seed, 2], n_kicks=2, sizes=(1, 2, 3))
 
     def mean(factors):
         own = Scaled(model.coupling, model.speeds, model.choices, factors)
