@@ -18,6 +18,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import peers
 import real_size
+import waits
 from workloads import WORKLOADS, machine, table, timed
 
 import pdmpjax as px
@@ -98,7 +99,7 @@ def distance(sample, reference):
 def in_turns(runs):
     """As `timed` for each. They take turns, so that a slow spell falls on all."""
     results = {name: timed(run, 1) for name, run in runs.items()}
-    for _ in range(3):
+    for _ in range(7):
         for name, run in runs.items():
             sample, best, compiling = results[name]
             results[name] = sample, min(best, timed(run, 0)[1]), compiling
@@ -199,9 +200,13 @@ def main():
         [] if args.only else list(map(cost_of_feature, real_size.with_and_without()))
     )
     text = report(results, costs, [real_size.stiff_network(*x) for x in args.sbml])
-    print(text)
+    print(text, flush=True)
     if not (args.only_compiled or args.only):
-        (DOCS / "speed-table.md").write_text(text)
+        more = waits.beside_earlier_release(), waits.likelihood_of_events()
+        print(*more, sep="\n\n")
+        (DOCS / "speed-table.md").write_text(
+            "\n".join([text, more[0], "", more[1], ""])
+        )
         plot(results)
 
 
