@@ -173,7 +173,7 @@ def _directions(parameters: list[Array], live: list, each: bool) -> list[Array]:
     rows = np.eye(size) if each else probe_weights(size)[None] / math.sqrt(size)
     blocks = np.split(rows, np.cumsum(sizes)[:-1], axis=1)
     return [
-        block.reshape(len(rows), *x.shape).astype(x.dtype)
+        jnp.asarray(block.reshape(len(rows), *x.shape), x.dtype)
         * scale_of(x)
         * (flags is None or flags != 0)
         for block, x, flags in zip(blocks, parameters, live, strict=True)

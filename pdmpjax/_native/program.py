@@ -71,7 +71,7 @@ class Program:
         """The size of its largest floats."""
         own = (x.dtype for step in self.steps for x in step.outputs)
         inner = (x.float_bytes for step in self.steps for x in step.programs)
-        return 8 if np.float64 in own else max(inner, default=4)
+        return 8 if np.dtype(np.float64) in own else max(inner, default=4)
 
     @functools.cached_property
     def cost(self) -> float:

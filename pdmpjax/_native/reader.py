@@ -39,7 +39,7 @@ _MOST_PRODUCTS, _MOST_SORTED, _MOST_FACTORED = 2**16, 256, 32
 
 
 def is_key(dtype: Any) -> bool:
-    return jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 @functools.cache

@@ -128,7 +128,8 @@ def _any_seed() -> Seed:
 
 def any_key() -> PRNGKeyArray:
     """For a trace that only asks for shapes. Making it compiles nothing."""
-    return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+    words: Any = np.zeros(2, np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def example_arguments(signature: Signature) -> dict[str, tuple]:

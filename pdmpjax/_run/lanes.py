@@ -149,9 +149,8 @@ def start_lanes(kernel: Kernel, problem: Problem, seed: Seed, index: Indices) ->
     """Path i gets the seed of `jax.random.fold_in(key, i)`."""
     if kernel.folds_in:
         return kernel.start(problem, index, pin(draws.path_seeds(seed, index)))
-    return kernel.start(
-        problem, index, tuple(jnp.broadcast_to(x, index.shape) for x in seed)
-    )
+    high, low = (jnp.broadcast_to(x, index.shape) for x in seed)
+    return kernel.start(problem, index, (high, low))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,7 +190,8 @@ def empty_pool(
 ) -> Pool:
     """`full` makes each array."""
     lanes = plan.structure.unflatten(full(x.shape, 0, x.dtype) for x in plan.leaves)
-    idle, none = full(plan.n_lanes, _IDLE, np.int32), np.int32(0)
+    idle = full(plan.n_lanes, _IDLE, np.int32)
+    none: Any = np.int32(0)
     n_idle_up_to: Any = np.arange(1, plan.n_lanes + 1, dtype=np.int32)
     blank = kernel.blank(problem, (capacity,), full)
     return Pool(lanes, idle, n_idle_up_to, none, none, blank)

@@ -88,7 +88,8 @@ class _Run:
         self.rounds = 4 if self.plan.why_xla else 256
 
     def new_pool(self) -> Pool:
-        return lanes.empty_pool(*self.inputs[:2], self.plan, self.capacity, filled_view)
+        kernel, problem, _ = self.inputs
+        return lanes.empty_pool(kernel, problem, self.plan, self.capacity, filled_view)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
         """The pool after so many more rounds, and how many paths it has finished."""

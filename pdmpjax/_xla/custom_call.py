@@ -56,7 +56,7 @@ def _differentiated(primals: Sequence, tangents: Sequence, **params: Any) -> tup
             *(changed.get(k, x) for k, x in enumerate(primals)), **params
         )
 
-    return jax.jvp(run, *([side[k] for k in moving] for side in (primals, tangents)))
+    return jax.jvp(run, [primals[k] for k in moving], [tangents[k] for k in moving])
 
 
 def _why_not_here(context: Any) -> str | None:

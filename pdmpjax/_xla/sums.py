@@ -92,7 +92,7 @@ def _search_in_a_loop(
         ), None
 
     zero = jnp.zeros_like(threshold)
-    order = _order_of_search(rates.size)
+    order: Any = _order_of_search(rates.size)
     (found, before, total), _ = lax.scan(step, (jnp.int32(0), zero, zero), order)
     return jnp.where(total <= threshold, rates.size, found), threshold - before
 

@@ -350,11 +350,13 @@ def _first_if(relation: str, x: Value, y: Value) -> Value:
 
 
 def maximum(x: Operand, y: Operand) -> Value:
-    return _extreme(*_values(x, y), "gt")
+    a, b = _values(x, y)
+    return _extreme(a, b, "gt")
 
 
 def minimum(x: Operand, y: Operand) -> Value:
-    return _extreme(*_values(x, y), "lt")
+    a, b = _values(x, y)
+    return _extreme(a, b, "lt")
 
 
 def _extreme(x: Value, y: Value, relation: str) -> Value:

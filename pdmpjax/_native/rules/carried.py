@@ -25,8 +25,12 @@ class Carried:
         for k, (x, varies) in enumerate(zip(arrays, varying, strict=True)):
             if is_small(x.shape):
                 continue
-            suits = isinstance(x, Buffer) and x.varies == varies
-            if not (suits and may_keep(x.storage) and x.storage not in self.storages):
+            if not (
+                isinstance(x, Buffer)
+                and x.varies == varies
+                and may_keep(x.storage)
+                and x.storage not in self.storages
+            ):
                 x = copy_of(x, varies)
             assert isinstance(x, Buffer)
             self.buffers[k], x.storage.is_constant = x, False

@@ -109,7 +109,7 @@ def _loop_operands(site: Site) -> tuple[list[Array], Carried, list[Array]]:
     return fixed, state, list(site.operands[n_fixed + n_carried :])
 
 
-def _while(site: Site, *_: Array) -> list[Array]:
+def _while(site: Site, *_operands: Array) -> list[Array]:
     (test, body), n_tested = site.step.programs, site.params["n_tested"]
     (fixed, state, _), going = _loop_operands(site), list[Value]()
 

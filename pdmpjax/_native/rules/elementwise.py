@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -154,16 +154,16 @@ def _threefry_rule(site: Site, *operands: Array) -> list[Array]:
     return list(results)
 
 
-def _convert_rule(site: Site, x: Array) -> Array:
+def _convert_rule(site: Site, x: Array) -> Array | Sequence[Array]:
     if x.dtype == site.dtype:
         return x
     return each(functools.partial(convert, dtype=site.dtype))(site, x)
 
 
 _CHEAP: dict[str, Callable[..., Value]] = {
-    "abs": abs,
-    "add": operator.add,
-    "add_any": operator.add,
+    "abs": Value.__abs__,
+    "add": Value.__add__,
+    "add_any": Value.__add__,
     "and": operator.and_,
     "ceil": functools.partial(intrinsic, "ceil"),
     "clamp": lambda low, x, high: minimum(maximum(x, low), high),
@@ -182,9 +182,9 @@ _CHEAP: dict[str, Callable[..., Value]] = {
     "mul": operator.mul,
     "mulhi": _high_half_of_product,
     "ne": unequal,
-    "neg": operator.neg,
+    "neg": Value.__neg__,
     "nextafter": _next_after,
-    "not": operator.invert,
+    "not": Value.__invert__,
     "or": operator.or_,
     "population_count": functools.partial(intrinsic, "ctpop"),
     "select_if_vmap": _select_if_vmap,

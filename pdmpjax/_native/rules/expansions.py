@@ -85,7 +85,7 @@ def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> tuple[Array, Array]
         bits = lax.bitcast_convert_type(x, f"i{x.dtype.itemsize}")
         key = jnp.where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
     places = lax.broadcasted_iota(np.int32, x.shape, axis)
-    _, values, places = lax.sort((~key, x, places), axis)
+    values, places = lax.sort((~key, x, places), axis)[1:]
     return lax.slice_in_dim(values, 0, k, axis=axis), lax.slice_in_dim(
         places, 0, k, axis=axis
     )
@@ -93,7 +93,8 @@ def _top_k(x: Array, *, k: int, axis: int = -1, **_: Any) -> tuple[Array, Array]
 
 def _cumlogsumexp(x: Array, *, axis: int, reverse: bool) -> Array:
     def step(total: Array, new: Array) -> tuple[Array, Array]:
-        return (jnp.logaddexp(total, new),) * 2
+        total = jnp.logaddexp(total, new)
+        return total, total
 
     rows = jnp.moveaxis(x, axis, 0)
     first = jnp.full(rows.shape[1:], -jnp.inf, x.dtype)

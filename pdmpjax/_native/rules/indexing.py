@@ -57,7 +57,7 @@ def _start(wanted: Value, last: int) -> tuple[Position, Value]:
 
 
 def _shifted(corner: Sequence[Position], index: Sequence[Position]) -> Index:
-    return tuple(map(operator.add, corner, index))
+    return tuple(a + b for a, b in zip(corner, index, strict=False))
 
 
 def _corner(x: Array, window: Shape, starts: Sequence[Array]) -> Index:
@@ -90,7 +90,7 @@ class _Target:
         else:
             self.buffer = copy_of(x, site.varies)
 
-    def for_each(self, shape: Shape, step: Callable[[Index], object]) -> None:
+    def for_each(self, shape: Shape, step: Callable[[Index], None]) -> None:
         most = 4 if self.buffer else _MOST_BLENDS
         fold(shape, lambda index, _: step(index) and None, (), most)
 
@@ -209,12 +209,13 @@ def _scatter(
     batched = list(
         zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
     )
+
+    def apply(*pair: Value) -> Value:
+        inputs = [Grid((), y.dtype, [y]) for y in pair]
+        return site.frame.run(site.step.programs[0], inputs)[0].at(())
+
     if site.step.programs:  # `x.at[...].apply(fn)`
-
-        def combine(*pair: Value) -> Value:
-            inputs = [Grid((), y.dtype, [y]) for y in pair]
-            return site.frame.run(site.step.programs[0], inputs)[0].at(())
-
+        combine = apply
     is_known = is_small(starts.shape) and all(
         starts.at(i).known is not None for i in indices(starts.shape)
     )
