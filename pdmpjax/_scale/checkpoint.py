@@ -13,12 +13,14 @@ import numpy as np
 
 from .._core.problem import DefaultSolver
 from .._model import files
+from .._native.call import obstacle
 from .._run.threads import Job
 
 _FORMAT, _VERSION = "pdmpjax.checkpoint", 1
 _SETTINGS = "settings.json"
-# Raise this when a release changes the steps that a solver takes at the same settings.
-_NUMERICS = 2
+# Raise these when a release changes the steps that a solver takes at the same settings.
+# Each compiler has its own, since a rounding can change a step too.
+_XLA_NUMERICS, _NATIVE_NUMERICS = 3, 4
 
 
 class Checkpoint:
@@ -43,7 +45,7 @@ class Checkpoint:
             )
         elif jax.process_index() == 0:
             header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
-            header |= {"witness": witness.tolist(), "numerics": _NUMERICS}
+            header |= {"witness": witness.tolist(), "numerics": _numerics()}
             with files.replacing(path) as file:
                 file.write(json.dumps(header).encode())
 
@@ -92,8 +94,12 @@ def is_of_first_release(folder: files.FilePath) -> bool:
         return False
 
 
+def _numerics() -> int:
+    return _XLA_NUMERICS if obstacle() else _NATIVE_NUMERICS
+
+
 def _agree(seen: np.ndarray, witness: np.ndarray, numerics: int) -> bool:
-    if numerics == _NUMERICS:
+    if numerics == _numerics():
         return np.allclose(seen, witness, 1e-4, 1e-7)
     # Other steps make other errors, which can tip a few paths into another jump.
     return bool(np.isclose(seen, witness, 1e-2, 1e-4).mean() >= 0.75)
