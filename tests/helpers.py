@@ -33,10 +33,14 @@ both_loops = pytest.mark.parametrize(
 )
 
 
-def every_loop_and_precision(test):
+def both_precisions(test):
     precisions = [long(True, id="float64"), pytest.param(False, id="float32")]
     test = pytest.mark.parametrize("precision", precisions, indirect=True)(test)
-    return both_loops(pytest.mark.usefixtures("precision")(test))
+    return pytest.mark.usefixtures("precision")(test)
+
+
+def every_loop_and_precision(test):
+    return both_loops(both_precisions(test))
 
 
 def seeded(n_examples):

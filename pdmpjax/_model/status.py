@@ -42,6 +42,8 @@ class Status(enum.IntEnum):
     SLIDING = 28
     MOVING_SWITCH = 29
     RECORD_FULL = 30
+    UNREADABLE_GRADIENT = 31
+    GRADIENT_NOT_FINITE = 32
 
     @property
     def message(self) -> str:
@@ -81,9 +83,10 @@ _MESSAGES = {
         "away, raise the method's `max_steps`."
     ),
     Status.PRECISION: (
-        "Jumps, or the two edges of a pulse, come closer than the precision of the "
-        f"time can tell apart. In float32, {USE_FLOAT64}. Otherwise bring `t0` closer "
-        "to zero, or check whether the rates explode."
+        "The precision is too low. Jumps, or the two edges of a pulse, come closer "
+        "than the time can tell apart, or a state grows again after it underflowed. In "
+        f"float32, {USE_FLOAT64}. Otherwise bring `t0` closer to zero, check whether "
+        "the rates explode, or follow the logarithm of that state."
     ),
     Status.MAX_JUMPS: (
         "The path has more jumps than `max_jumps`, which also sizes the record of "
@@ -178,6 +181,18 @@ _MESSAGES = {
         "the step, as in jax.nn.sigmoid((x - c) / width). "
         f"{_USE_DIFFERENCES} to keep it."
     ),
+    Status.UNREADABLE_GRADIENT: (
+        "A parameter being differentiated moves what goes into a primitive that cannot "
+        "be read. That could hide a step, which would bias the gradient. "
+        f"{_USE_DIFFERENCES}, or hold that parameter fixed."
+    ),
+    Status.GRADIENT_NOT_FINITE: (
+        "The gradient is NaN or infinite, though the path is not. The model, the "
+        "function being averaged or the law from `observe` has no slope at some point, "
+        "as a root, a logarithm or a norm has none at zero, even in the branch of a "
+        "jnp.where that is not taken. Keep the argument off that point, as in "
+        f"jnp.sqrt(jnp.maximum(x, 1e-30)). {_USE_DIFFERENCES} to keep it."
+    ),
 }
 
 # The gradient is not to be had from single paths, though the paths themselves are fine.
@@ -187,6 +202,8 @@ REFUSALS = (
     Status.ZERO_RATE_GRADIENT,
     Status.DISCRETE_CHOICE_GRADIENT,
     Status.DISCONTINUOUS_FUNCTION,
+    Status.UNREADABLE_GRADIENT,
+    Status.GRADIENT_NOT_FINITE,
 )
 
 

@@ -25,7 +25,7 @@ from .._trace import walk
 from .._trace.dependence import depends_on_first
 from .._trace.guarded import is_fragile
 from .._trace.plain import Plain
-from .._trace.probes import STATE, Kind, Prober
+from .._trace.probes import STATE, UNREADABLE, Kind, Prober
 from .._xla.private import is_tracer
 
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
@@ -112,12 +112,13 @@ def _has_slope(fn: Callable, *point: Any) -> bool:
 
 
 def warn_of_opaque(signature: Signature, model: PDMP, names: tuple[str, ...]) -> None:
-    opaque = {name for name, kind, _ in signature.probes if kind is Kind.OPAQUE}
+    opaque = {name for name, kind, _ in signature.probes if kind in UNREADABLE}
     if found := [mistakes.method_name(model, x) for x in names if x in opaque]:
         warnings.warn(
             f"{' and '.join(found)} calls code that cannot be read, such as a "
-            "callback. A short pulse in it could be stepped over: give the method a "
-            "`dtmax` of about that pulse's width, as in method=px.CHV(dtmax=0.1).",
+            "callback or an unusual primitive. A short pulse in it could be stepped "
+            "over: give the method a `dtmax` of about that pulse's width, as in "
+            "method=px.CHV(dtmax=0.1).",
             stacklevel=2,
         )
 

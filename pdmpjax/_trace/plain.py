@@ -19,6 +19,11 @@ def is_float(var: Any) -> bool:
     return dtype is not None and jnp.issubdtype(dtype, jnp.floating)
 
 
+def is_complex(var: Any) -> bool:
+    dtype = getattr(var.aval, "dtype", None)
+    return dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating)
+
+
 def takes_key(eqn: Any) -> bool:
     types = (getattr(var.aval, "dtype", bool) for var in eqn.invars)
     return any(jnp.issubdtype(each, jax.dtypes.prng_key) for each in types)

@@ -2,22 +2,29 @@
 
 JAX compiles once for each function object, and a `lambda` in a loop is a new object
 each time. An earlier one can stand in for it if both have the same code, and both still
-trace to the program that the earlier one traced to when it was first seen.
+trace to the program that the earlier one traced to when it was first seen. The
+same program means the same constants too, and no code that could differ unseen.
 """
 
+import enum
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._xla.private import is_tracer
+from .._xla.private import is_literal, is_program, is_tracer, open_program
 
 F = TypeVar("F")
 
 _MOST_KEPT = 64
+_COMPARABLE = type(None), int, str, enum.Enum, np.dtype
+# Parts of JAX that hold nothing of the user's.
+_TOLD_BY_THEIR_TEXT = frozenset(
+    "AbstractMesh FlatTree Mesh NamedSharding PRNGImpl UnspecifiedValue".split()  # noqa: SIM905
+)
 _seen: dict[tuple, Any] = {}
 
 
@@ -39,13 +46,40 @@ def reused(fn: F, use: Callable[[F, Any], Any], inputs: Any) -> F:
 
 
 def _digest(fn: Any, use: Callable, inputs: Any) -> bytes | None:
-    program = jax.make_jaxpr(lambda x: use(fn, x))(inputs)
-    if is_tracer(program.consts):
+    """Of all that decides the result. None if some of that cannot be compared."""
+    program, shapes = jax.make_jaxpr(lambda x: use(fn, x), return_shape=True)(inputs)
+    digest = hashlib.sha256(f"{program} {jax.tree.structure(shapes)}".encode())
+    try:
+        for part in _contents(program):
+            digest.update(hashlib.sha256(part).digest())
+    except _Incomparable:
         return None
-    digest = hashlib.sha256(str(program).encode())
-    for value in program.consts:
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        digest.update(
-            np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-        )
     return digest.digest()
+
+
+class _Incomparable(Exception):
+    pass
+
+
+def _contents(value: Any) -> Iterator[bytes]:
+    """What a printed program leaves out or shortens, at any depth."""
+    if is_program(value):
+        jaxpr, consts = open_program(value)
+        variables = [x for eqn in jaxpr.eqns for x in eqn.invars] + list(jaxpr.outvars)
+        literals = [x.val for x in variables if is_literal(x)]
+        params = [list(eqn.params.values()) for eqn in jaxpr.eqns]
+        yield from _contents([list(consts), literals, params])
+    elif type(value).__name__ in _TOLD_BY_THEIR_TEXT:
+        yield repr(value).encode()
+    elif isinstance(value, list | tuple):
+        for each in value:
+            yield from _contents(each)
+    elif isinstance(value, jax.Array | np.ndarray | np.generic | float):
+        if is_tracer(value):
+            raise _Incomparable
+        is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()  # pyright: ignore[reportArgumentType]
+    elif isinstance(value, _COMPARABLE):
+        yield repr(value).encode()
+    else:  # such as a callback or the rule of a custom derivative, with their closures
+        raise _Incomparable

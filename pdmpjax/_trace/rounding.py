@@ -5,6 +5,7 @@ the errors on to the results. Those tangents are not linear, so neither has a re
 mode.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,11 +35,22 @@ def _with_tangent(eqn: Any, operands: list, tangent: Callable) -> list:
     return [result(*map(jnp.asarray, operands))]
 
 
+def _of_product(name: str, xs: tuple, dxs: tuple) -> Array:
+    """The errors of two factors may not cancel, as they would in x / (1 - x)."""
+    (a, b), (da, db) = xs, dxs
+    if name == "mul":
+        return jnp.abs(da * b) + jnp.abs(a * db)
+    return (jnp.abs(da) + jnp.abs(a / b * db)) / jnp.abs(b)
+
+
 class Noise(Prober):
     """Tangents bound the rounding errors, in units of the dtype's `eps`."""
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         name = eqn.primitive.name
+        is_product = name in ("mul", "div") and all(marks)
+        if is_product and is_float(eqn.outvars[0]):
+            return _with_tangent(eqn, operands, functools.partial(_of_product, name))
         if name not in _SUMS or not any(marks) or not is_float(eqn.outvars[0]):
             return super().apply(eqn, operands, marks)
 

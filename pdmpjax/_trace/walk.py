@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from .._xla import private
+from .._xla.lowerings import definition_of
 
 Marks = list[int]
 
@@ -27,6 +28,7 @@ _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
+    "composite": "jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
@@ -179,6 +181,19 @@ def _enter_call(reader: Reader, eqn: Any, operands: list, marks: Marks) -> tuple
     return _walk(reader, eqn.params[_CALLS[eqn.primitive.name]], operands, marks)
 
 
+def _enter_function(reader: Reader, eqn: Any, operands: list, marks: Marks) -> tuple:
+    """For a primitive that is defined by a JAX function, not by a traced program."""
+    fn = definition_of(eqn)
+    if fn is None:
+        results = reader.apply(eqn, operands, marks)
+        return results, reader.notes(eqn, operands, results, marks)
+    with eqn.ctx.manager:
+        program = jax.make_jaxpr(lambda *xs: fn(*xs, **eqn.params))(
+            *(jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars)
+        )
+    return _walk(reader, program, operands, marks)
+
+
 def _enter_cond(reader: Reader, eqn: Any, operands: list, marks: Marks) -> tuple:
     index, *inputs = operands
     walkers = [_walker(reader, each, marks[1:]) for each in eqn.params["branches"]]
@@ -240,7 +255,11 @@ def _enter_while(reader: Reader, eqn: Any, operands: list, marks: Marks) -> tupl
 
 _ENTRANCES: dict[str, Callable] = {
     **dict.fromkeys(_CALLS, _enter_call),
+    **dict.fromkeys(
+        ("call_hi_primitive", "custom_linear_solve", "linear_solve"), _enter_function
+    ),
     "cond": _enter_cond,
     "scan": _enter_scan,
     "while": _enter_while,
 }
+CALLS = frozenset(_ENTRANCES)

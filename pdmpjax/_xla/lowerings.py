@@ -30,6 +30,10 @@ def in_lower_terms(eqn: Any) -> Callable | None:
     return eqn.primitive.to_lojax if is_high else None
 
 
+def definition_of(eqn: Any) -> Callable | None:
+    return in_lower_terms(eqn) or own_lowering(eqn.primitive)
+
+
 def is_threefry(dtype: Any) -> bool:
     return dtype._impl.name == "threefry2x32"
 

@@ -14,6 +14,7 @@ from jax._src import mesh as mesh_module
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import (
     ClosedJaxpr,
+    Jaxpr,
     Literal,
     Primitive,
     jaxpr_as_fun,
@@ -86,6 +87,10 @@ def call_as_one_kernel(fn: Callable, *args: Any) -> Any:
 
 def is_literal(var: Any) -> bool:
     return isinstance(var, Literal)
+
+
+def is_program(value: Any) -> bool:
+    return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
 def open_program(program: Any) -> tuple[Any, Sequence]:

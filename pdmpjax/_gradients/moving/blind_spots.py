@@ -20,9 +20,9 @@ from ..._features.ending import model_ends
 from ..._model.status import Status
 from ..._ode.stepper import Stepper
 from ..._ode.watching.gaps import edges, flatten
-from ..._ode.watching.reading import between_jumps
+from ..._ode.watching.reading import between_jumps, probes_at, watched
 from ..._ode.watching.switches import Switches
-from ..._trace.probes import DISCONTINUOUS, STATE, Probe, Prober
+from ..._trace.probes import DISCONTINUOUS, STATE, Kind, Probe, Prober
 from ..._trace.walk import read
 from .breaks import Line, along, breaks, line_of
 
@@ -42,6 +42,15 @@ class Nearby(NamedTuple):
 
 def timing(problem: Problem, *paths: Path) -> list[Array]:
     return [x for p in paths for each in p.features for x in each.timing(problem, p)]
+
+
+def unread(problem: Problem, path: Path) -> list[Array]:
+    """What goes into the model's unknown primitives."""
+    kinds = frozenset([Kind.UNKNOWN])
+    if not (names := watched(problem, kinds)):
+        return []
+    probes = probes_at(Prober(kinds), problem, path, names, path.t, path.xc)
+    return [probe.value for probe in probes]
 
 
 def zero_rates(problem: Problem, first: Path, last: Path) -> list[Array]:

@@ -17,15 +17,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._core.parts import Count, Flag, Scalar
-from ..._ode.watching.gaps import edges, flatten
+from ..._ode.watching.gaps import edges, entries_where, flatten
 from ..._trace.plain import is_float, takes_key
-from ..._trace.probes import DISCONTINUOUS, Kind, Probe, Prober
+from ..._trace.probes import DISCONTINUOUS, UNREADABLE, Kind, Probe, Prober
 from ..._trace.walk import Marks, equations, joined, read
 from ..._xla.private import any_in_batch
 
 # A switch counts if a shift this large reaches it. At 1, the parameters have doubled.
 _REACH = 0.5
 _NEWTON_STEPS = 12
+# If a count rounds by more than this, a step of one cannot be told from rounding.
+_FINEST = 1 / 64
 # Where a function is sampled around a switch, in widths.
 AROUND = (-3.0, -1.0, 1.0, 3.0)
 
@@ -49,14 +51,16 @@ def along(start: Any, change: Any, shift: Scalar) -> Any:
 
 
 class Choices(Prober):
-    """Notes the comparisons and roundings, and the operands of discrete draws."""
+    """Notes the comparisons and roundings, and what goes into discrete draws and
+    unknown primitives."""
 
     def __init__(self) -> None:
-        super().__init__(DISCONTINUOUS | {Kind.OPAQUE})
+        super().__init__(DISCONTINUOUS | UNREADABLE)
 
     def enters(self, eqn: Any, marks: Marks) -> bool:
         """A sampler with a derivative of its own is smooth in law."""
-        return not (eqn.primitive.name.startswith("custom_") and takes_key(eqn))
+        is_sampler = eqn.primitive.name.startswith("custom_") and takes_key(eqn)
+        return not is_sampler and super().enters(eqn, marks)
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         if eqn.primitive.name == "stop_gradient":  # the user means it to stand still
@@ -73,13 +77,14 @@ class Choices(Prober):
 
     def notes(self, eqn: Any, operands: list, results: list, marks: Marks) -> list:
         name = eqn.primitive.name
-        is_smooth = name == "random_gamma" or name.startswith("custom_")
-        if is_smooth or not takes_key(eqn):
+        if not takes_key(eqn):
             found = super().notes(eqn, operands, results, marks)
             return [probe for probe in found if probe.kind is not Kind.OPAQUE]
+        if name == "random_gamma" or name.startswith("custom_"):
+            return []
         inputs = zip(eqn.invars, operands, marks, strict=True)
         moved = [x for var, x, mark in inputs if mark and is_float(var)]
-        return [Probe(jnp.asarray(x), Kind.OPAQUE, joined(marks)) for x in moved]
+        return [Probe(jnp.asarray(x), Kind.UNKNOWN, joined(marks)) for x in moved]
 
 
 class Line(NamedTuple):
@@ -100,13 +105,13 @@ def breaks(line: Line, zero: Scalar, wanted: Any, turn: Count) -> Flag:
     """Whether the line meets a step. Of the `wanted` switches, `turn` picks one."""
     probed = jax.jit(line.probed)
     (_, probes), (_, changes) = _with_slope(probed, zero)
-    draws = [dx.value.any() for dx in changes if dx.kind is Kind.OPAQUE]
+    draws = [dx.value.any() for dx in changes if dx.kind is Kind.UNKNOWN]
     found = jnp.array([False, *draws]).any() & jnp.any(wanted)
     if len(draws) == len(probes):
         return found
 
     def switches(probes: list[Probe]) -> list[Probe]:
-        return [probe for probe in probes if probe.kind is not Kind.OPAQUE]
+        return [probe for probe in probes if probe.kind is not Kind.UNKNOWN]
 
     edge, slope = edges(switches(probes)), flatten(switches(changes))
     distance = jnp.abs((flatten(switches(probes)) - edge) / slope)
@@ -121,8 +126,16 @@ def breaks(line: Line, zero: Scalar, wanted: Any, turn: Count) -> Flag:
         flat = [jnp.ravel(x).astype(zero.dtype) for x in jax.tree.leaves(outputs)]
         return gap, jnp.concatenate([zero[None], *flat])
 
+    is_stair = entries_where(switches(probes), lambda x: x.kind is Kind.STAIRS)
+    is_stair = jnp.asarray(is_stair)[entry]
+    # The samples must lie on the two stairs beside the edge, however large the count.
+    widest = jnp.where(is_stair, 0.1 / jnp.abs(slope[entry]), jnp.inf)
+    is_lost = is_stair & (jnp.abs(edge[entry]) * jnp.finfo(zero.dtype).eps > _FINEST)
+
     def look() -> Flag:
-        shifts = _around_root(lambda shift: gap_and_outputs(shift)[0], zero, count > 0)
+        shifts = _around_root(
+            lambda shift: gap_and_outputs(shift)[0], zero, count > 0, widest
+        )
         gaps, outputs = jax.vmap(gap_and_outputs)(shifts)
         # The gap of a sort or an argmax only touches zero.
         inner, outer = jnp.abs(gaps[1:3]).max(), jnp.abs(gaps[::3]).max()
@@ -130,7 +143,7 @@ def breaks(line: Line, zero: Scalar, wanted: Any, turn: Count) -> Flag:
         jumps = is_step(outputs).any()
         if line.excuse is not None:
             jumps &= ~line.excuse(shifts[1:3], entry)
-        return (count > 0) & jnp.where(is_met, jumps, line.is_random)
+        return (count > 0) & (jnp.where(is_met, jumps, line.is_random) | is_lost)
 
     return found | lax.cond(any_in_batch(count > 0), look, lambda: count < 0)
 
@@ -139,7 +152,9 @@ def _with_slope(fn: Callable, shift: Scalar) -> tuple:
     return jax.jvp(fn, (shift,), (jnp.ones_like(shift),))
 
 
-def _around_root(gap: Callable[[Scalar], Scalar], zero: Scalar, goes: Flag) -> Array:
+def _around_root(
+    gap: Callable[[Scalar], Scalar], zero: Scalar, goes: Flag, widest: Scalar
+) -> Array:
     def improve(_: Any, state: tuple) -> tuple:
         shift, trust = state
         value, slope = _with_slope(gap, shift)
@@ -150,4 +165,5 @@ def _around_root(gap: Callable[[Scalar], Scalar], zero: Scalar, goes: Flag) -> A
 
     root, _ = lax.fori_loop(0, _NEWTON_STEPS, improve, (zero, zero + 1))
     width = 200 * jnp.finfo(zero.dtype).eps ** 0.75 * (1 + jnp.abs(root))
+    width = jnp.minimum(width, widest).astype(zero.dtype)
     return root + jnp.where(goes, width, 0) * jnp.array(AROUND, zero.dtype)

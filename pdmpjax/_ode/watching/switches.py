@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ..._core.move import end_time
 from ..._core.parts import Count, Flag, Scalar, constant, select
-from ..._core.path import PAUSED, Feature, Path
+from ..._core.path import PAUSED, STUCK, Feature, Path
 from ..._core.problem import Problem
 from ..._core.steps import Move, Outcome, Review, StepPlan
 from ..._trace.probes import DISCONTINUOUS, SWITCHES, TIME
@@ -38,6 +38,8 @@ _PAST_MIDDLE = 0.55
 CROWDED = 16
 # A path slides while bounces come more often than one step in this many.
 _SLIDING_STEPS = 16
+# Of the time since the last jump.
+_CRAWL = 0.1
 
 
 class Switches(Feature):
@@ -153,6 +155,11 @@ class Switches(Feature):
         move: Move,
         moved: Flag,
     ) -> Path:
+        # At this pace a path would use up `max_steps` and get nowhere.
+        stepper = path.get(Stepper)
+        crawls = stepper.recent_dt * problem.method.max_steps < _CRAWL * stepper.age
+        is_stuck = crawls & (self.bounce_score > 4 * _SLIDING_STEPS)
+        path = path.fail_if(moved & is_stuck, STUCK)
         if not has_timed_steps(problem):
             return path
         return path.fail_if(moved & self.is_crowded, PAUSED)
