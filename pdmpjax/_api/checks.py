@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._model.status import USE_FLOAT64, SimulationError
 from .._xla.private import as_jax_array, is_tracer
 
 MOST_COUNT = 2**31 - 2
@@ -65,6 +66,27 @@ def _has_unit(value: Any) -> bool:
 
 def cast(value: Any, dtype: Any) -> Any:
     return as_jax_array(value.astype(dtype))
+
+
+def clock_times(name: str, times: Any, dtype: Any, coarsest: float) -> None:
+    """Refuse times, such as Unix seconds, that `dtype` would round by too much.
+
+    They are sorted, and begin with the start. Rounding may not pass a thousandth of the
+    whole span, nor the share `coarsest` of the usual gap.
+    """
+    times = np.asarray(times, np.float64)
+    times = times[np.isfinite(times)]
+    gaps = np.diff(times)
+    if not (gaps > 0).any():
+        return
+    error = np.abs(times.astype(dtype) - times).max()
+    if error > min(1e-3 * gaps.sum(), coarsest * np.median(gaps[gaps > 0])):
+        raise SimulationError(
+            f"PRECISION: {np.dtype(dtype)} would round {name} by up to {error:.3g}, "
+            f"which is too much for times from {times[0]:.12g} to {times[-1]:.12g} in "
+            f"steps of about {np.median(gaps[gaps > 0]):.3g}. Subtract the start from "
+            f"all times, or {USE_FLOAT64}."
+        )
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:

@@ -21,9 +21,10 @@ def make_move(problem: Problem, path: Path, plan: Any, move: Move, where: Flag) 
     t = path.t + elapsed
     carry = lax.stop_gradient(elapsed - (t - path.t))
     at_stop = move.reaches_stop | (t > move.stop)
+    beyond = path.ask_one(lambda each: each.beyond_stop(move.stop))
     moved = path._replace(
         t=jnp.where(at_stop, move.stop, t),
-        t_carry=jnp.where(at_stop, 0, carry),
+        t_carry=jnp.where(at_stop, 0 if beyond is None else beyond, carry),
         xc=move.xc,
         left=jnp.where(move.reaches_jump, 0, path.left - move.used),
     )
@@ -77,9 +78,11 @@ def leap(problem: Problem, path: Path) -> Path:
     rate, stop = problem.derivative.timing((rate, stops.next_stop(problem, path)))
     path = path.tell(lambda each, path: each.before_step(problem, path, rate))
     active = stops.can_flow(problem, path, stop) & leaps(problem, path)
-    gap = (stop - path.t) - path.t_carry
+    gap = stops.time_to(path, stop)
     wait = jnp.where(rate > 0, path.left / jnp.where(rate > 0, rate, 1), jnp.inf)
     jumps = path.t + (wait + path.t_carry) <= stop
+    if path.ask(lambda each: each.beyond_stop(stop)):
+        jumps = wait <= gap
     elapsed = jnp.where(jumps, wait, gap)
     path = path.fail_if(active & jnp.isinf(elapsed), Status.NO_NEXT_JUMP)
     elapsed = jnp.where(active & path.running, elapsed, 0)

@@ -137,6 +137,9 @@ class Feature(eqx.Module):
     def next_stop(self, problem: Problem, path: Path) -> Scalar | None:
         """A time that the path must land on."""
 
+    def beyond_stop(self, stop: Scalar) -> Scalar | None:
+        """What rounding has dropped from this time, if it is the feature's stop."""
+
     def longest_step(self, problem: Problem) -> Scalar | None:
         """A duration that no step may exceed."""
 

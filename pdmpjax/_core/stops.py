@@ -32,10 +32,22 @@ def next_stop(problem: Problem, path: Path) -> Scalar:
     return functools.reduce(lambda a, b: jnp.where(b <= a, b, a), times)
 
 
+def time_to(path: Path, stop: Scalar) -> Scalar:
+    """Exact even if it is less than the last digit of the time."""
+    gap = (stop - path.t) - path.t_carry
+    beyond = path.ask_one(lambda each: each.beyond_stop(stop))
+    return gap if beyond is None else gap + beyond
+
+
 def jump_is_due(problem: Problem, path: Path) -> Flag:
     return any_of([path.left <= 0, *path.ask(lambda each: each.is_due(problem, path))])
 
 
 def can_flow(problem: Problem, path: Path, stop: Scalar) -> Flag:
     """Whether nothing must happen first."""
-    return path.running & ~(jump_is_due(problem, path) | (path.t >= stop))
+    has_arrived = path.t >= stop
+    if path.ask(lambda each: each.beyond_stop(stop)):
+        # A save and the end come by the rounded time.
+        is_shared = (stop >= problem.t1) | (stop >= path.next_save)
+        has_arrived &= is_shared | (time_to(path, stop) <= 0)
+    return path.running & ~(jump_is_due(problem, path) | has_arrived)

@@ -1,8 +1,13 @@
-"""The queue of firings that have started and not yet completed."""
+"""The queue of firings that have started and not yet completed.
+
+In float32 a brief delay late in a run would be rounded to a few digits of the time, or
+to none. So each time of completion keeps what rounding has dropped, as the path's does.
+"""
 
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import draws
@@ -22,6 +27,8 @@ class Delays(Feature, InPlace):
     channels: Int[Array, " slots"]
     next_time: Scalar
     next_slot: Count
+    carries: Float[Array, " slots"] | None
+    next_carry: Scalar | None
 
     has_tangent: ClassVar[bool] = True
 
@@ -37,13 +44,25 @@ class Delays(Feature, InPlace):
     def start(cls, problem: Problem, path: Path) -> Path:
         times = jnp.full(problem.max_pending, jnp.inf, problem.signature.dtype)
         channels = jnp.zeros(times.shape, jnp.int32)
-        return path.put(cls(times, channels, times[0], jnp.int32(0)))
+        carries = jnp.zeros_like(times) if times.dtype == jnp.float32 else None
+        carry = None if carries is None else carries[0]
+        return path.put(cls(times, channels, times[0], jnp.int32(0), carries, carry))
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         return self.next_time
 
+    def beyond_stop(self, stop: Scalar) -> Scalar | None:
+        if self.next_carry is None:
+            return None
+        return jnp.where(stop == self.next_time, self.next_carry, 0)
+
     def is_due(self, problem: Problem, path: Path) -> Flag:
-        return self.next_time <= path.t
+        is_due = self.next_time <= path.t
+        if self.next_carry is None:
+            return is_due
+        is_shared = (path.t >= problem.t1) | (path.t >= path.next_save)
+        is_early = (self.next_time == path.t) & (path.t_carry < self.next_carry)
+        return is_due & (is_shared | ~is_early)
 
     def event(self, problem: Problem, path: Path, free: Flag, unfired: Flag) -> Event:
         happens = free & self.is_due(problem, path)
@@ -67,11 +86,18 @@ class Delays(Feature, InPlace):
         free = _first(jnp.isinf(self.times))
         path = path.fail_if(starts & (free == size), Status.MAX_PENDING)
         slot = jnp.where(starts, free, jnp.where(completes, self.next_slot, size))
-        time = jnp.where(starts, path.t + delay, jnp.inf)
+        ahead = delay if self.carries is None else delay + path.t_carry
+        time = jnp.where(starts, path.t + ahead, jnp.inf)
         times = self.times.at[slot].set(time, mode="drop")
         channels = self.channels.at[slot].set(channel, mode="drop")
-        next_slot = _first(times == times.min())
-        return path.put(Delays(times, channels, times[next_slot], next_slot))
+        is_next, carries = times == times.min(), self.carries
+        if carries is not None:
+            carry = lax.stop_gradient(jnp.where(starts, ahead - (time - path.t), 0))
+            carries = carries.at[slot].set(carry, mode="drop")
+            is_next &= carries == jnp.where(is_next, carries, jnp.inf).min()
+        first = _first(is_next)
+        carry = None if carries is None else carries[first]
+        return path.put(Delays(times, channels, times[first], first, carries, carry))
 
     def timing(self, problem: Problem, path: Path) -> list[Array]:
         return [self.next_time]

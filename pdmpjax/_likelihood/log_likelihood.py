@@ -131,6 +131,10 @@ def _checked(
     """Concrete arguments are checked in NumPy, so that `jit` delays no error."""
     xp: Any = jnp if is_tracer((t0, times, channels, t1)) else np
     n_channels, dtype = problem.signature.n_channels, problem.signature.dtype
+    if not is_tracer(times) and np.ndim(times) and np.size(times):
+        start = [] if is_tracer(t0) else [t0]
+        for record in np.reshape(times, (-1, np.shape(times)[-1])):
+            checks.clock_times("`jumps`", np.append(start, record), dtype, 0.02)
     times, t1 = xp.asarray(times, dtype), xp.asarray(t1, dtype)
     if xp is jnp:  # or XLA would check constant times while it compiles, and slowly
         times = lax.optimization_barrier(times)

@@ -8,6 +8,7 @@ Singh 2011).
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._api import checks
 from .._api.arguments import OMITTED
 from .._api.ensemble import check_size, make_job
-from .._api.expectation import Scored, scored_paths, status_if_differentiated
+from .._api.expectation import (
+    Scored,
+    mark_lost_slopes,
+    scored_paths,
+    status_if_differentiated,
+)
 from .._api.guards import raise_on_failure, require
 from .._core.draws import Seed
 from .._core.parts import Count, constant, missing
@@ -35,6 +41,7 @@ from .._data.observe import (
     make_observer,
 )
 from .._data.series import as_series
+from .._gradients.finite import lacks_slope
 from .._gradients.hoist import as_module, hoist
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
@@ -214,9 +221,28 @@ def _run(
     status = status_if_differentiated(
         checked, scored._replace(paths=paths, drift=drift)
     )
+    status = mark_lost_slopes(status, _lacks_slope(log_weight, paths))
     result = compiled(_weigh, outermost=False)(scored, log_weight, seed, status)
     ends = dataclasses.replace(scored.paths, status=status, n_jumps=None)
     return result, ends
+
+
+def _lacks_slope(log_weight: Any, paths: Solution) -> Array | None:
+    """For each particle, whether a weight above zero has none at some time."""
+    if not is_tracer((log_weight, paths)):
+        return None
+    assert paths.ts is not None
+    shape = len(paths.status), len(paths.ts)
+    times = jnp.broadcast_to(jnp.arange(shape[1], dtype=jnp.int32), shape)
+    rows = jax.tree.map(
+        lambda x: x.reshape(math.prod(shape), *x.shape[2:]), (times, paths.xc, paths.xd)
+    )
+    found = lacks_slope(eqx.Partial(_on_row, log_weight), rows)
+    return None if found is None else found.reshape(shape).any(1)
+
+
+def _on_row(log_weight: Callable, row: tuple) -> Array:
+    return log_weight(*row, any_key())
 
 
 @jax.custom_jvp

@@ -75,7 +75,7 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, StepPlan]:
     path, (_, _, rate) = rates.checked(problem, path)
     path = path.tell(lambda each, path: each.before_step(problem, path, rate))
     stop, stepper = stops.next_stop(problem, path), path.get(Stepper)
-    gap = (stop - path.t) - path.t_carry
+    gap = stops.time_to(path, stop)
     active = stops.can_flow(problem, path, stop) & ~move.leaps(problem, path)
     dt, horizon = stepper.dt, jnp.minimum(gap, _SIGHT * stepper.dt)
     for limit in path.ask(lambda each: each.step_limit()):

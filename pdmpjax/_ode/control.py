@@ -3,6 +3,7 @@
 from typing import Any, cast
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -21,6 +22,7 @@ from .stiffness import Stiffness
 from .watching.curves import Curves
 from .watching.reading import watched
 from .watching.switches import Switches
+from .watching.underflow import Underflow
 
 TERM = diffrax.ODETerm(cast(Any, clocks.field))
 
@@ -47,6 +49,7 @@ def solver_features(problem: Problem) -> tuple[type[Feature], ...]:
         Stepper: True,
         Curves: watched(problem, CURVES),
         Switches: watched(problem, SWITCHES),
+        Underflow: Underflow.is_needed(problem),
         Stiffness: isinstance(problem.method.solver, solvers.AutoStiff),
     }
     return tuple(each for each in wanted if wanted[each] and problem.may_solve)
@@ -114,11 +117,32 @@ def review(
 def as_move(problem: Problem, plan: StepPlan, trial: Trial) -> Move:
     other = problem.derivative.timing(trial.end.other)
     meets = other >= plan.other_span * (1 - _slack(problem))
+    if problem.derivative.moves_times and not problem.method._locates_events:
+        trial = _held_on_target(plan, trial, meets & ~trial.lands)
+        other = trial.end.other
     # Where both targets are met, the jump comes first and the save sees its result.
     elapsed, used = select(plan.chv, (other, trial.size), (trial.size, other))
     jump, stop = select(plan.chv, (trial.lands, meets), (meets, trial.lands))
     move = Move(trial.end.xc, elapsed, used, trial.end.integrals, jump, stop, plan.stop)
     return stretched(move, plan.stretch)
+
+
+def _held_on_target(plan: StepPlan, trial: Trial, meets: Flag) -> Trial:
+    """A step that meets the other clock's target by chance must also move with it.
+
+    This changes only derivatives.
+    """
+    slope, miss = (
+        lax.stop_gradient(trial.estimates.last),
+        plan.other_span - trial.end.other,
+    )
+    meets &= slope.other > 0
+    miss = jnp.where(meets, miss, 0) / jnp.where(meets, slope.other, 1)
+    more = miss - lax.stop_gradient(miss)
+    end = jax.tree.map(
+        lambda x, dx: x + more * jnp.where(meets, dx, 0), trial.end, slope
+    )
+    return trial._replace(size=trial.size + more, end=end)
 
 
 def _slack(problem: Problem) -> Scalar:
@@ -257,7 +281,7 @@ def _check_progress(
     """Stop a path that gets nowhere. `failures.inspect` finds out why."""
     stepper, limits = path.get(Stepper), jnp.finfo(path.t.dtype)
     # Time is compensated, so only a wall of NaN rules out steps below its precision.
-    at_wall = ~plan.chv & ~(error < jnp.inf)
+    at_wall = ~plan.chv & jnp.isnan(error)
     shortest = stepper.age * select(at_wall, problem.eps, problem.eps**2)
     stalls = ~(stepper.dt > jnp.maximum(shortest, 1e3 * float(limits.tiny)))
     path = path.fail_if(plan.active & stalls, STUCK)
