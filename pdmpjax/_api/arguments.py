@@ -274,6 +274,8 @@ def _times(t0: Any, t1: Any, ts: Any, has_n_jumps: bool, dtype: Any) -> tuple:
         _check_saves(
             ts, t0, t1, min(getattr(given_ts, "dtype", dtype), dtype, key=_digits)
         )
+    if known := [np.ravel(x) for x in (t0, ts, t1) if not (x is None or is_tracer(x))]:
+        checks.clock_times("`t0`, `ts` and `t1`", np.concatenate(known), dtype, 0.25)
     return tuple(None if x is None else checks.cast(x, dtype) for x in (t0, t1, ts))
 
 

@@ -27,8 +27,8 @@ class Estimate(eqx.Module):
         mean: The mean over paths. It is NaN if any path failed.
         stderr: Its standard error.
         status: The `Status` of each path.
-        bias: For a gradient by `Differences`, an estimate of how far `mean` lies above
-            the true gradient. It is noisy too. Zero for an exact gradient.
+        bias: For a gradient by `Differences`, how far `mean` may lie above the true
+            gradient, or below it if negative. It is noisy too. Zero for an exact one.
     """
 
     mean: PyTree

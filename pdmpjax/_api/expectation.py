@@ -9,18 +9,21 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._core.draws import Seed
 from .._core.outputs import as_solution
-from .._core.parts import constant
-from .._core.problem import Derivative
+from .._core.parts import add_up, constant
+from .._core.problem import Derivative, Problem
 from .._core.system import JUMP_METHODS
 from .._gradients.chosen import Chosen, no_tangent, perturbed, scale_of
 from .._gradients.differences import Differences, Sample, check_gradient, differenced
+from .._gradients.finite import lacks_slope
 from .._gradients.hoist import as_module, hoist
 from .._gradients.modes import FixedTimes
 from .._gradients.moving.breaks import Choices, along, breaks, line_of
@@ -30,14 +33,16 @@ from .._model.pdmp import PDMP
 from .._model.solution import Solution
 from .._model.status import Status
 from .._run.restart import run_or_restart
+from .._run.sweep import for_path
 from .._run.threads import Job
 from .._trace.walk import read
 from .._xla.compile import compiled
-from .._xla.private import is_tracer
+from .._xla.private import is_traced, is_tracer, known_value
 from .._xla.settings import entry_point, own_settings
 from .arguments import OMITTED, Options
 from .ensemble import check_size, make_job
 from .estimate import Estimate, average
+from .few_events import FEW_IN_GRADIENT, FEW_IN_MEAN, HANDFUL, rests_on_few, warn_if
 from .guards import raise_on_failure
 
 
@@ -48,14 +53,17 @@ class Scored(NamedTuple):
     score: Float[Array, "paths saves"] | None
     final_score: Float[Array, " paths"]
     drift: Solution
+    misses_jumps: Array
 
 
 def scored_paths(job: Job, live: Any = None, **how: Any) -> Scored:
     check_size(job)
-    outputs, drift = run_differentiable(job, FixedTimes(), live=live, **how)
+    outputs, drift, misses_jumps = run_differentiable(
+        job, FixedTimes(), live=live, **how
+    )
     score = None if outputs.saves is None else outputs.saves.score
     paths, drift = (as_solution(job.problem, x) for x in (outputs, drift))
-    return Scored(paths, score, outputs.final.state.score, drift)
+    return Scored(paths, score, outputs.final.state.score, drift, misses_jumps)
 
 
 def each_path(fn: Callable, paths: Solution) -> PyTree:
@@ -112,7 +120,7 @@ def status_if_differentiated(fn: Callable, scored: Scored) -> Array:
 
     @own_settings()
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        fn, (paths, _, _, drift) = primals
+        fn, (paths, _, _, drift, _) = primals
         marked = compiled(_mark, outermost=False)(
             plain or fn, Chosen(tuple(perturbed(tangents[0]))), paths, drift
         )
@@ -120,6 +128,32 @@ def status_if_differentiated(fn: Callable, scored: Scored) -> Array:
 
     status.defjvp(rule, symbolic_zeros=True)
     return status(own, scored)
+
+
+def mark_lost_slopes(status: Array, is_lost: Array | None) -> Array:
+    if is_lost is None:
+        return status
+    return jnp.where(is_lost & (status == 0), int(Status.GRADIENT_NOT_FINITE), status)
+
+
+def _lacks_slope(fn: Callable, paths: Solution) -> Array | None:
+    opened = as_module(fn, _example(paths))
+    own = eqx.Partial(_at_times, opened if is_tracer(opened) else fn, paths.ts)
+    return lacks_slope(own, dataclasses.replace(paths, ts=None))
+
+
+def _at_times(fn: Callable, ts: Array | None, path: Solution) -> PyTree:
+    return fn(dataclasses.replace(path, ts=ts))
+
+
+def _may_jump(problem: Problem, seed: Seed) -> Array:
+    """Whether some rate is above zero at the start."""
+    own, signature = for_path(problem, 0), problem.signature
+    if signature.n_lags or not signature.n_channels:
+        return jnp.array(signature.n_channels > 0)
+    xc, xd = own.start.draw(own.system.method, seed[:2])
+    xc = signature.xc.split(signature.xc.cast(xc))
+    return add_up(own.system.rates(own.t0, xc, signature.xd.split(xd))) > 0
 
 
 def _mark(fn: Any, own: Chosen, paths: Solution, drift: Solution) -> Array:
@@ -176,17 +210,35 @@ def expectation(
         raise ValueError("`n_paths` must be at least 2 to give a standard error.")
     job = dataclasses.replace(job, fail_fast=throw, progress=progress)
     if isinstance(gradient, Differences):
-        estimate, paths = _by_differences(fn, job, gradient.step)
+        estimate, paths = _by_differences(fn, job, gradient.step, throw)
     else:
         scored = scored_paths(job)
         values = each_path(fn, scored.paths)
         status = status_if_differentiated(fn, scored)
+        status = mark_lost_slopes(status, _lacks_slope(fn, scored.paths))
         paths = dataclasses.replace(scored.paths, status=status)
         estimate = average(values, scored.final_score, status)
+        if throw or known_value(status) is not None:  # else there is to be no callback
+            _warn_of_few_events(job, values, scored)
     return raise_on_failure(estimate, paths) if throw else estimate
 
 
-def _by_differences(fn: Callable, job: Job, step: float) -> tuple[Estimate, Solution]:
+def _warn_of_few_events(job: Job, values: PyTree, scored: Scored) -> None:
+    n_jumps, status = scored.paths.n_jumps, known_value(scored.paths.status)
+    if status is not None and np.any(status):
+        return
+    may_jump = np.bool_(False)
+    known = known_value(n_jumps)
+    if known is None or np.count_nonzero(known) <= HANDFUL:
+        problem = constant(hoist(job.problem))
+        may_jump = compiled(_may_jump, outermost=False)(problem, job.seed)
+    warn_if(rests_on_few(values, n_jumps, may_jump), FEW_IN_MEAN)
+    warn_if(scored.misses_jumps, FEW_IN_GRADIENT)
+
+
+def _by_differences(
+    fn: Callable, job: Job, step: float, throw: bool
+) -> tuple[Estimate, Solution]:
     """The solution holds only how each path ended."""
     check_size(job)
     problem = hoist(job.problem)
@@ -208,9 +260,13 @@ def _by_differences(fn: Callable, job: Job, step: float) -> tuple[Estimate, Solu
             each_path(fn, paths), jnp.zeros_like(paths.t_final), paths.status
         )
         values = means.mean, means.stderr, means._group_means
-        return Sample(values, paths.status, paths.t_final)
+        groups = jax.tree.leaves(means._group_means)
+        watched = jnp.hstack([x.reshape(len(x), -1) for x in groups])
+        return Sample(values, paths.status, paths.t_final, watched)
 
-    ((mean, stderr, groups), status, t), (bias, _, _) = differenced(run, inputs, step)
+    warn = warn_if if throw or not is_traced(inputs) else None
+    sample, (bias, _, _) = differenced(run, inputs, step, warn)
+    (mean, stderr, groups), status, t, _ = sample
     fields = dict.fromkeys(field.name for field in dataclasses.fields(Solution))
     ends: Any = fields | {"status": status, "t_final": t}
     return Estimate(mean, stderr, status, groups, _bias=bias), Solution(**ends)

@@ -106,7 +106,7 @@ def simulate(
         outputs = refuse_derivatives(run_or_restart(job, _run)[1])
     else:
         check_pathwise(gradient, problem.method)
-        outputs, _ = run_differentiable(job, FixedDraws(), _run_as_batch)
+        outputs = run_differentiable(job, FixedDraws(), _run_as_batch).outputs
         outputs = jax.tree.map(lambda leaf: leaf[0], outputs)
     solution = as_solution(problem, outputs)
     return raise_on_failure(solution, solution, model=model) if throw else solution

@@ -24,6 +24,7 @@ from . import checks
 from .arguments import OMITTED, Options
 from .ensemble import make_job
 from .expectation import each_path
+from .few_events import FEW_IN_MEAN, HANDFUL, warn_if
 
 
 @dataclasses.dataclass(frozen=True)
@@ -221,6 +222,13 @@ def _summary(so_far: _Progress, wanted: Wanted) -> Summary:
             statistic, so_far.tallies, is_leaf=lambda x: type(x) is Tally
         )
 
+    for own in jax.tree.leaves(so_far.tallies, is_leaf=lambda x: type(x) is Tally):
+        # As an indicator does that is the same on all paths but a handful.
+        n_events = count * np.minimum(np.abs(own.mean), np.abs(1 - own.mean))
+        is_few = (n_events <= min(HANDFUL, count // 50)) & (
+            np.abs(own.squares - n_events) <= 0.1 * n_events
+        )
+        warn_if(is_few.size > 0 and is_few.all(), FEW_IN_MEAN)
     levels: Any = wanted.quantiles
     return Summary(
         count=count,

@@ -154,6 +154,7 @@ def _experiment(
         if isinstance(loss, Likelihood):
             samples.check_whole(data, observed)
     finite = [x for x in (t0, *ts) if np.isfinite(x)] or [0.0]
+    checks.clock_times("`t0` and `ts`", finite, jnp.result_type(float), 0.25)
     span = jnp.asarray(np.array([finite[0], finite[-1]]))
     design = Design(change, start, jnp.asarray(ts), observer, options, span)
     design.job(changed, any_key(), 2)  # checks the times against the precision

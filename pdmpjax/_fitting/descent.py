@@ -4,7 +4,7 @@ import concurrent.futures
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from .._xla.devices import n_devices
 from .._xla.resources import n_threads
 from .._xla.settings import for_threads
 from .conditions import Experiment
+from .course import CAUTION, Course
 from .gradient import Batch, is_refused
 from .laws.batches import RowBatch
 from .laws.rows import Likelihood, RowEstimates, pooled, within_reach
@@ -30,44 +31,77 @@ from .laws.scoring import largest_pool, next_move, steps_in_pool
 from .objective import Objective, diagnose
 from .optimizer import default_pace
 from .parameters import Free, Parameters, flat_of, free_of
-from .setup import Iterate, Setup, optimizer_of
+from .setup import Iterate, Setup, first_state, optimizer_of
 from .steady import settled
+from .steps import N_GROUPS, find_steps
 
 # A fixed size, so that the result depends on the number of neither cores nor devices.
 PATHS_PER_BATCH = 1024
 # Looking for steps in `observe` costs about as much as the loss.
 _STEPS_BETWEEN_CHECKS = 25
+# Finding the steps of differences costs about as much as eight steps of the fit.
+_STEPS_BETWEEN_SEARCHES = 100
 
 
-def descend(
-    setup: Setup, state: Iterate, progress: bool
-) -> tuple[Setup, Iterate, str | None]:
-    """The setup as it has become, the last good state, and why that is not the end."""
+class Outcome(NamedTuple):
+    setup: Setup  # as it has become
+    state: Iterate  # the last good one
+    stopped: str | None = None  # why that is not the end
+    doubt: str | None = None  # why the end may not be the minimum
+
+
+def descend(setup: Setup, state: Iterate, progress: bool) -> Outcome:
     bar = progress_bar(setup.last - len(state.losses), "step", progress)
-    threads = thread_pool()
+    threads, course = thread_pool(), Course()
     previous, is_first = (setup, state), True
+    steps: dict[str, float] = {}
     try:
         setup = settled(setup, state.free)
         while len(state.losses) < setup.last:
-            outcome = _step(setup, state, threads, is_first)
+            is_due = len(state.losses) % _STEPS_BETWEEN_SEARCHES == 0
+            if is_due or steps.keys() != set(setup.differenced):
+                powers = state.optimizer_state.powers if setup.is_scoring else None
+                steps = steps_at(setup, state.free, setup.key, powers)
+            outcome = _step(setup, state, steps, threads, is_first)
             is_first = isinstance(outcome, Setup)
             if isinstance(outcome, Setup):
                 setup = outcome
                 continue
-            bar.set_postfix_str(f"loss {outcome.losses[-1]:.3g}", refresh=False)
-            bar.update(len(outcome.losses) - len(state.losses))
-            previous, state = (setup, state), outcome
+            new, gradient = outcome
+            course.note(state.free, new.losses[-1], gradient)
+            bar.set_postfix_str(f"loss {new.losses[-1]:.3g}", refresh=False)
+            bar.update(len(new.losses) - len(state.losses))
+            previous, state = (setup, state), new
+            is_default = setup.optimizer is None and not setup.is_scoring
+            if is_default and (best := course.way_back()) is not None:
+                setup = dataclasses.replace(setup, pace=setup.pace / CAUTION)
+                state, steps = Iterate(best, first_state(setup, best), state.losses), {}
             setup = settled(setup, state.free)
     except SimulationError as error:
         if not state.losses:
             raise SimulationError(f"The fit could not start. {error}") from None
-        return *previous, f"Step {len(state.losses)} failed. {error}"
+        return Outcome(*previous, f"Step {len(state.losses)} failed. {error}")
     except KeyboardInterrupt:
-        return setup, state, "It was interrupted."
+        return Outcome(setup, state, "It was interrupted.")
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         bar.close()
-    return setup, state, None
+    return Outcome(setup, state, doubt=course.doubt(setup.parameters, state.free))
+
+
+def steps_at(
+    setup: Setup, free: Free, key: PRNGKeyArray, powers: np.ndarray | None = None
+) -> dict[str, float]:
+    """The step of each parameter that goes by differences."""
+    if not setup.differenced:
+        return {}
+    size = min(setup.n_paths, PATHS_PER_BATCH)
+    if setup.has_likelihood:
+        powers = np.ones(len(setup.counts)) if powers is None else powers
+        batches: list = row_batches(setup, key, 0, N_GROUPS, size, powers)
+    else:
+        batches = _loss_batches(setup, key, 0, N_GROUPS, size)
+    return find_steps(setup, free, batches)
 
 
 def thread_pool() -> concurrent.futures.ThreadPoolExecutor:
@@ -107,9 +141,18 @@ def _batches(setup: Setup, state: Iterate, n_steps: int) -> list:
         powers = state.optimizer_state.powers
         return row_batches(setup, setup.key, step, count * n_steps, size, powers)
     # A likelihood needs all its paths in one mean.
-    count, batches = 1 if setup.has_likelihood else count, []
+    count = 1 if setup.has_likelihood else count
+    return _loss_batches(
+        setup, setup.key, step, count, math.ceil(setup.n_paths / count)
+    )
+
+
+def _loss_batches(
+    setup: Setup, key: PRNGKeyArray, step: int, count: int, size: int
+) -> list[Batch]:
+    batches = []
     for each in setup.experiments:
-        target, size = each.target, math.ceil(setup.n_paths / count)
+        target = each.target
         if isinstance(each.loss, Likelihood):
             target = (
                 target.typical,
@@ -117,7 +160,7 @@ def _batches(setup: Setup, state: Iterate, n_steps: int) -> list:
             )
         objective = Objective(setup.parameters, each.design, each.loss, target, size)
         first = len(batches)
-        batches += [Batch(objective, setup.key, step, first + i) for i in range(count)]
+        batches += [Batch(objective, key, step, first + i) for i in range(count)]
     return batches
 
 
@@ -161,9 +204,13 @@ def evaluate(
 
 
 def _step(
-    setup: Setup, state: Iterate, threads: concurrent.futures.Executor, is_first: bool
-) -> Iterate | Setup:
-    """The next state, or another setup with which to take this step again."""
+    setup: Setup,
+    state: Iterate,
+    differenced: dict[str, float],
+    threads: concurrent.futures.Executor,
+    is_first: bool,
+) -> tuple[Iterate, np.ndarray] | Setup:
+    """The next state and the gradient, or another setup with which to try again."""
     step, n_steps = len(state.losses), 1
     if setup.is_scoring:
         steps = setup.last - step, setup.last - setup.first
@@ -174,17 +221,19 @@ def _step(
     def run(batch: Batch) -> tuple:
         own = batch.number % (per_step * n_steps) // per_step
         check = (step + own) % _STEPS_BETWEEN_CHECKS == 0
-        return batch.evaluate(
-            state.free, setup.differenced, setup.difference_step, check
-        )
+        return batch.evaluate(state.free, differenced, check)
 
     results = evaluate(setup, batches, run, state.free, threads, is_first)
     if isinstance(results, Setup):
         return results
-    update = _by_scoring if setup.is_scoring else _by_optimizer
-    free, optimizer_state, value = update(setup, state, results)
+    free, optimizer_state, value, gradient = (
+        _by_scoring(setup, state, results)
+        if setup.is_scoring
+        else _by_optimizer(setup, state, results, differenced)
+    )
     _require_finite(_natural(setup.parameters, free), "the new value of `{}`")
-    return Iterate(free, optimizer_state, (*state.losses, *[float(value)] * n_steps))
+    losses = *state.losses, *[float(value)] * n_steps
+    return Iterate(free, optimizer_state, losses), gradient
 
 
 def by_condition(setup: Setup, results: list[tuple]) -> list[list[RowEstimates]]:
@@ -218,10 +267,13 @@ def _by_scoring(setup: Setup, state: Iterate, results: list[tuple]) -> tuple:
     largest = largest_pool(setup.last - setup.first)
     new = next_move(state.optimizer_state, counts, estimates, n_paths, largest)
     value = -np.average(whole.logs[reached], weights=counts[reached])
-    return free_of(flat_of(state.free) + new.move, state.free), new, value
+    free = free_of(flat_of(state.free) + new.move, state.free)
+    return free, new, value, -flat_of(gradient)
 
 
-def _by_optimizer(setup: Setup, state: Iterate, results: list[tuple]) -> tuple:
+def _by_optimizer(
+    setup: Setup, state: Iterate, results: list[tuple], differenced: dict[str, float]
+) -> tuple:
     step, (values, gradients) = len(state.losses), zip(*results, strict=True)
     sizes = [each.size for each in setup.experiments]
     shares = np.repeat(sizes, len(results) // len(sizes))
@@ -234,14 +286,20 @@ def _by_optimizer(setup: Setup, state: Iterate, results: list[tuple]) -> tuple:
     value, gradient = average(*values), jax.tree.map(average, *gradients)
     _require_finite({"the loss": value}, "{}")
     _require_finite(gradient, "the gradient for `{}`")
-    pace = default_pace(step - setup.first, setup.last - setup.first)
+    pace = setup.pace * default_pace(step - setup.first, setup.last - setup.first)
+
+    def own_pace(name: str) -> np.ndarray:
+        """A parameter that needs a short difference needs short moves as much."""
+        share = min(differenced.get(name, np.inf) / setup.difference_step, 1)
+        return np.array(pace * share if setup.optimizer is None else 1, value.dtype)
+
     free, optimizer_state = compiled(_update, outermost=False)(
         optimizer_of(setup, state.free),
         state._replace(losses=()),
         (value, gradient),
-        np.array(pace if setup.optimizer is None else 1, value.dtype),
+        {name: own_pace(name) for name in state.free},
     )
-    return free, optimizer_state, value
+    return free, optimizer_state, value, flat_of(gradient)
 
 
 def _natural(parameters: Parameters, free: Free) -> dict[str, Array]:
@@ -261,7 +319,7 @@ def _update(
     optimizer: optax.GradientTransformation,
     state: Iterate,
     estimate: tuple[Any, Free],
-    pace: Array,
+    pace: Free,
 ) -> tuple[Free, Any]:
     value, gradient = estimate
     update = optax.with_extra_args_support(optimizer).update
@@ -275,6 +333,9 @@ def _update(
             "Give the optimiser linesearch=None, or use another."
         ) from error
     free = jax.tree.map(
-        lambda x, move: jnp.asarray(x + pace * move, x.dtype), state.free, moves
+        lambda x, move, own: jnp.asarray(x + own * move, x.dtype),
+        state.free,
+        moves,
+        pace,
     )
     return free, new

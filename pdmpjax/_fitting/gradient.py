@@ -40,19 +40,24 @@ class Batch:
         run = compiled(loss_alone, outermost=True)
         return jax.device_get(run(self.objective, free, self.key, self.place))
 
+    def watched(self, free: Free) -> tuple[Any, Health]:
+        """The loss as one number."""
+        return self.loss(free)
+
     def evaluate(
-        self, free: Free, differenced: tuple[str, ...], step: float, check: bool
+        self, free: Free, differenced: dict[str, float], check: bool
     ) -> tuple[Any, Any, Health]:
-        """The health is that of the first run that failed, if any did."""
+        """`differenced` has a step for some names. The health is that of the first run
+        that failed, if any did."""
         free = jax.device_get(free)
         if names := free.keys() - set(differenced):
             value, gradient, health = self.exact(free, names, check)
         else:
             (value, health), gradient = self.loss(free), {}
         random = np.random.default_rng(self.place)
-        for name in differenced:
+        for name, step in differenced.items():
             gradient[name] = np.zeros_like(free[name])
-            for direction, weight in _directions(free[name], random):
+            for direction, weight in directions(free[name], random):
                 for sign in (1, -1):
                     if health.is_bad:
                         return value, gradient, health
@@ -82,7 +87,7 @@ def shifted(free: Free, name: str, change: np.ndarray) -> dict:
     return free | {name: np.asarray(free[name] + change, free[name].dtype)}
 
 
-def _directions(like: Any, random: np.random.Generator) -> Iterator[tuple[Any, float]]:
+def directions(like: Any, random: np.random.Generator) -> Iterator[tuple[Any, float]]:
     """Unit vectors, whose weighted outer products add up to the identity on average."""
     size = like.size
     if size <= _MOST_DIRECTIONS:

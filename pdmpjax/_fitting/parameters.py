@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._data.samples import scalar_names
 from .._model.pdmp import PDMP
 
 Free = dict[str, Array]
@@ -70,6 +71,15 @@ class Parameters(eqx.Module):
             for name, x in self.ranges.items()
         }
 
+    def is_at_bound(self, free: Free) -> dict[str, np.ndarray]:
+        """For each scalar, whether it has all but reached an end of its range."""
+        found = {}
+        for name, value in jax.device_get(self.values(free)).items():
+            low, high = jax.device_get((self.ranges[name].low, self.ranges[name].high))
+            scale = np.where(np.isfinite(high - low), high - low, np.abs(value))
+            found[name] = np.minimum(value - low, high - value) < 0.02 * scale
+        return found
+
     def start(self) -> Free:
         leaves = named_leaves(self.template)
         return {name: span.free(leaves[name]) for name, span in self.ranges.items()}
@@ -91,6 +101,13 @@ def free_of(flat: np.ndarray, like: Free) -> dict[str, Any]:
     parts = np.split(flat, np.cumsum([like[name].size for name in names])[:-1])
     pairs = zip(names, parts, strict=True)
     return {k: x.reshape(like[k].shape).astype(like[k].dtype) for k, x in pairs}
+
+
+def names_of(free: Free) -> tuple[str, ...]:
+    """In the order of `flat_of`."""
+    return tuple(
+        x for name in sorted(free) for x in scalar_names(name, free[name].shape)
+    )
 
 
 def _name(path: tuple) -> str:

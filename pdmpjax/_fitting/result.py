@@ -19,7 +19,6 @@ from .._model.status import SimulationError
 from .._run.restart import run_or_restart
 from .._xla.compile import compiled
 from .._xla.settings import entry_point
-from . import storage
 from .conditions import Condition
 from .descent import descend
 from .errors.information import information
@@ -28,7 +27,8 @@ from .errors.uncertainty import Uncertainty
 from .laws import evidence
 from .objective import diagnose, observations
 from .optimizer import Optimizer, checked_optimizer
-from .restore import put_together, taken_apart
+from .saving import storage
+from .saving.restore import put_together, taken_apart
 from .setup import Iterate, Setup, with_likelihood
 
 # The baseline of a pair of paths needs a third.
@@ -236,7 +236,9 @@ class FitResult(Portable):
 
 
 def run(setup: Setup, state: Iterate, progress: bool) -> FitResult:
-    setup, state, stopped = descend(setup, state, progress)
+    setup, state, stopped, doubt = descend(setup, state, progress)
+    if doubt is not None:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=4)
     if stopped is not None:
         warnings.warn(
             f"The fit stopped early, and returns the last good model. {stopped}",

@@ -31,6 +31,7 @@ class Setup:
     gradient: Differences | str | None
     differenced: tuple[str, ...]  # the parameters whose gradient goes by differences
     settled_at: Free | None = None  # where the burn-in was last found
+    pace: float = 1.0  # a factor on the default steps, which falls if they lead astray
 
     @property
     def has_likelihood(self) -> bool:

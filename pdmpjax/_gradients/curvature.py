@@ -15,11 +15,14 @@ from jaxtyping import Array
 
 from .._core.parts import Scalar
 from .._xla.settings import own_settings
-from .chosen import Chosen, no_tangent, perturbed, scale_of
+from .chosen import Chosen, no_tangent, perturbed
+from .step_search import Reading, Search, bounds_for, find_slope
 
-# The relative step is the gradient's tolerance to this power. A third would balance
-# the two errors if that tolerance were all noise, and most of it is smooth.
+# The first relative step is the gradient's tolerance to this power. A third would
+# balance the two errors if that tolerance were all noise, and most of it is smooth.
 _STEP_POWER = 0.4
+# Two steps must give curvatures this close.
+_AGREEMENT = 0.003
 
 
 def twice_differentiable(
@@ -45,22 +48,42 @@ def twice_differentiable(
         def second_rule(primals: tuple, tangents: tuple) -> tuple:
             (point,), (outer, change) = primals, _moved(tangents[0])
             flat, unflatten = ravel_pytree(outer.get(point))
-            steps = rtol(eqx.combine(point, rest)) ** _STEP_POWER * scale_of(flat)
-            shifts = jnp.vstack([0 * steps, jnp.diag(steps), -jnp.diag(steps)])
-            results, slopes = lax.map(
-                lambda shift: gradient(
-                    chosen, outer.put(point, unflatten(flat + shift))
-                ),
-                shifts.astype(flat.dtype),
-            )
-            result, (up, down) = (
-                jax.tree.map(lambda x: x[0], results),
-                jnp.split(slopes[1:], 2),
-            )
-            own = slopes[0] if outer == chosen else gradient(outer, point)[1]
-            bend = change / (2 * steps) @ (up - down)
-            moves = _moving(result, own @ change), bend.astype(slopes.dtype)
-            return (result, slopes[0]), moves
+            tolerance = rtol(eqx.combine(point, rest))
+            # Both gradients in one call. Those of `outer` decide the steps.
+            both = Chosen(tuple(dict.fromkeys(chosen.names + outer.names)))
+
+            def at(shift: Array) -> tuple[tuple, Array, Array]:
+                moved = outer.put(point, unflatten(flat + shift))
+                result, slopes = gradient(both, moved)
+                parts = both.put(point, ravel_pytree(both.get(point))[1](slopes))
+                a, b = (ravel_pytree(x.get(parts))[0] for x in (chosen, outer))
+                return result, a, b
+
+            result, slope, own = at(0 * flat)
+
+            def column(direction: Array) -> Array:
+                def read(offset: Scalar) -> Reading:
+                    (value, _), slope, own = at(offset * direction)
+                    return _reading(value, slope, own @ direction)
+
+                first, longest = bounds_for(flat @ direction, 1.0)
+                share, rounding = (
+                    tolerance**_STEP_POWER,
+                    tolerance * (1 + abs(result[0])),
+                )
+                search = Search(
+                    (share * first).astype(flat.dtype),
+                    0.1 * longest,
+                    _AGREEMENT,
+                    lambda step: rounding / step,
+                )
+                centre = _reading(result[0], slope, own @ direction)
+                found = find_slope(read, centre, search, is_traced=True)
+                return jnp.where(found.misfit < jnp.inf, found.slope, jnp.nan)
+
+            bend = change @ lax.map(column, jnp.eye(flat.size, dtype=flat.dtype))
+            moves = _moving(result, own @ change), bend.astype(slope.dtype)
+            return (result, slope), moves
 
         with_slope = jax.custom_jvp(lambda arrays: gradient(chosen, arrays))
         with_slope.defjvp(second_rule, symbolic_zeros=True)
@@ -70,6 +93,11 @@ def twice_differentiable(
     with_rule = jax.custom_jvp(plain)
     with_rule.defjvp(first_rule, symbolic_zeros=True)
     return with_rule(arrays)
+
+
+def _reading(value: Scalar, slopes: Array, own: Scalar) -> Reading:
+    is_ok = jnp.isfinite(value) & jnp.isfinite(slopes).all()
+    return Reading(slopes, own.reshape(1, 1), is_ok)
 
 
 def _moved(tangents: Any) -> tuple[Chosen, Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.parts import Count
 from .._core.path import Feature, Path
@@ -19,18 +19,29 @@ from .._core.system import JUMP_METHODS
 from .._model.solution import JumpKind
 from .._xla.private import is_traced
 from .._xla.settings import own_settings
-from .chosen import Chosen, no_tangent, perturbed, scale_of
+from .chosen import Chosen, no_tangent, perturbed
 from .refusal import SECOND_DERIVATIVE, refuse_derivatives
+from .step_search import Reading, Search, Slope, bounds_for, find_slope
+
+# Two steps agree if their slopes are this close. The error is then a third of it.
+AGREEMENT = 0.1
+# A mean that changes by fewer roundings than this has not changed.
+_ROUNDINGS = 100
+NO_STEP_AGREES = (
+    "The differences did not settle at any step, so the mean may have no slope here. "
+    "The gradient is that of the best step, and its `bias` says how far off it may be."
+)
 
 
 class Differences(eqx.Module):
     """Differentiate by running nearby parameters on the same random draws.
 
-    It works for every model that can be simulated. The result has a bias that shrinks
-    with the square of `step`, and a variance that grows as `step` shrinks.
+    It works for every model that can be simulated. A long step gives a bias and a
+    short one a variance, so each parameter's step is checked against one twice as long,
+    and changed until they agree.
 
     Attributes:
-        step: The relative change of each parameter, up and down.
+        step: The relative change of each parameter to try first, up and down.
     """
 
     step: float = eqx.field(default=0.05, static=True, kw_only=True)
@@ -85,10 +96,14 @@ class Sample(NamedTuple):
     values: PyTree  # of floats
     status: Int[Array, " paths"]
     t_final: Array
+    watched: Float[Array, "groups entries"]  # means, which decide the steps
 
 
 def differenced(
-    run: Callable[[Any, Derivative], Sample], inputs: Any, step: float
+    run: Callable[[Any, Derivative], Sample],
+    inputs: Any,
+    step: float,
+    warn: Callable | None,
 ) -> tuple[Sample, PyTree]:
     """`run(inputs)`, and zeros whose derivative is the bias of that of its values."""
     arrays, rest = eqx.partition(inputs, eqx.is_array)
@@ -110,7 +125,12 @@ def differenced(
         def nearby(flat: Array) -> Sample:
             return at(chosen.put(point, unflatten(flat)), Coupled())
 
-        slopes, biases, (path, cause, t) = _slopes(nearby, flat, step, is_traced(point))
+        found = _slopes(nearby, flat, step, is_traced(point))
+        slopes, biases, is_lost = found.slope, found.bias, found.misfit == jnp.inf
+        path, cause, t = (x[jnp.argmax(is_lost)] for x in found.failure)
+        cause = jnp.where(is_lost.any(), cause, 0)
+        if warn is not None:
+            warn(((found.misfit > 1) & ~is_lost).any(), NO_STEP_AGREES)
         change = ravel_pytree(list(given.values()))[0]
         moved, bias = jax.tree.map(
             lambda x: jnp.tensordot(change.astype(x.dtype), x, 1), (slopes, biases)
@@ -120,10 +140,9 @@ def differenced(
             & (cause != 0)
             & (jnp.arange(len(sample.status)) == path)
         )
-        sample = Sample(
-            sample.values,
-            jnp.where(failed, cause, sample.status),
-            jnp.where(failed, t, sample.t_final),
+        sample = sample._replace(
+            status=jnp.where(failed, cause, sample.status),
+            t_final=jnp.where(failed, t, sample.t_final),
         )
         return (sample, zeros), (no_tangent(sample)._replace(values=moved), bias)
 
@@ -133,51 +152,30 @@ def differenced(
 
 
 def _slopes(
-    run: Callable[[Array], Sample], point: Array, step: float, traced: bool
-) -> tuple[PyTree, PyTree, tuple]:
-    """For each parameter the slope and its bias, and any failure that left one without.
+    run: Callable[[Array], Sample], point: Array, share: float, traced: bool
+) -> Slope:
+    """With a leading axis of parameters."""
 
-    The bias is Richardson's, from a wider step. Where one side cannot be run, as below
-    a rate of zero, the slope is taken on the other side.
-    """
-    wide = min(2 * step, (1 + step) / 2)  # so that no parameter changes its sign
-    offsets = np.array([-wide, -step, step, wide])
-    shifts = np.kron(np.eye(point.size), offsets[:, None]).astype(point.dtype)
-    points = jnp.vstack([point + shifts * scale_of(point), point])
-
-    def summary(point: Array) -> tuple:
-        values, status, t_final = run(point)
+    def read(point: Array) -> Reading:
+        values, status, t_final, watched = run(point)
         worst = jnp.argmax(status)
-        return values, status[worst], t_final[worst], worst
+        failure = worst, status[worst], t_final[worst]
+        return Reading(values, watched, status[worst] == 0, failure)
 
+    centre = read(point)
+    floor = _ROUNDINGS * jnp.finfo(point.dtype).eps * jnp.abs(centre.watched).mean(0)
+    floor = floor if traced else np.asarray(floor)
+
+    def along(direction: Array) -> Slope:
+        # At the first step, no parameter changes its sign.
+        wider = min(2, (1 + share) / (2 * share))
+        first, longest = bounds_for(point @ direction, share)
+        search = Search(
+            first, longest, AGREEMENT, lambda _: floor, wider, finds_order=True
+        )
+        return find_slope(lambda x: read(point + x * direction), centre, search, traced)
+
+    directions: Any = np.eye(point.size, dtype=point.dtype)
     if traced:
-        values, *failures = lax.map(summary, points)
-    else:
-        values, *failures = jax.tree.map(
-            lambda *xs: jnp.stack(xs), *map(summary, points)
-        )
-    ok = (failures[0][:-1] == 0).reshape(-1, 4)
-    both, up, down = ok[:, 1] & ok[:, 2], ok[:, 2] & ok[:, 3], ok[:, 0] & ok[:, 1]
-
-    def estimate(x: Array) -> Array:
-        def column(a: Array) -> Array:
-            return a.reshape(-1, *[1] * (x.ndim - 1))
-
-        far_down, near_down, near_up, far_up = (x[k:-1:4] - x[-1] for k in range(4))
-        central = (near_up - near_down) / (2 * step)
-        curved = ((far_up - far_down) / (2 * wide) - central) / ((wide / step) ** 2 - 1)
-        near = jnp.where(column(up), near_up, -near_down) / step
-        far = jnp.where(column(up), far_up, -far_down) / wide
-        # One side's error is of first order. It is taken off, and stands as the bias.
-        leaning = (far - near) / (wide / step - 1)
-        bias = jnp.where(
-            column(up & down), curved, jnp.where(column(up | down), leaning, jnp.nan)
-        )
-        slope = jnp.where(column(both), central, near - leaning)
-        return (jnp.stack([slope, bias]) / column(scale_of(point))).astype(x.dtype)
-
-    estimates = jax.tree.map(estimate, values)
-    slopes, biases = (jax.tree.map(lambda x, k=k: x[k], estimates) for k in (0, 1))
-    lost = jnp.repeat(~(both | up | down), 4) & ~ok.ravel()
-    status, t, path = (x[jnp.argmax(lost)] for x in failures)
-    return slopes, biases, (path, jnp.where(lost.any(), status, 0), t)
+        return lax.map(along, directions)
+    return jax.tree.map(lambda *xs: np.stack(xs), *map(along, directions))

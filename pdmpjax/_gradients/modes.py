@@ -66,10 +66,12 @@ class Mode(Derivative):
 
     def watched(self, problem: Problem, first: Path, *paths: Path) -> Watched:
         """`first` has flowed to the next of `paths`, which has jumped to the last."""
-        if not (crossings := (first, *paths)[-1].find(Crossings)):
-            return Watched({}, {})
-        cause = Status.MOVING_SWITCH
-        return Watched({cause: [crossings.unseen]}, {cause: [crossings.drift]})
+        last, found = (first, *paths)[-1], Watched({}, {})
+        if crossings := last.find(Crossings):
+            found.still[Status.MOVING_SWITCH] = [crossings.unseen]
+            found.slow[Status.MOVING_SWITCH] = [crossings.drift]
+        found.still[Status.UNREADABLE_GRADIENT] = blind_spots.unread(problem, last)
+        return found
 
 
 class FixedDraws(Mode):

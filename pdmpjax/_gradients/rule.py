@@ -35,6 +35,8 @@ from .tangents import TangentKernel, probe_weights
 
 # Beyond this many, carrying a tangent for each costs more than a replay.
 _MOST_DIRECTIONS = 8
+# Fewer scores may all have one sign by chance.
+_LEAST_PATHS = 32
 # At its peak a gradient holds so many of the outputs with their tangents, and without.
 _TANGENT_COPIES, _OUTPUT_COPIES = 1, 6
 
@@ -43,6 +45,8 @@ class Differentiated(NamedTuple):
     outputs: Outputs
     # How the float outputs move along the probe. Zero unless being differentiated.
     drift: Outputs
+    # Whether a parameter changes the rate of jumps that no path has made.
+    misses_jumps: Array
 
 
 def run_differentiable(
@@ -75,7 +79,7 @@ def run_differentiable(
         own = eqx.combine(arrays, rest)[3] or plain
         outputs = _with_score(run_or_restart(job_for(arrays), own)[1], mode)
         drift = jax.tree.map(lambda x: _zeros(x.shape, x.dtype), _floats(outputs))
-        return Differentiated(outputs, drift)
+        return Differentiated(outputs, drift, _zeros((), np.dtype(bool)))
 
     @own_settings()
     def rule(primals: tuple, tangents: tuple) -> tuple:
@@ -149,7 +153,7 @@ def _differentiate(
     )
     used, (outputs, columns) = run_or_restart(first, loop)
     outputs = _with_score(outputs, mode)
-    drift = _along_probe(columns)
+    drift, misses_jumps = _along_probe(columns)
     if few:
         moved = _along(columns, parameters, tangents)
     else:
@@ -159,9 +163,9 @@ def _differentiate(
             return _for_derivative(job, mode, directions=directions, **settings)
 
         moved = _by_rerunning(job_for, setup, arrays, directions, tangents, outputs)
-    result = Differentiated(outputs, drift)
+    result = Differentiated(outputs, drift, misses_jumps)
     zeros = no_tangent(result)
-    return result, Differentiated(eqx.combine(moved, zeros.outputs), zeros.drift)
+    return result, zeros._replace(outputs=eqx.combine(moved, zeros.outputs))
 
 
 # These three are jitted, or each of their operations would compile on its own.
@@ -189,10 +193,19 @@ def _along(columns: Outputs, parameters: list[Array], change: list[Array]) -> Ou
 
 
 @jax.jit
-def _along_probe(columns: Outputs) -> Outputs:
-    return jax.tree.map(
+def _along_probe(columns: Outputs) -> tuple[Outputs, Array]:
+    """Also whether jumps are missed. A score has the mean zero, but it takes the paths
+    that make a rare jump to outweigh all that do not."""
+    drift = jax.tree.map(
         lambda x: x @ probe_weights(x.shape[-1]).astype(x.dtype), columns
     )
+    scores = columns.final.state.score
+    if scores is None or len(scores) < _LEAST_PATHS:
+        return drift, jnp.array(False)
+    sizes = scores / jnp.abs(scores).max(0)
+    is_one_sided = (sizes >= 0).all(0) | (sizes <= 0).all(0)
+    is_clear = jnp.abs(sizes.mean(0)) > 5 * sizes.std(0) / math.sqrt(len(sizes))
+    return drift, (is_one_sided & is_clear).any()
 
 
 def _by_rerunning(

@@ -16,10 +16,11 @@ from jaxtyping import Array
 
 from .._core import outputs
 from .._core.draws import Seed
-from .._core.parts import add_up
+from .._core.parts import add_up, any_of
 from .._core.path import Path
 from .._core.problem import Problem
 from .._core.steps import StepPlan, Trial
+from .._model.status import Status
 from .._ode import clocks, control, failures, tolerance
 from .._ode.passes import Pass, one_pass
 from .._ode.stepper import Stepper
@@ -201,8 +202,16 @@ class TangentKernel(Kernel):
         self, problem: Problem, index: Indices, lanes: Dual
     ) -> tuple[Dual, Dual]:
         paths = each_lane(failures.inspect, problem, index, lanes.value)
-        lanes = Dual(paths, lanes.tangent)
-        return lanes, self.final(problem, index, lanes)
+        final = self.final(problem, index, Dual(paths, lanes.tangent))
+        # A tangent that is no number stays so. Only a path that has ended has any here.
+        is_lost = any_of(
+            ~jnp.isfinite(x).all(range(paths.status.ndim, x.ndim))
+            for x in jax.tree.leaves((final.tangent.t, final.tangent.state))
+        )
+        is_lost &= paths.status == int(Status.OK)
+        status = jnp.where(is_lost, int(Status.GRADIENT_NOT_FINITE), paths.status)
+        lanes = Dual(paths._replace(status=status), lanes.tangent)
+        return lanes, final._replace(value=final.value._replace(status=status))
 
     def final(self, problem: Problem, index: Indices, lanes: Dual) -> Dual:
         final, d_final = self.push(outputs.final_state, problem, index, lanes)
@@ -302,6 +311,6 @@ def _tangent_error(
         for e, floor, a, b in parts
     ) / max(problem.signature.xc.size, 1)
     squares += jnp.square(mode.clock_error(path, plan, trial, d_trial))
-    # A tangent that is NaN shows in the result; it must not stall the path.
+    # A tangent that is NaN fails the path at its end, and must not stall it.
     counts = (squares < jnp.inf) & (elapsed > path.get(Stepper).instant(problem))
     return jnp.where(counts, squares / rtol**2, 0)

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..descent import joined
+from ..descent import joined, steps_at
 from ..laws.evidence import in_batches
-from ..parameters import Free, flat_of
+from ..parameters import Free, flat_of, names_of
 from ..setup import Setup
-from .uncertainty import Uncertainty, check_converged, names_of, slopes_of, uncertainty
+from .uncertainty import Uncertainty, check_converged, slopes_of, uncertainty
 
 # So much of the paths' noise may still be in the information.
 _DOUBT = 0.3
@@ -32,10 +32,12 @@ _MOST_DRIFT = 0.2
 def information(
     setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int, powers: np.ndarray | None
 ) -> Uncertainty:
+    steps: dict[str, float] = {}
+
     def run(own: Setup, batch: Any) -> tuple:
-        return batch.evaluate(
-            free, own.differenced, own.difference_step, not batch.number
-        )
+        if steps.keys() != set(own.differenced):
+            steps.update(steps_at(own, free, key, powers))
+        return batch.evaluate(free, steps, not batch.number)
 
     results = in_batches(setup, free, key, n_paths, run, powers)
     whole, a, b = (joined(setup, results, x).scores for x in np.s_[:, ::2, 1::2])

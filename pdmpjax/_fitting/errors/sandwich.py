@@ -23,11 +23,12 @@ from ..._losses.targets import Loss, patterns
 from ..._model.status import SimulationError
 from ..._xla.compile import compiled
 from ..conditions import Design, Experiment
+from ..descent import steps_at
 from ..gradient import live
 from ..objective import Health, diagnose, simulate_scored
-from ..parameters import Free, Parameters
+from ..parameters import Free, Parameters, flat_of, names_of
 from ..setup import Setup
-from .uncertainty import Uncertainty, check_converged, names_of, uncertainty
+from .uncertainty import Uncertainty, check_converged, uncertainty
 
 _PATHS_PER_BATCH = 2048
 _ROWS_PER_BLOCK = 512
@@ -46,10 +47,11 @@ def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncer
     names = names_of(free)
     _check_supported(setup)
     keys = jax.random.split(key, len(setup.experiments))
+    steps = steps_at(setup, free, key)
     parts = [
         terms
         for each, key in zip(setup.experiments, keys, strict=True)
-        for terms in _terms(setup, free, each, key, n_paths)
+        for terms in _terms(setup, free, each, key, n_paths, steps)
     ]
     bread, meat, pull, noise = (np.sum(x, axis=0) for x in zip(*parts, strict=True))
     bread, meat = (bread + bread.T) / 2, (meat + meat.T) / 2
@@ -96,11 +98,12 @@ def _terms(
     experiment: Experiment,
     key: PRNGKeyArray,
     n_paths: int,
+    steps: dict[str, float],
 ) -> Iterator[_Terms]:
     n_batches = 2 * math.ceil(n_paths / 2 / _PATHS_PER_BATCH)
     for_features, *keys = jax.random.split(key, n_batches + 1)
     size = math.ceil(n_paths / n_batches)
-    batches = [_batch(setup, free, experiment.design, key, size) for key in keys]
+    batches = [_batch(setup, free, experiment.design, key, size, steps) for key in keys]
     samples, counts = _samples(experiment)
     target, n_free = jax.device_get(experiment.target), len(batches[0].dx)
     # By row, the equation's terms under each half's J.
@@ -148,11 +151,16 @@ class _Batch(NamedTuple):
     scores: np.ndarray
     # For a scalar that goes by differences, the observations a step up and down.
     nearby: dict[int, tuple[np.ndarray, np.ndarray]]
-    step: float
+    steps: np.ndarray
 
 
 def _batch(
-    setup: Setup, free: Free, design: Design, key: PRNGKeyArray, size: int
+    setup: Setup,
+    free: Free,
+    design: Design,
+    key: PRNGKeyArray,
+    size: int,
+    by_name: dict[str, float],
 ) -> _Batch:
     def run(fn: Any, free: Free, *more: Any) -> list:
         arguments = setup.parameters, free, design, key, size, *more
@@ -165,14 +173,12 @@ def _batch(
         return run(_observations, unflatten(flat.at[index].add(change)))[0]
 
     flat, unflatten = ravel_pytree(free)
-    exact, step = (
-        live(free, free.keys() - set(setup.differenced)),
-        setup.difference_step,
-    )
-    others = np.flatnonzero(ravel_pytree(exact)[0] == 0).tolist()
-    nearby = {i: (observed(i, step), observed(i, -step)) for i in others}
+    exact = live(free, free.keys() - by_name.keys())
+    steps = flat_of({k: np.full(x.shape, by_name.get(k, 0)) for k, x in free.items()})
+    others = np.flatnonzero(steps).tolist()
+    nearby = {i: (observed(i, steps[i]), observed(i, -steps[i])) for i in others}
     x, dx, scores = run(_tangents, free, exact)
-    return _Batch(x, dx, scores, nearby, step)
+    return _Batch(x, dx, scores, nearby, steps)
 
 
 def _observations(
@@ -228,7 +234,7 @@ def _mean_and_slopes(view: tuple, batches: list, k: int) -> tuple[Any, np.ndarra
     for own, batch in zip(slopes, batches, strict=True):
         for index, pair in batch.nearby.items():
             up, down = (_features_of_data(view, x[:, k]).mean(0, float) for x in pair)
-            own[index] = (up - down) / (2 * batch.step)
+            own[index] = (up - down) / (2 * batch.steps[index])
     return means.mean(0), np.stack([slopes[::2].mean(0), slopes[1::2].mean(0)])
 
 

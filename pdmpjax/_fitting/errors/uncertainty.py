@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._data.samples import scalar_names
-from ..parameters import Free, Parameters, flat_of, free_of
+from ..parameters import Free, Parameters, flat_of, free_of, names_of
 from ..setup import Setup
 
 
@@ -66,12 +65,6 @@ class Uncertainty:
         for name, (value, error) in self.combinations.items():
             lines.append(f"{name:<{width}}  {value:>9.4g}  {error:>9.2g}")
         return "\n".join(lines)
-
-
-def names_of(free: Free) -> tuple[str, ...]:
-    return tuple(
-        x for name in sorted(free) for x in scalar_names(name, free[name].shape)
-    )
 
 
 def slopes_of(parameters: Parameters, free: Free) -> np.ndarray:

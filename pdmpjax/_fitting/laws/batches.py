@@ -18,6 +18,8 @@ from ..objective import Health, Objective, health_of, key_of, scored_run
 from ..parameters import Free, flat_of, free_of
 from .rows import Block, RowEstimates, Rows, relative, row_log_probs
 
+_LEAST_LOG = -50.0
+
 
 class _States(NamedTuple):
     """`(xc, xd)` by time and path. Derivatives have a leading axis of parameters."""
@@ -55,8 +57,14 @@ class RowBatch(Batch):
         has_law = np.all(estimates.logs < np.inf)
         return estimates, jax.device_get(health)._replace(has_law=has_law)
 
+    def watched(self, free: Free) -> tuple[Any, Health]:
+        estimates, health = self.loss(free)
+        # A row that no path can give counts as a very unlikely one.
+        logs, counts = np.maximum(estimates.raised, _LEAST_LOG), self.rows.counts
+        return -counts @ np.where(counts > 0, logs, 0), health
+
     def evaluate(
-        self, free: Free, differenced: tuple[str, ...], step: float, check: bool
+        self, free: Free, differenced: dict[str, float], check: bool
     ) -> tuple[Any, Any, Health]:
         free = jax.device_get(free)
         flat = flat_of(free)
@@ -64,8 +72,12 @@ class RowBatch(Batch):
             estimates, _, health = self.exact(free, names, check)
         else:
             estimates, health = self.loss(free)
-        for index in np.flatnonzero(flat_of(live(free, differenced))):
-            sides, change = [], step * (np.arange(len(flat)) == index)
+        steps = flat_of(
+            {k: np.full(x.shape, differenced.get(k, 0)) for k, x in free.items()}
+        )
+        for index in np.flatnonzero(steps):
+            sides, step = [], steps[index]
+            change = step * (np.arange(len(flat)) == index)
             for point in (flat + change, flat - change):
                 if health.is_bad:
                     return estimates, None, health

@@ -13,16 +13,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._api.arguments import OMITTED
-from .._core.problem import DefaultSolver
-from .._gradients.differences import Differences
-from .._losses.histogram import Histogram
-from .._losses.losses import MMD, EnergyDistance, Moments
-from .._methods.chv import CHV
-from .._methods.event_location import EventLocation
-from .._methods.thinning import Thinning
-from .._model import files
-from .._ode.solvers import AutoStiff
+from ..._api.arguments import OMITTED
+from ..._core.problem import DefaultSolver
+from ..._gradients.differences import Differences
+from ..._losses.histogram import Histogram
+from ..._losses.losses import MMD, EnergyDistance, Moments
+from ..._methods.chv import CHV
+from ..._methods.event_location import EventLocation
+from ..._methods.thinning import Thinning
+from ..._model import files
+from ..._ode.solvers import AutoStiff
 
 _FORMAT, VERSION = "pdmpjax.FitResult", 1
 _SOLVERS = [

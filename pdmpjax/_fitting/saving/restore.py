@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.arguments import as_parameters
-from .._losses.histogram import BinnedDistance
-from .._model.pdmp import PDMP
-from .conditions import Condition, Experiment, prepare
-from .laws.rows import Likelihood
-from .laws.scoring import Scoring
-from .optimizer import checked_optimizer
-from .parameters import Parameters, Range, named_leaves, with_leaves
-from .setup import Iterate, Setup, first_state
+from ..._api.arguments import as_parameters
+from ..._losses.histogram import BinnedDistance
+from ..._model.pdmp import PDMP
+from ..conditions import Condition, Experiment, prepare
+from ..laws.rows import Likelihood
+from ..laws.scoring import Scoring
+from ..optimizer import checked_optimizer
+from ..parameters import Parameters, Range, named_leaves, with_leaves
+from ..setup import Iterate, Setup, first_state
 from .storage import Missing, has_missing
 
 _OF_CONDITION = ("data", "change", "xc0", "xd0", "observe")
@@ -42,6 +42,7 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
         "optimizer": None if setup.optimizer is None else Missing(),
         "options": options,
         "conditions": [_of_experiment(each) for each in setup.experiments],
+        "pace": setup.pace,
         **{name: getattr(setup, name) for name in _OF_SETUP},
     }
 
@@ -93,6 +94,7 @@ def put_together(
         None if "optimizer" in lacking else checked_optimizer(whole["optimizer"]),
         jax.random.wrap_key_data(data, impl=kind),
         **{name: stored[name] for name in _OF_SETUP},
+        pace=stored.get("pace", 1.0),  # release 0.2.0 wrote none
     )
     free = jax.tree.map(_in_use, stored["free"])
     state = None if lacking else _optimizer_state(first_state(setup, free), stored)

@@ -1,0 +1,51 @@
+"""The step of each parameter whose gradient goes by differences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._gradients.differences import AGREEMENT
+from .._gradients.step_search import Reading, Search, find_slope
+from .gradient import Batch, directions, shifted
+from .parameters import Free
+from .setup import Setup
+
+# The noise is read from the spread between at least so many batches.
+N_GROUPS = 8
+# On the unbounded scale. It is a factor of 1.5 for a positive parameter.
+_LONGEST = 0.4
+
+
+def find_steps(setup: Setup, free: Free, batches: Sequence[Batch]) -> dict[str, float]:
+    """On the unbounded scale."""
+    if not setup.differenced:
+        return {}
+    free = jax.device_get(free)
+
+    def read(point: Free) -> Reading:
+        results = [batch.watched(point) for batch in batches]
+        # The batches of one condition come in a row.
+        losses = np.array([x for x, _ in results], float)
+        groups = losses.reshape(len(setup.experiments), -1).T
+        is_ok = np.isfinite(groups).all() and not any(x.is_bad for _, x in results)
+        return Reading(None, groups, np.asarray(is_ok))  # pyright: ignore[reportArgumentType]
+
+    centre = read(free)
+    floor = 100 * np.finfo(next(iter(free.values())).dtype).eps * np.abs(centre.watched)
+    first: Any = np.float64(setup.difference_step)
+    longest: Any = max(_LONGEST, first)
+    search = Search(first, longest, AGREEMENT, lambda _: floor.mean(0))
+
+    def step(name: str, direction: np.ndarray) -> float:
+        def along(offset: Any) -> Reading:
+            return read(shifted(free, name, offset * direction))
+
+        return float(find_slope(along, centre, search, is_traced=False).step)
+
+    random = np.random.default_rng(0)
+    return {
+        name: min(step(name, x) for x, _ in directions(free[name], random))
+        for name in setup.differenced
+    }
