@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .._core.draws import Seed, Stream, key_for
 from .._core.parts import Parts, Scalar
 from .._core.problem import Problem
 from .._core.system import Past
+from .._model.solution import Solution
 from .._ode.watching.reading import between_jumps, read_method
 from .._trace.probes import SWITCHES, TIME, Kind, Prober
 
@@ -46,8 +48,45 @@ def dynamics(problem: Problem, t: Scalar, xc: Any, xd: Any) -> dict[str, Array]:
     }
 
 
+def jumped(
+    problem: Problem, name: str, t: Scalar, state: tuple, index: Array, key: Array
+) -> tuple[Any, Any]:
+    """The state after the model's method `name`."""
+    system, signature = problem.system, problem.signature
+    xc, xd = system.state(name, system.apply(name, t, *state, index, key))
+    return signature.xc.join(xc), signature.xd.join(xd)
+
+
+def flat(tree: Any, dtype: Any) -> Array:
+    return ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, dtype), tree))[0]
+
+
+def held(paths: Solution) -> Any:
+    """The saves, where a path that has ended keeps its last state."""
+    assert paths.ts is not None
+    reached = jnp.arange(len(paths.ts)) < paths.n_saved[:, None]
+
+    def hold(saved: Array, final: Array) -> Array:
+        flags = reached.reshape(*reached.shape, *[1] * (saved.ndim - 2))
+        return jnp.where(flags, saved, final[:, None])
+
+    return jax.tree.map(hold, (paths.xc, paths.xd), (paths.xc_final, paths.xd_final))
+
+
 def first_state(problem: Problem, seed: Seed) -> tuple[Any, Any]:
     return problem.start.draw(problem.system.method, seed)
+
+
+def delays(problem: Problem, seed: Seed, t: Scalar, xc: Any, xd: Any) -> Array:
+    """One for each channel, if the model has any."""
+    if not problem.system.has("delay"):
+        return jnp.zeros(0, t.dtype)
+    key = key_for(seed, Stream.DELAY, 0)
+    channels = jnp.arange(problem.signature.n_channels, dtype=jnp.int32)
+    each = jax.vmap(lambda c: problem.system.apply("delay", t, xc, xd, c, key))(
+        channels
+    )
+    return jnp.ravel(each).astype(t.dtype)
 
 
 def memory(problem: Problem, seed: Seed, t: Scalar, xc: Any, xd: Any) -> Scalar:
@@ -55,11 +94,7 @@ def memory(problem: Problem, seed: Seed, t: Scalar, xc: Any, xd: Any) -> Scalar:
     system, spans = problem.system, [jnp.zeros(1, t.dtype)]
     if system.has("lags"):
         spans.append(system.times("lags"))
-    if system.has("delay"):
-        key = key_for(seed, Stream.DELAY, 0)
-        channels = jnp.arange(problem.signature.n_channels, dtype=jnp.int32)
-        delays = jax.vmap(lambda c: system.apply("delay", t, xc, xd, c, key))(channels)
-        spans.append(jnp.ravel(delays).astype(t.dtype))
+    spans.append(delays(problem, seed, t, xc, xd))
     spans = jnp.hstack(spans)
     return jnp.where(jnp.isfinite(spans), spans, 0).max()
 

@@ -1,20 +1,28 @@
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._api.arguments import OMITTED, Options
 from .._api.ensemble import ensemble, make_job
+from .._core.parts import Count, Scalar
+from .._core.problem import Problem
 from .._data.observe import Observe, Observer, make_observer
 from .._model.pdmp import PDMP
 from .._model.solution import Solution
+from .._run.run import is_eager
 from .._run.sweep import for_path, is_per_path
-from .._xla.private import is_tracer
+from .._run.threads import Job
 from .._xla.settings import entry_point
 from .burn_in import find_window
+from .sweeps import is_sweep, suspects
 
 
 @entry_point
@@ -37,8 +45,8 @@ def stationary(
 
     Args:
         model: As for `ensemble`, like the other arguments not listed here.
-        observe: What must settle, as for `fit`, along with all that the flow and the
-            rates read. Give it to leave out a counter. Default: the whole state.
+        observe: What must settle, as for `fit`, along with all that the model
+            reads. Give it to leave out a counter. Default: the whole state.
         **options: `t0`, `method` and the limits, as for `simulate`.
     """
     if ends := [x for x in ("t1", "ts", "n_jumps", "exponentials") if x in options]:
@@ -48,22 +56,20 @@ def stationary(
         )
     first: Any = options | {"t1": options.get("t0", 0.0)}
     job = make_job(model, xc0, xd0, key, n_paths, None, first)
-    t1 = job.problem.t0
-    for index in _extremes(job.problem):
+    observer = None if observe is None else make_observer(observe)
+
+    def end_for(index: Count | int) -> Scalar:
         problem = for_path(job.problem, index)
-        reads = (
-            None
-            if observe is None
-            else watcher(make_observer(observe), problem.system.model)
-        )
         anchor, burn_in = find_window(
             dataclasses.replace(job, problem=problem),
             problem.t0,
             is_backward=False,
-            reads=reads,
+            reads=observer and watcher(observer, problem.system.model),
             most_work=options.get("max_jumps"),
         )
-        t1 = jnp.maximum(t1, anchor + burn_in)
+        return anchor + burn_in
+
+    t1 = _for_all_paths(job, end_for) if is_sweep(job.problem) else end_for(0)
     run: Any = options | {"t1": t1, "throw": throw, "progress": progress}
     return ensemble(model, xc0, xd0, key=key, n_paths=n_paths, **run)
 
@@ -78,10 +84,33 @@ def _observed(observer: Observer, model: PDMP, *state: Any) -> Any:
     return observer(model, t, xc, xd, jax.random.key(0))
 
 
-def _extremes(problem: Any) -> list:
+def _for_all_paths(job: Job, end_for: Callable[[Any], Scalar]) -> Scalar:
+    """Lengthen the burn-in until it does for the paths that look slowest at its end."""
+    if is_eager(job):
+        known = functools.cache(lambda index: float(end_for(index)))
+        t1, before = (
+            max(map(known, np.unique(_extremes(job.problem)).tolist())),
+            -np.inf,
+        )
+        while t1 > before:
+            found = suspects(job, jnp.asarray(t1, job.problem.t0.dtype))
+            t1, before = max(t1, *map(known, found.tolist())), t1
+        return jnp.asarray(t1, job.problem.t0.dtype)
+
+    def longer(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        return jnp.maximum(
+            ends[0], lax.map(end_for, suspects(job, ends[0])).max()
+        ), ends[0]
+
+    first = lax.map(end_for, _extremes(job.problem)).max()
+    return lax.while_loop(lambda x: x[0] > x[1], longer, (first, first - jnp.inf))[0]
+
+
+def _extremes(problem: Problem) -> Int[Array, " paths"]:
     """The paths of a sweep on which some value is least or greatest."""
     swept = [x for x in jax.tree.leaves(problem, is_leaf=is_per_path) if is_per_path(x)]
     leaves = jax.tree.leaves(eqx.filter(swept, eqx.is_array))
     sizes = (x.reshape(len(x), -1).sum(1) for x in leaves)
-    found = [pick(x) for x in sizes for pick in (jnp.argmin, jnp.argmax)] or [0]
-    return found if is_tracer(found) else sorted(set(map(int, found)))
+    return jnp.array(
+        [pick(x) for x in sizes for pick in (jnp.argmin, jnp.argmax)] or [0]
+    )
