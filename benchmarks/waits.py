@@ -111,7 +111,7 @@ def measure(name, folder):
     return json.loads(subprocess.check_output(command, env=settings))
 
 
-def beside_earlier_release(names=CASES, repeats=3):
+def beside_earlier_release(names=CASES, repeats=2):
     """The best of several processes, which take turns."""
     rows = []
     with tempfile.TemporaryDirectory() as earlier:

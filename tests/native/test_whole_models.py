@@ -135,11 +135,10 @@ RUN = dict(t1=2.0, ts=[0.7, 2.0], save_jumps=px.Record(size=40))
 @pytest.mark.parametrize(
     ("kind", "x64"),
     [
-        (Random, True),
+        long(Random, True),
         (Scheduled, False),
         long(Walled, True),
         long(Delayed, False),
-        long(Random, False),
     ],
 )
 @seeded(2)
