@@ -9,6 +9,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -36,7 +37,10 @@ def _digamma(x: Array) -> Array:
     value = jnp.log(far) - 0.5 / far - series - sum(1 / (z + k) for k in range(_SHIFT))
     reflected = value - math.pi / jnp.tan(math.pi * (x - jnp.round(x)))
     is_pole = (x <= 0) & (x == jnp.floor(x))
-    return jnp.where(is_pole, jnp.nan, jnp.where(x < 0.5, reflected, value))
+    with jax.ensure_compile_time_eval():  # NaN or -inf, by the release of XLA
+        at_zero = float(lax.digamma(np.float32(0)))
+    pole = jnp.where(x == 0, jnp.where(jnp.signbit(x), -at_zero, at_zero), jnp.nan)
+    return jnp.where(is_pole, pole, jnp.where(x < 0.5, reflected, value))
 
 
 def _zeta(s: Array, q: Array) -> Array:

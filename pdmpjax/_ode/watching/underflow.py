@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._core.parts import (
+    Count,
     Flag,
     Parts,
     Scalar,
@@ -186,7 +187,7 @@ def _jumps_keep_state(problem: Problem, path: Path) -> bool:
     """Whether every kind of jump returns the very `xc` that it was given."""
     system, kept = problem.system, []
 
-    def look(t: Scalar, xc: Any, xd: Any, index: Scalar) -> None:
+    def look(t: Scalar, xc: Any, xd: Any, index: Count) -> None:
         for name in filter(system.has, JUMP_METHODS.values()):
             new = system.apply(name, t, xc, xd, index, jax.random.key(index))[0]
             kept.append(
