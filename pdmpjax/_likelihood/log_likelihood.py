@@ -133,7 +133,7 @@ def _checked(
     n_channels, dtype = problem.signature.n_channels, problem.signature.dtype
     if not is_tracer(times) and np.ndim(times) and np.size(times):
         start = [] if is_tracer(t0) else [t0]
-        for record in np.reshape(times, (-1, np.shape(times)[-1])):
+        for record in np.asarray(times).reshape(-1, np.shape(times)[-1]):
             checks.clock_times("`jumps`", np.append(start, record), dtype, 0.02)
     times, t1 = xp.asarray(times, dtype), xp.asarray(t1, dtype)
     if xp is jnp:  # or XLA would check constant times while it compiles, and slowly

@@ -93,6 +93,9 @@ def test_clock_times_are_held_or_refused():
         return px.log_likelihood(model, 0.0, 0, jumps=t0 + times, t0=t0, t1=t0 + 9000)
 
     np.testing.assert_allclose(since(0.0), wanted, rtol=1e-4)
+    given = jnp.asarray(times)
+    traced = jax.jit(lambda t1: px.log_likelihood(model, 0.0, 0, jumps=given, t1=t1))
+    np.testing.assert_allclose(traced(9000.0), wanted, rtol=1e-4)
     if jax.config.jax_enable_x64:
         np.testing.assert_allclose(since(epoch), wanted, rtol=1e-6)
     else:
