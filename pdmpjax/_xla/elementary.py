@@ -25,8 +25,11 @@ _MANTISSA = 52
 _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469057e-4
 
 
-def _polynomial(coefficients: Sequence[float], x: Reals) -> Reals:
-    """Even and odd powers apart, so that neither sum waits for the other."""
+def polynomial(coefficients: Sequence[float], x: Any) -> Any:
+    """Even and odd powers apart, so that neither sum waits for the other.
+
+    `x` is an array, or a value of the native compiler.
+    """
     square, sums = x * x, []
     for *lower, total in (coefficients[::2], coefficients[1::2]):
         for coefficient in reversed(lower):
@@ -41,7 +44,7 @@ def _split(x: Reals) -> tuple[Reals, Reals]:
     x = jnp.where(x < -708.5, -708.5, jnp.where(x > 710, 710, x))
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     rest = (x - k * _LOG_2_HEAD) - k * _LOG_2_TAIL
-    excess = rest * _polynomial([2 / math.factorial(n) for n in range(1, 14)], rest)
+    excess = rest * polynomial([2 / math.factorial(n) for n in range(1, 14)], rest)
     # Adding 2**52 puts the exponent of 2**(k - 1) into the lowest bits.
     exponent = lax.bitcast_convert_type(k + (2.0**_MANTISSA + 1022), np.int64)
     return lax.bitcast_convert_type(exponent << _MANTISSA, np.float64), excess
@@ -68,7 +71,7 @@ def log_of_normal(x: Reals) -> Reals:
     k = (bits - np.float64(0.5**0.5).view(np.int64)) >> _MANTISSA
     m = lax.bitcast_convert_type(bits - (k << _MANTISSA), np.float64)
     s = (m - 1) / (m + 1)
-    artanh_tail = _polynomial([2 / n for n in range(3, 23, 2)], s * s)
+    artanh_tail = polynomial([2 / n for n in range(3, 23, 2)], s * s)
     return k.astype(np.int32).astype(x.dtype) * math.log(2) + (
         2 * s + s * s * s * artanh_tail
     )

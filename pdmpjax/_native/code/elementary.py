@@ -6,10 +6,10 @@ Waite's method). They are right to about two units in the last place.
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
+from ..._xla.elementary import polynomial
 from .flow import when
 from .values import (
     INDEX,
@@ -42,16 +42,6 @@ _LARGEST_ANGLE = 2.0**30
 
 def _fma(x: Operand, y: Operand, z: Operand) -> Value:
     return intrinsic("fma", x, y, z)
-
-
-def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
-    """Even and odd powers apart, so that neither sum waits for the other."""
-    square, sums = x * x, []
-    for *lower, total in (coefficients[::2], coefficients[1::2]):
-        for coefficient in reversed(lower):
-            total = total * square + coefficient
-        sums.append(total)
-    return sums[0] + x * sums[1]
 
 
 def _bits(x: Value) -> Value:
@@ -101,7 +91,7 @@ def _beyond_linear(rest: Value, scale: int = 1) -> Value:
     """(exp(rest) - 1 - rest) / rest**2, times `scale`."""
     series = tuple(scale / math.factorial(n) for n in range(2, 18))
     n_terms = 10 if rest.dtype == _DOUBLE else 5
-    return _polynomial(_economised(series, -0.347, 0.347, n_terms), rest)
+    return polynomial(_economised(series, -0.347, 0.347, n_terms), rest)
 
 
 def exp(x: Value) -> Value:
@@ -129,7 +119,7 @@ def _split(x: Value) -> tuple[Value, Value]:
 def _artanh_tail(s: Value, n_terms: int) -> Value:
     """2 artanh(s) / s - 2."""
     series = tuple(2 / (2 * n + 3) for n in range(14))
-    return s * s * _polynomial(_economised(series, 0, 0.0295, n_terms), s * s)
+    return s * s * polynomial(_economised(series, 0, 0.0295, n_terms), s * s)
 
 
 def _at_the_ends(x: Value, logarithm: Value) -> Value:
@@ -164,7 +154,7 @@ def _long_log(x: Value) -> tuple[Value, Value]:
     lost = (_fma(-s, below, f) - s * (f - (below - 2))) / below
     first, series = k * head + 2 * s, [2 / (2 * n + 3) for n in range(12)]
     rest = (k * head - first) + 2 * s
-    rest += k * tail + (2 * lost * (1 + s * s) + s * s * s * _polynomial(series, s * s))
+    rest += k * tail + (2 * lost * (1 + s * s) + s * s * s * polynomial(series, s * s))
     total = first + rest
     return _at_the_ends(x, total), (first - total) + rest
 
@@ -180,7 +170,7 @@ def _long_power(x: Value, y: Value) -> Value:
     first = 1 + rest
     small = ((1 - first) + rest) + ((head - rest) + tail) * first
     series = [1 / math.factorial(n) for n in range(2, 15)]
-    small += rest * rest * _polynomial(series, rest)
+    small += rest * rest * polynomial(series, rest)
     return binary("fmul", 2 * (first + small), half)
 
 
@@ -207,7 +197,7 @@ def _sine(x: Value, quarter_turns: int, name: str) -> Value:
         rest = _fma(k, -part, rest)
     square, quadrant = rest * rest, quadrant + quarter_turns
     odd, even = (
-        _polynomial(
+        polynomial(
             [(-1) ** n / math.factorial(2 * n + i) for n in range(1, n_terms + 1)],
             square,
         )
