@@ -264,13 +264,13 @@ def test_random_kinetics_match_scipy(x64, seed):
 
 
 def main(seed=0):
-    """Each function in one precision, 24 times over, and 200 cultures in each."""
+    """Each function in one precision, 25 times over, and 200 cultures in each."""
     counts, rng = collections.Counter(), np.random.default_rng(seed)
     for x64 in (False, True):
         try_laws(counts, rng, x64, 200)
     groups = np.array_split(rng.permutation(list(FUNCTIONS)), len(FUNCTIONS) // 3)
     for i, names in enumerate(groups):
-        try_features(counts, rng, i % 2 == 1, names, 24, with_gradients=i % 3 == 0)
+        try_features(counts, rng, i % 2 == 1, names, 25, with_gradients=i % 3 == 0)
         jax.clear_caches()
         print(i, dict(counts), flush=True)
 

@@ -130,11 +130,10 @@ def main(seed=0, n_each=250):
     usual, dear = collections.Counter(), collections.Counter()
     for kind in KINDS:
         for x64 in (False, True):
-            for i in range(n_each):
-                if i % 10:
-                    try_model(usual, rng, kind, x64)
-                else:
-                    try_model(dear, rng, kind, x64, most_flips=1e6, max_jumps=2000)
+            for _ in range(n_each):
+                try_model(usual, rng, kind, x64)
+            for _ in range(n_each // 25):
+                try_model(dear, rng, kind, x64, most_flips=1e6, max_jumps=2000)
             print(
                 kind.__name__,
                 x64,
