@@ -8,7 +8,7 @@ from ._api.estimate import Estimate, estimate_gradient
 from ._api.expectation import expectation
 from ._api.simulate import simulate
 from ._api.summarize import Summary, summarize
-from ._fitting.conditions import Condition
+from ._fitting.design import Condition
 from ._fitting.errors.uncertainty import Uncertainty
 from ._fitting.fit import fit
 from ._fitting.result import FitResult

@@ -1,96 +1,30 @@
-"""An experiment as the user describes it, and as the compiled step takes it."""
+"""From the data and the arguments of a fit to its checked experiments."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array
 
 from .._api import checks
 from .._api.arguments import OMITTED, as_parameters
-from .._api.ensemble import make_job
 from .._data import samples
-from .._data.observe import Observe, Observer, describe, make_observer
+from .._data.observe import describe, make_observer
 from .._data.tables import Table, as_table, is_table
 from .._losses.histogram import BinnedDistance, Histogram
 from .._losses.losses import EnergyDistance
 from .._losses.targets import Loss
+from .._model.leaves import find, named_leaves
 from .._model.pdmp import PDMP
 from .._run.describe import any_key, example_arguments
-from .._run.threads import Job
-from .._xla.private import is_tracer
-from .laws.rows import Likelihood, distinct_rows
-from .parameters import find, named_leaves, with_leaves
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Condition:
-    """One of several experiments that share parameters. Give a list of them as `data`.
-
-    What a condition leaves out is taken from the call to `fit`.
-
-    Attributes:
-        data: As for `fit`, like `ts`, `xc0`, `xd0` and `observe`.
-        change: How the model differs here: a dict from names of parameters to their
-            known values, or a function from the model to the changed model.
-    """
-
-    data: Any
-    _: dataclasses.KW_ONLY
-    change: Mapping[str, Any] | Callable[[Any], PDMP] | None = None
-    ts: Any = None
-    xc0: Any = OMITTED
-    xd0: Any = OMITTED
-    observe: Observe = None
-
-
-class Design(eqx.Module):
-    """How to simulate one condition. Its numbers can change without recompiling."""
-
-    change: dict[str, Array] | Callable
-    start: tuple[Any, Any]
-    ts: Float[Array, " times"]
-    observer: Observer
-    options: dict[str, Any]
-    # The start, and the time that stands for a `ts` of inf. See `steady.py`.
-    span: Float[Array, " 2"]
-
-    @property
-    def times(self) -> Float[Array, " times"]:
-        return jnp.asarray(self._numbers()[0])
-
-    def _numbers(self) -> tuple[Any, Any]:
-        """The times and the start. If known, in NumPy, which compiles nothing."""
-        xp: Any = jnp if is_tracer((self.ts, self.span)) else np
-        ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
-        return xp.where(ts == np.inf, end, ts), t0
-
-    def changed(self, model: PDMP) -> PDMP:
-        change = self.change
-        return change(model) if callable(change) else with_leaves(model, change)
-
-    def job(self, model: PDMP, key: PRNGKeyArray, n_paths: int) -> Job:
-        ts, t0 = self._numbers()
-        options: Any = {**self.options, "t0": t0, "ts": ts, "t1": ts[-1]}
-        return make_job(model, *self.start, key, n_paths, None, options)
-
-
-class Experiment(NamedTuple):
-    """`condition` has its `ts` filled in, and its samples as arrays."""
-
-    condition: Condition
-    design: Design
-    loss: Loss | Likelihood | Callable
-    target: Any
-    size: float
-    paired: bool
-    t0: float
-    columns: dict[str, str]  # of a table, by what was taken from them
-    burn_ins: tuple = (None, None)  # before the first time, and after the last
+from .design import Condition, Design
+from .objectives.distance import Distance, with_targets
+from .objectives.experiment import Experiment, Likelihood
+from .objectives.snapshots import Snapshots
 
 
 def prepare(
@@ -104,7 +38,7 @@ def prepare(
     given = [shared.data] if isinstance(shared.data, Condition) else shared.data
     parts = given if isinstance(given, list | tuple) else []
     if not any(isinstance(part, Condition) for part in parts):
-        return _with_targets([_experiment(model, shared, loss, options)])
+        return with_targets([_experiment(model, shared, loss, options)])
     experiments = []
     for i, own in enumerate(parts):
         if not isinstance(own, Condition):
@@ -114,7 +48,12 @@ def prepare(
         except (TypeError, ValueError) as error:
             error.add_note(f"This is in condition {i}.")
             raise
-    return _with_targets(experiments)
+    if len({isinstance(each, Likelihood) for each in experiments}) > 1:
+        raise ValueError(
+            "Some conditions have a likelihood and others a distance, which cannot be "
+            "added. Let each `observe` return a law, or give loss=px.EnergyDistance()."
+        )
+    return with_targets(experiments)
 
 
 def _fill(own: Condition, shared: Condition) -> Condition:
@@ -139,7 +78,8 @@ def _experiment(
     observer, observed, has_law = describe(design.observer, changed, state["ends"])
     ts = _times(condition.ts, data, observed, t0)
     paired, columns = samples.are_paired(data), {}
-    loss = (Likelihood() if has_law else EnergyDistance()) if loss is None else loss
+    by_likelihood = loss is None and has_law and not isinstance(data, Histogram)
+    loss = EnergyDistance() if loss is None else loss
     if isinstance(data, Histogram):
         loss = _binned(data, loss, len(ts), observed)
     elif not callable(loss) or not paired or isinstance(data, Table):
@@ -151,7 +91,7 @@ def _experiment(
         if all(np.isnan(part).all() for part in jax.tree.leaves(data)):
             raise ValueError("`data` is empty, or all of it is missing.")
         observer = observer.only(data) if isinstance(data, dict) else observer
-        if isinstance(loss, Likelihood):
+        if by_likelihood:
             samples.check_whole(data, observed)
     finite = [x for x in (t0, *ts) if np.isfinite(x)] or [0.0]
     checks.clock_times("`t0` and `ts`", finite, jnp.result_type(float), 0.25)
@@ -159,7 +99,10 @@ def _experiment(
     design = Design(change, start, jnp.asarray(ts), observer, options, span)
     design.job(changed, any_key(), 2)  # checks the times against the precision
     condition = dataclasses.replace(condition, data=data, ts=ts)
-    return Experiment(condition, design, loss, None, 1.0, paired, t0, columns)
+    shared = Experiment(condition, design, paired, t0, columns)
+    return (
+        Snapshots.of(shared) if by_likelihood else Distance(**vars(shared), loss=loss)
+    )
 
 
 def _times(ts: Any, data: Any, observed: Any, t0: float) -> np.ndarray:
@@ -201,7 +144,7 @@ def _change(model: PDMP, change: Any) -> dict[str, Array] | Callable:
 
 
 def _binned(data: Histogram, loss: Any, n_times: int, observed: Any) -> Loss:
-    if not isinstance(loss, EnergyDistance | Likelihood):
+    if not isinstance(loss, EnergyDistance):
         raise ValueError("A px.Histogram has a loss of its own, so leave `loss` out.")
     leaves = jax.tree.leaves(observed)
     if sum(leaf.size for leaf in leaves) != 1:
@@ -215,33 +158,3 @@ def _binned(data: Histogram, loss: Any, n_times: int, observed: Any) -> Loss:
             f"{n_times}."
         )
     return BinnedDistance(whole_numbers=leaves[0].dtype.kind in "biu")
-
-
-def _with_targets(experiments: list[Experiment]) -> list[Experiment]:
-    """Samples are padded to one length, so that conditions share compiled code."""
-    matrices = {
-        i: samples.as_matrix(each.condition.data)
-        for i, each in enumerate(experiments)
-        if isinstance(each.loss, Loss) and not isinstance(each.loss, BinnedDistance)
-    }
-    rows = max(map(len, matrices.values()), default=0)
-
-    if len({isinstance(each.loss, Likelihood) for each in experiments}) > 1:
-        raise ValueError(
-            "Some conditions have a likelihood and others a distance, which cannot be "
-            "added. Let each `observe` return a law, or give loss=px.EnergyDistance()."
-        )
-
-    def finish(i: int, each: Experiment) -> Experiment:
-        if isinstance(each.loss, Likelihood):
-            target = distinct_rows(each.condition.data)
-            return each._replace(target=target, size=float(target.counts.sum()))
-        if isinstance(each.loss, BinnedDistance):
-            target = each.loss.target(each.condition.data)
-        elif isinstance(each.loss, Loss):
-            target = each.loss._target(samples.pad(matrices[i], rows))
-        else:
-            return each._replace(target=as_parameters(each.condition.data))
-        return each._replace(target=target, size=float(target.size.sum()))
-
-    return [finish(i, each) for i, each in enumerate(experiments)]

@@ -11,11 +11,13 @@ from .._gradients.differences import Differences, check_gradient
 from .._losses.targets import Loss
 from .._model.pdmp import PDMP
 from .._xla.settings import entry_point
-from .conditions import Condition, prepare
-from .optimizer import Optimizer, checked_optimizer
+from .conditions import prepare
+from .descent import first_iterate
+from .design import Condition
+from .optimizers.gradient import Optax, checked_optimizer
 from .parameters import Bounds, Train, choose
 from .result import LEAST_PATHS, FitResult, run
-from .setup import Iterate, Setup, first_state
+from .setup import Setup
 
 
 @entry_point
@@ -31,7 +33,7 @@ def fit(
     loss: Loss | Callable | None = None,
     train: Train = None,
     bounds: Bounds | None = None,
-    optimizer: Optimizer | None = None,
+    optimizer: Optax | None = None,
     gradient: Differences | Literal["exact"] | None = None,
     steps: int = 300,
     n_paths: int = 2048,
@@ -84,14 +86,14 @@ def fit(
     key = checks.random_key(key)
     steps = checks.count("steps", steps, 0)
     n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
-    optimizer = checked_optimizer(optimizer)
     check_gradient(gradient)
     parameters = choose(as_parameters(model), train, bounds)
+    free = parameters.start()
+    optimizer = checked_optimizer(optimizer, free)
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
     options = {"t0": t0, "method": method, "max_jumps": max_jumps}
     options |= {"max_pending": max_pending, "max_history": max_history}
     experiments = prepare(parameters.template, shared, loss, options)
-    free = parameters.start()
     differenced = tuple(sorted(free)) if isinstance(gradient, Differences) else ()
     setup = Setup(
         parameters,
@@ -104,4 +106,4 @@ def fit(
         gradient,
         differenced,
     )
-    return run(setup, Iterate(free, first_state(setup, free), ()), progress)
+    return run(setup, first_iterate(setup, free), progress)

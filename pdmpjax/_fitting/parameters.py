@@ -1,6 +1,5 @@
 """Which leaves of a model are trained, and the unconstrained scale they move on."""
 
-import difflib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,43 +10,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._data.samples import scalar_names
+from .._model.leaves import Range, find, named_leaves, with_leaves
 from .._model.pdmp import PDMP
 
 Free = dict[str, Array]
 Train = str | Iterable[str] | Callable[[Any], bool] | PyTree
 Bounds = Mapping[str, tuple[Any, Any]]
-
-
-class Range(eqx.Module):
-    """Maps the real line onto the values that one leaf may take.
-
-    An open end is infinite, so that other bounds need no new compilation.
-    """
-
-    low: Array
-    high: Array
-    unit: Array
-
-    @jax.jit
-    def value(self, free: Array) -> Array:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        # No case may overflow where it is not chosen: its gradient would be NaN.
-        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
-        outward = jnp.where(has_low, free, -free)
-        gap = jnp.exp(jnp.where(has_low == has_high, 0, outward))
-        between = low + (high - low) * jax.nn.sigmoid(free)
-        return jnp.where(
-            has_low,
-            jnp.where(has_high, between, low + gap),
-            jnp.where(has_high, high - gap, self.unit * free),
-        )
-
-    @jax.jit
-    def free(self, value: Array) -> Array:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        above = jnp.where(has_low, jnp.log(value - self.low), 0)
-        below = jnp.where(has_high, jnp.log(self.high - value), 0)
-        return jnp.where(has_low | has_high, above - below, value / self.unit)
 
 
 class Parameters(eqx.Module):
@@ -108,33 +76,6 @@ def names_of(free: Free) -> tuple[str, ...]:
     return tuple(
         x for name in sorted(free) for x in scalar_names(name, free[name].shape)
     )
-
-
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def named_leaves(tree: PyTree) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def with_leaves(model: PDMP, new: Mapping[str, Any]) -> PDMP:
-    return jax.tree.map_with_path(lambda path, x: new.get(_name(path), x), model)
-
-
-def find(argument: str, wanted: Any, names: Iterable[str]) -> list[str]:
-    """The leaves at or under a name. Outer parts of a dotted name may be left out."""
-    if not isinstance(wanted, str):
-        raise TypeError(f"`{argument}` must name parameters, got {wanted!r}.")
-    names = list(names)
-    found = [name for name in names if f"{name}.".startswith(f"{wanted}.")]
-    found = found or [name for name in names if f".{wanted}." in f".{name}."]
-    if not found:
-        listed = difflib.get_close_matches(wanted, names, 12, 0)
-        raise ValueError(
-            f"`{argument}` names {wanted!r}, which is none of: {', '.join(listed)}."
-        )
-    return found
 
 
 def choose(model: PDMP, train: Train, bounds: Bounds | None) -> Parameters:

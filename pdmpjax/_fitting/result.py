@@ -19,17 +19,17 @@ from .._model.status import SimulationError
 from .._run.restart import run_or_restart
 from .._xla.compile import compiled
 from .._xla.settings import entry_point
-from .conditions import Condition
 from .descent import descend
+from .design import Condition
 from .errors.information import information
 from .errors.sandwich import sandwich
 from .errors.uncertainty import Uncertainty
-from .laws import evidence
-from .objective import diagnose, observations
-from .optimizer import Optimizer, checked_optimizer
+from .inference import evidence
+from .objectives.paths import diagnose, observations
+from .optimizers.gradient import Optax, checked_optimizer
 from .saving import storage
 from .saving.restore import put_together, taken_apart
-from .setup import Iterate, Setup, with_likelihood
+from .setup import Iterate, Setup
 
 # The baseline of a pair of paths needs a third.
 LEAST_PATHS = 4
@@ -90,7 +90,7 @@ class FitResult(Portable):
         self,
         steps: int | None = None,
         *,
-        optimizer: Optimizer | None = None,
+        optimizer: Optax | None = None,
         n_paths: int | None = None,
         progress: bool = True,
     ) -> "FitResult":
@@ -112,7 +112,7 @@ class FitResult(Portable):
         if n_paths is not None:
             n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
             setup = dataclasses.replace(setup, n_paths=n_paths)
-        if (optimizer := checked_optimizer(optimizer)) is not None:
+        if (optimizer := checked_optimizer(optimizer, state.free)) is not None:
             setup = dataclasses.replace(setup, optimizer=optimizer)
             state = state._replace(optimizer_state=optimizer.init(state.free))
         return run(setup, state, progress)
@@ -149,7 +149,7 @@ class FitResult(Portable):
         """
         self._require("optimizer")
         n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
-        setup = with_likelihood(self._setup)
+        setup = self._setup.with_likelihood()
         return evidence.log_likelihood(
             setup, self._state.free, checks.random_key(key), n_paths
         )

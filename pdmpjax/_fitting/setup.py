@@ -8,12 +8,8 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from .._gradients.differences import Differences
-from .._losses.histogram import BinnedDistance
-from .._losses.targets import Loss
-from .conditions import Experiment
-from .laws.rows import Likelihood, distinct_rows
-from .laws.scoring import MOST_SCORED, start_scoring
-from .optimizer import default_optimizer
+from .objectives.batch import Batch
+from .objectives.experiment import Experiment, Likelihood, Request
 from .parameters import Free, Parameters
 
 
@@ -32,20 +28,38 @@ class Setup:
     differenced: tuple[str, ...]  # the parameters whose gradient goes by differences
     settled_at: Free | None = None  # where the burn-in was last found
     pace: float = 1.0  # a factor on the default steps, which falls if they lead astray
+    # Of the differences, on the unbounded scale. They are found again when missing.
+    steps: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def has_likelihood(self) -> bool:
-        return isinstance(self.experiments[0].loss, Likelihood)
+        return isinstance(self.experiments[0], Likelihood)
+
+    @property
+    def likelihoods(self) -> list[Likelihood]:
+        return [each.as_likelihood() for each in self.experiments]
 
     @property
     def counts(self) -> np.ndarray:
         """For a likelihood, how often each row of each condition occurs."""
-        return np.hstack([each.target.counts for each in self.experiments])
+        return np.hstack([each.counts for each in self.likelihoods])
 
-    @property
-    def is_scoring(self) -> bool:
-        few = self.parameters.size <= MOST_SCORED
-        return self.has_likelihood and few and self.optimizer is None
+    def with_likelihood(self) -> "Setup":
+        """The same fit with the likelihood as its loss, whatever its own was."""
+        return dataclasses.replace(self, experiments=self.likelihoods)
+
+    def batches(self, request: Request) -> list[list[Batch]]:
+        """By condition."""
+        count, shares = request.n_batches, [request] * len(self.experiments)
+        if request.powers is not None:
+            ends = np.cumsum([len(each.counts) for each in self.likelihoods])
+            shares = [
+                request._replace(powers=x) for x in np.split(request.powers, ends)
+            ]
+        return [
+            each.batches(self.parameters, shares[i], range(i * count, (i + 1) * count))
+            for i, each in enumerate(self.experiments)
+        ]
 
     @property
     def difference_step(self) -> float:
@@ -57,31 +71,3 @@ class Iterate(NamedTuple):
     free: Free
     optimizer_state: Any
     losses: tuple[float, ...]
-
-
-def optimizer_of(setup: Setup, free: Free) -> optax.GradientTransformation:
-    return default_optimizer(free) if setup.optimizer is None else setup.optimizer
-
-
-def first_state(setup: Setup, free: Free) -> Any:
-    """Of the optimiser."""
-    if setup.is_scoring:
-        return start_scoring(setup.parameters.size, len(setup.counts))
-    return optimizer_of(setup, free).init(free)
-
-
-def with_likelihood(setup: Setup) -> Setup:
-    """The same fit with the likelihood as its loss, whatever its own was."""
-
-    def scored(each: Experiment) -> Experiment:
-        if not isinstance(each.loss, Loss) or isinstance(each.loss, BinnedDistance):
-            raise ValueError(
-                "A log-likelihood needs samples as the data, and a built-in loss."
-            )
-        return each._replace(
-            loss=Likelihood(), target=distinct_rows(each.condition.data)
-        )
-
-    if setup.has_likelihood:
-        return setup
-    return dataclasses.replace(setup, experiments=list(map(scored, setup.experiments)))

@@ -9,7 +9,7 @@ import numpy as np
 from .._model.pdmp import PDMP
 from .._steady.burn_in import find_window
 from .._steady.stationary import watcher
-from .conditions import Experiment
+from .objectives.experiment import Experiment
 from .parameters import Free, flat_of
 from .setup import Setup
 
@@ -51,6 +51,4 @@ def _with_span(each: Experiment, model: PDMP, key: jax.Array) -> Experiment:
             )
             span[end] = anchor + sign * burn_ins[end]
             design = dataclasses.replace(design, span=jnp.asarray(span))
-    return each._replace(
-        design=design, burn_ins=tuple(x and float(x) for x in burn_ins)
-    )
+    return each.replace(design=design, burn_ins=tuple(x and float(x) for x in burn_ins))

@@ -238,7 +238,8 @@ def test_every_setting_survives_a_file_and_damage_is_named(tmp_path):
             (old.design, old.target),
             (new.design, new.target),
         )
-        assert (old.loss, old.paired) == (new.loss, new.paired)
+        assert (type(old), old.paired) == (type(new), new.paired)
+        assert getattr(old, "loss", None) == getattr(new, "loss", None)
     assert loaded.differenced == (
         "noise",
         "rate",

@@ -5,13 +5,13 @@ paths so that their noise is not squared. A direction whose 95% interval reaches
 factor of e is loose, and the parameters along it are undetermined.
 """
 
-from typing import Any
+import math
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ..descent import joined, steps_at
-from ..laws.evidence import in_batches
+from ..inference.evidence import in_groups
+from ..objectives.evaluate import evaluate
 from ..parameters import Free, flat_of, names_of
 from ..setup import Setup
 from .uncertainty import Uncertainty, check_converged, slopes_of, uncertainty
@@ -32,15 +32,8 @@ _MOST_DRIFT = 0.2
 def information(
     setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int, powers: np.ndarray | None
 ) -> Uncertainty:
-    steps: dict[str, float] = {}
-
-    def run(own: Setup, batch: Any) -> tuple:
-        if steps.keys() != set(own.differenced):
-            steps.update(steps_at(own, free, key, powers))
-        return batch.evaluate(free, steps, not batch.number)
-
-    results = in_batches(setup, free, key, n_paths, run, powers)
-    whole, a, b = (joined(setup, results, x).scores for x in np.s_[:, ::2, 1::2])
+    request = in_groups(key, n_paths)._replace(powers=powers)
+    whole, a, b = (x.scores for x in evaluate(setup, free, request).halves())
     counts = setup.counts
     bread, noise = _symmetric(a.T * counts @ b), (a - b).T * counts @ (a - b) / 4
     alone = np.diag(bread + noise)
@@ -57,7 +50,8 @@ def information(
     if not np.all(np.diag(covariance) > 0):
         raise ValueError("The estimate is too noisy to use. Raise `n_paths`.")
     offsets = inverse @ (counts @ whole) / np.sqrt(np.diag(covariance))
-    check_converged(offsets * ~is_open, setup, n_paths, free)
+    most = max(each.size for each in setup.experiments)
+    check_converged(offsets * ~is_open, math.sqrt(most / n_paths), free)
     found = _combinations(setup, free, covariance, loose, is_open)
     return uncertainty(setup.parameters, free, covariance, is_open, found)
 

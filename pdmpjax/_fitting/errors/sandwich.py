@@ -22,10 +22,11 @@ from ..._losses.scores import weights
 from ..._losses.targets import Loss, patterns
 from ..._model.status import SimulationError
 from ..._xla.compile import compiled
-from ..conditions import Design, Experiment
-from ..descent import steps_at
-from ..gradient import live
-from ..objective import Health, diagnose, simulate_scored
+from ..design import Design
+from ..objectives.batch import live
+from ..objectives.distance import Distance
+from ..objectives.paths import Health, diagnose, simulate_scored
+from ..objectives.steps import find_steps
 from ..parameters import Free, Parameters, flat_of, names_of
 from ..setup import Setup
 from .uncertainty import Uncertainty, check_converged, uncertainty
@@ -45,12 +46,13 @@ class _Terms(NamedTuple):
 
 def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncertainty:
     names = names_of(free)
-    _check_supported(setup)
+    experiments = [each for each in setup.experiments if isinstance(each, Distance)]
+    _check_supported(experiments)
     keys = jax.random.split(key, len(setup.experiments))
-    steps = steps_at(setup, free, key)
+    steps = find_steps(setup, free, key)
     parts = [
         terms
-        for each, key in zip(setup.experiments, keys, strict=True)
+        for each, key in zip(experiments, keys, strict=True)
         for terms in _terms(setup, free, each, key, n_paths, steps)
     ]
     bread, meat, pull, noise = (np.sum(x, axis=0) for x in zip(*parts, strict=True))
@@ -61,12 +63,13 @@ def sandwich(setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int) -> Uncer
     if not np.all(np.diag(covariance) > 0):
         raise ValueError("The estimate is too noisy to use. Raise `n_paths`.")
     errors = np.sqrt(np.diag(covariance))
-    check_converged(inverse @ pull / errors, setup, n_paths, free)
+    most = max(each.target.size.max() for each in experiments)
+    check_converged(inverse @ pull / errors, math.sqrt(most / n_paths), free)
     return uncertainty(setup.parameters, free, covariance)
 
 
-def _check_supported(setup: Setup) -> None:
-    for each in setup.experiments:
+def _check_supported(experiments: list[Distance]) -> None:
+    for each in experiments:
         if not isinstance(each.loss, Loss):
             raise ValueError(
                 "`uncertainty` needs a built-in loss. With your own, fit resampled "
@@ -95,7 +98,7 @@ def _check_determined(bread: np.ndarray, noise: np.ndarray, names: tuple) -> Non
 def _terms(
     setup: Setup,
     free: Free,
-    experiment: Experiment,
+    experiment: Distance,
     key: PRNGKeyArray,
     n_paths: int,
     steps: dict[str, float],
@@ -129,11 +132,11 @@ def _terms(
         yield _Terms(0 * meat, meat, np.zeros(n_free), 0 * meat)
 
 
-def _follows_rows(experiment: Experiment) -> bool:
+def _follows_rows(experiment: Distance) -> bool:
     return experiment.paired and not isinstance(experiment.condition.data, Histogram)
 
 
-def _samples(experiment: Experiment) -> tuple[np.ndarray, np.ndarray]:
+def _samples(experiment: Distance) -> tuple[np.ndarray, np.ndarray]:
     """Shape `(rows, times, components)`, and how many samples each row stands for."""
     data = experiment.condition.data
     if isinstance(data, Histogram):

@@ -1,7 +1,6 @@
 """What `FitResult.uncertainty` returns."""
 
 import dataclasses
-import math
 import statistics
 import warnings
 from typing import Any
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..parameters import Free, Parameters, flat_of, free_of, names_of
-from ..setup import Setup
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -100,15 +98,9 @@ def uncertainty(
     )
 
 
-def check_converged(
-    offsets: np.ndarray, setup: Setup, n_paths: int, free: Free
-) -> None:
-    """`offsets` lead to the minimum, in standard errors."""
-    each = (
-        x.size if setup.has_likelihood else x.target.size.max()
-        for x in setup.experiments
-    )
-    worst, noise = np.argmax(np.abs(offsets)), math.sqrt(max(each) / n_paths)
+def check_converged(offsets: np.ndarray, noise: float, free: Free) -> None:
+    """`offsets` lead to the minimum, in standard errors, and are as noisy as this."""
+    worst = np.argmax(np.abs(offsets))
     if abs(offsets[worst]) > 1 + 4 * noise:
         warnings.warn(
             f"`{names_of(free)[worst]}` is about {abs(offsets[worst]):.1f} standard "

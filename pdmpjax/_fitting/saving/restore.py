@@ -10,13 +10,16 @@ import numpy as np
 
 from ..._api.arguments import as_parameters
 from ..._losses.histogram import BinnedDistance
+from ..._model.leaves import Range, named_leaves, with_leaves
 from ..._model.pdmp import PDMP
-from ..conditions import Condition, Experiment, prepare
-from ..laws.rows import Likelihood
-from ..laws.scoring import Scoring
-from ..optimizer import checked_optimizer
-from ..parameters import Parameters, Range, named_leaves, with_leaves
-from ..setup import Iterate, Setup, first_state
+from ..conditions import prepare
+from ..descent import first_iterate
+from ..design import Condition
+from ..objectives.experiment import Experiment
+from ..optimizers.gradient import checked_optimizer
+from ..optimizers.scoring import Scoring
+from ..parameters import Parameters
+from ..setup import Iterate, Setup
 from .storage import Missing, has_missing
 
 _OF_CONDITION = ("data", "change", "xc0", "xd0", "observe")
@@ -28,7 +31,7 @@ _OF_EXPERIMENT = ("paired", "columns", "burn_ins")
 def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, Any]:
     first, parameters = setup.experiments[0], setup.parameters
     options = dict(first.design.options, t0=first.t0)
-    is_default = isinstance(first.loss, Likelihood | BinnedDistance)
+    loss = getattr(first, "loss", None)
     return {
         "model": _numbers(parameters.template),
         "ranges": {k: [x.low, x.high, x.unit] for k, x in parameters.ranges.items()},
@@ -37,7 +40,7 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
         "losses": np.array(state.losses),
         "stopped": stopped,
         "key": [jax.random.key_data(setup.key), str(jax.random.key_impl(setup.key))],
-        "loss": None if is_default else first.loss,
+        "loss": None if isinstance(loss, BinnedDistance) else loss,
         "method": options.pop("method"),
         "optimizer": None if setup.optimizer is None else Missing(),
         "options": options,
@@ -79,25 +82,26 @@ def put_together(
     conditions = [Condition(**each, ts=old["ts"]) for each, old in pairs]
     blank: Any = None
     if lacking - {"optimizer"}:
-        experiments = [
-            Experiment(x, blank, blank, None, 1, True, 0, {}) for x in conditions
-        ]
+        experiments = [Experiment(x, blank, True, 0, {}) for x in conditions]
     else:
         options = stored["options"] | {"method": whole["method"]}
         experiments = prepare(
             parameters.template, Condition(conditions), whole["loss"], options
         )
     data, kind = stored["key"]
+    free = jax.tree.map(_in_use, stored["free"])
+    optimizer = None if "optimizer" in lacking else whole["optimizer"]
     setup = Setup(
         parameters,
         list(map(_as_it_was, experiments, stored["conditions"])),
-        None if "optimizer" in lacking else checked_optimizer(whole["optimizer"]),
+        checked_optimizer(optimizer, free),
         jax.random.wrap_key_data(data, impl=kind),
         **{name: stored[name] for name in _OF_SETUP},
         pace=stored.get("pace", 1.0),  # release 0.2.0 wrote none
     )
-    free = jax.tree.map(_in_use, stored["free"])
-    state = None if lacking else _optimizer_state(first_state(setup, free), stored)
+    state = None
+    if not lacking:
+        state = _optimizer_state(first_iterate(setup, free).optimizer_state, stored)
     losses = tuple(stored["losses"].tolist())
     return setup, Iterate(free, state, losses), tuple(sorted(lacking))
 
@@ -138,12 +142,12 @@ def _parameters(stored: dict[str, Any], like: PDMP) -> Parameters:
 
 
 def _as_it_was(each: Experiment, stored: dict[str, Any]) -> Experiment:
-    each = each._replace(**{name: stored[name] for name in _OF_EXPERIMENT})
+    each = each.replace(**{name: stored[name] for name in _OF_EXPERIMENT})
     if each.design is None:
         return each
     observer = dataclasses.replace(each.design.observer, names=stored["names"])
     span = _in_use(stored["span"])
-    return each._replace(
+    return each.replace(
         design=dataclasses.replace(each.design, observer=observer, span=span)
     )
 

@@ -1,4 +1,8 @@
-"""For one batch of paths, the log-probability of each row of data and its gradient."""
+"""Snapshots that are fitted by their likelihood.
+
+A batch gives the log-probability of each row of data and its gradient, or, for an optax
+optimiser, only their mean.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -10,15 +14,80 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._losses.scores import Scalar
+from ..._model.pdmp import PDMP
+from ..._model.solution import Solution
 from ..._native.call import natively, side_by_side
 from ..._xla.compile import compiled
 from ..._xla.private import any_in_batch
-from ..gradient import Batch, live
-from ..objective import Health, Objective, health_of, key_of, scored_run
-from ..parameters import Free, flat_of, free_of
-from .rows import Block, RowEstimates, Rows, relative, row_log_probs
+from ..parameters import Free, Parameters
+from .batch import Batch, RowBatch, live
+from .experiment import Experiment, Likelihood, Request
+from .paths import Health, health_of, key_of, scored_run
+from .rows import (
+    Block,
+    RowEstimates,
+    Rows,
+    distinct_rows,
+    mean_loss,
+    pooled,
+    relative,
+    row_log_probs,
+    within_reach,
+)
+from .whole import Objective, WholeBatch
 
 _LEAST_LOG = -50.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Snapshots(Likelihood):
+    target: Rows
+
+    @classmethod
+    def of(cls, other: Experiment) -> "Snapshots":
+        shared = {
+            x.name: getattr(other, x.name) for x in dataclasses.fields(Experiment)
+        }
+        return cls(**shared, target=distinct_rows(other.condition.data))
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.target.counts
+
+    def batches(
+        self, parameters: Parameters, request: Request, numbers: range
+    ) -> list[Batch]:
+        rows, place = self.target, (request.key, request.step)
+        blocks = None if request.by_row else rows.stacked
+        own = _MeanLoss(parameters, self.design, (rows.typical, blocks), request.size)
+        if not request.by_row:
+            return [WholeBatch(*place, i, own) for i in numbers]
+        powers = np.ones(len(rows.counts)) if request.powers is None else request.powers
+        return [_ByRow(*place, i, own, rows, powers) for i in numbers]
+
+    def rows(self, parts: list[RowEstimates]) -> RowEstimates:
+        return pooled(parts)
+
+    def guiding(self, rows: RowEstimates) -> RowEstimates:
+        return within_reach(self.target, rows)
+
+
+class _MeanLoss(Objective):
+    """Its target is a typical row for each time, and all the blocks of rows."""
+
+    def loss(
+        self, free: Free, run: tuple, key: PRNGKeyArray, is_exact: bool
+    ) -> tuple[Scalar, Health]:
+        _, score, health, scored = run
+        model = self.design.changed(self.parameters.model(free))
+        arguments = model, scored.paths, score, self.target[1], key
+        value = mean_loss(self.design.observer, *arguments)
+        return value, health._replace(finite=True, has_law=value == value)
+
+    def breakable(self, model: PDMP, path: Solution, key: PRNGKeyArray) -> Any:
+        each = jax.vmap(self.design.observer.breakable, (None, 0, None, 0))
+        return each(model, (self.design.times, path.xc, path.xd), key, self.target[0])
 
 
 class _States(NamedTuple):
@@ -30,9 +99,8 @@ class _States(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class RowBatch(Batch):
-    """In place of a loss and its gradient, it gives `RowEstimates` and None."""
-
+class _ByRow(RowBatch):
+    objective: Objective
     rows: Rows
     powers: np.ndarray
 
@@ -63,29 +131,10 @@ class RowBatch(Batch):
         logs, counts = np.maximum(estimates.raised, _LEAST_LOG), self.rows.counts
         return -counts @ np.where(counts > 0, logs, 0), health
 
-    def evaluate(
-        self, free: Free, differenced: dict[str, float], check: bool
-    ) -> tuple[Any, Any, Health]:
-        free = jax.device_get(free)
-        flat = flat_of(free)
-        if names := free.keys() - set(differenced):
-            estimates, _, health = self.exact(free, names, check)
-        else:
-            estimates, health = self.loss(free)
-        steps = flat_of(
-            {k: np.full(x.shape, differenced.get(k, 0)) for k, x in free.items()}
-        )
-        for index in np.flatnonzero(steps):
-            sides, step = [], steps[index]
-            change = step * (np.arange(len(flat)) == index)
-            for point in (flat + change, flat - change):
-                if health.is_bad:
-                    return estimates, None, health
-                side, health = self.loss(free_of(point, free))
-                sides.append(np.maximum(side.raised, -1e30))
-            # The difference of the two probabilities, over their mean.
-            estimates.scores[:, index] = np.tanh((sides[0] - sides[1]) / 2) / step
-        return estimates, None, health
+    def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
+        """The difference of the two probabilities, over their mean."""
+        a, b = (np.maximum(x.raised, -1e30) for x in (up, down))
+        return np.tanh((a - b) / 2) / step
 
 
 def _by_time(paths: Any) -> Any:

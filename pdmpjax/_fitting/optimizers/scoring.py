@@ -9,11 +9,19 @@ Far out in a tail a row would rest on a single path, and its score would be wild
 probability is raised to a power below 1, which widens its law until it rests on more.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .rows import RowEstimates
+from ..._model.status import SimulationError
+from ..._xla.backend import on_cpu
+from ..objectives.evaluate import Evaluation
+from ..objectives.experiment import PATHS_PER_BATCH, Request, mean_of_rows
+from ..objectives.rows import RowEstimates
+from ..parameters import Free, flat_of, free_of
+from ..setup import Iterate, Setup
+from .optimizer import Optimizer, Update, checked_batches, require_finite
 
 MOST_SCORED = 24
 # The longest move, on the unbounded scale. It doubles a positive parameter.
@@ -39,18 +47,49 @@ class Scoring(NamedTuple):
     powers: np.ndarray  # one for each row
 
 
-def start_scoring(size: int, n_rows: int) -> Scoring:
-    return Scoring(
-        *map(np.array, (1, 1.0, _RADIUS, np.zeros(size), 0.0, np.ones(n_rows)))
-    )
+class ByScoring(Optimizer):
+    def init(self, setup: Setup, free: Free) -> Scoring:
+        move, powers = np.zeros(setup.parameters.size), np.ones(len(setup.counts))
+        return Scoring(*map(np.array, (1, 1.0, _RADIUS, move, 0.0, powers)))
+
+    def request(self, setup: Setup, now: Iterate) -> Request:
+        count = math.ceil(setup.n_paths / PATHS_PER_BATCH) if on_cpu() else 1
+        count += count % 2
+        step, n_steps = len(now.losses), _steps_in_pool(setup, now)
+        return Request(
+            setup.key,
+            step,
+            count * n_steps,
+            math.ceil(setup.n_paths / count),
+            by_row=True,
+            powers=now.optimizer_state.powers,
+            checked=checked_batches(step, n_steps, count),
+        )
+
+    def step(self, found: Evaluation, now: Iterate) -> Update:
+        setup, counts, estimates = found.setup, found.setup.counts, found.halves()
+        value, gradient = mean_of_rows(counts, estimates[0], now.free)
+        if value == np.inf:
+            raise SimulationError(
+                "No path can give any of the data. Start nearer to them, or use a law "
+                "with longer tails."
+            )
+        require_finite(gradient, "the gradient for `{}`")
+        n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
+        largest = _largest_pool(setup)
+        new = next_move(now.optimizer_state, counts, estimates, n_paths, largest)
+        free = free_of(flat_of(now.free) + new.move, now.free)
+        n_steps = _steps_in_pool(setup, now)
+        return Update(setup, free, new, value, flat_of(gradient), n_steps)
 
 
-def largest_pool(steps: int) -> int:
-    return max(round(_LARGEST_POOL * steps), 1)
+def _largest_pool(setup: Setup) -> int:
+    return max(round(_LARGEST_POOL * (setup.last - setup.first)), 1)
 
 
-def steps_in_pool(state: Scoring, left: int, steps: int) -> int:
-    size = min(int(state.pool), largest_pool(steps))
+def _steps_in_pool(setup: Setup, now: Iterate) -> int:
+    size = min(int(now.optimizer_state.pool), _largest_pool(setup))
+    left = setup.last - len(now.losses)
     return left if left < 1.5 * size else size
 
 

@@ -1,16 +1,17 @@
 """The step of each parameter whose gradient goes by differences."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from .._gradients.differences import AGREEMENT
-from .._gradients.step_search import Reading, Search, find_slope
-from .gradient import Batch, directions, shifted
-from .parameters import Free
-from .setup import Setup
+from ..._gradients.differences import AGREEMENT
+from ..._gradients.step_search import Reading, Search, find_slope
+from ..parameters import Free
+from ..setup import Setup
+from .batch import directions, shifted
+from .experiment import PATHS_PER_BATCH, Request
 
 # The noise is read from the spread between at least so many batches.
 N_GROUPS = 8
@@ -18,11 +19,15 @@ N_GROUPS = 8
 _LONGEST = 0.4
 
 
-def find_steps(setup: Setup, free: Free, batches: Sequence[Batch]) -> dict[str, float]:
+def find_steps(
+    setup: Setup, free: Free, key: PRNGKeyArray, powers: np.ndarray | None = None
+) -> dict[str, float]:
     """On the unbounded scale."""
     if not setup.differenced:
         return {}
-    free = jax.device_get(free)
+    free, size = jax.device_get(free), min(setup.n_paths, PATHS_PER_BATCH)
+    request = Request(key, 0, N_GROUPS, size, setup.has_likelihood, powers)
+    batches = [batch for own in setup.batches(request) for batch in own]
 
     def read(point: Free) -> Reading:
         results = [batch.watched(point) for batch in batches]

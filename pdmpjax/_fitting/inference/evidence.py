@@ -2,59 +2,47 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..._api.estimate import Estimate
-from ..descent import PATHS_PER_BATCH, by_condition, evaluate, row_batches, thread_pool
+from ..objectives.evaluate import evaluate
+from ..objectives.experiment import PATHS_PER_BATCH, Request
+from ..objectives.rows import pooled
 from ..parameters import Free
 from ..setup import Setup
-from .rows import RowEstimates, pooled
 
 # The spread between so many groups of paths gives a standard error to about 20%.
 _GROUPS = 16
 
 
-def in_batches(
-    setup: Setup,
-    free: Free,
-    key: PRNGKeyArray,
-    n_paths: int,
-    run: Callable[[Setup, Any], tuple],
-    powers: np.ndarray | None = None,
-) -> list[tuple]:
-    """`run` on a multiple of `_GROUPS` batches of each condition."""
+def in_groups(key: PRNGKeyArray, n_paths: int) -> Request:
+    """For at least so many paths, in a multiple of `_GROUPS` batches."""
     count = _GROUPS * math.ceil(n_paths / _GROUPS / PATHS_PER_BATCH)
     size = max(math.ceil(n_paths / count), 2)
     size = PATHS_PER_BATCH if count > _GROUPS else size  # as the fit has compiled
-    results: Any = setup
-    powers = np.ones(len(setup.counts)) if powers is None else powers
-    with thread_pool() as threads:
-        while isinstance(results, Setup):
-            batches = row_batches(own := results, key, 0, count, size, powers)
-            results = evaluate(own, batches, lambda x: run(own, x), free, threads, True)
-    return results
+    return Request(key, 0, count, size, by_row=True)
 
 
 def log_likelihood(
     setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int
 ) -> Estimate:
     """Its error and its bias are the jackknife's."""
-
-    results = in_batches(setup, free, key, n_paths, lambda _, batch: batch.loss(free))
-    parts = by_condition(setup, results)
-    groups = [[pooled(own[i::_GROUPS]) for i in range(_GROUPS)] for own in parts]
-    counts = setup.counts
+    request = in_groups(key, n_paths)._replace(with_gradient=False)
+    results, counts = evaluate(setup, free, request).results, setup.counts
+    groups = [
+        [pooled(x for (x,) in own[i::_GROUPS]) for i in range(_GROUPS)]
+        for own in results
+    ]
 
     def logs(without: int | None) -> np.ndarray:
-        def kept(own: list) -> RowEstimates:
-            return pooled(x for i, x in enumerate(own) if i != without)
-
-        return np.where(counts > 0, np.hstack([kept(own).logs for own in groups]), 0)
+        parts = [
+            each.rows([x for i, x in enumerate(own) if i != without]).logs
+            for each, own in zip(setup.likelihoods, groups, strict=True)
+        ]
+        return np.where(counts > 0, np.hstack(parts), 0)
 
     whole = logs(None)
     if missed := int(counts[whole == -np.inf].sum()):

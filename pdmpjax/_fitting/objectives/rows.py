@@ -9,7 +9,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,16 +43,16 @@ class Rows(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.concatenate([block.counts for block in self.blocks]).astype(float)
 
+    @property
+    def stacked(self) -> Block:
+        return jax.tree.map(lambda *x: np.stack(x), *self.blocks)
+
     def split(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, len(self.blocks))
 
     @property
     def times(self) -> np.ndarray:
         return np.repeat([block.time for block in self.blocks], _ROWS_PER_BLOCK)
-
-
-class Likelihood(eqx.Module):
-    """Stands in the place of a loss. Its value is minus the mean log-likelihood."""
 
 
 def distinct_rows(samples: Samples) -> Rows:

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._model.status import REFUSALS
-from .._xla.compile import compiled
-from .objective import Health, Objective, loss_alone, with_gradient
-from .parameters import Free
+from ..._model.status import REFUSALS
+from ..parameters import Free, flat_of, free_of
+from .paths import Health
+from .rows import RowEstimates
 
 # An array with more entries is moved in this many random directions instead.
 _MOST_DIRECTIONS = 8
@@ -19,7 +19,8 @@ _MOST_DIRECTIONS = 8
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    objective: Objective
+    """Paths on random numbers of their own. A subclass gives `exact` and `loss`."""
+
     key: PRNGKeyArray
     step: int
     number: int
@@ -31,14 +32,11 @@ class Batch:
     def exact(
         self, free: Free, names: set[str], check: bool
     ) -> tuple[Any, Any, Health]:
-        """Only the gradient for `names` means anything."""
-        arguments = self.key, self.place, live(free, names), np.array(check)
-        run = compiled(with_gradient, outermost=True)
-        return jax.device_get(run(self.objective, free, *arguments))
+        """The loss and its gradient, which means something only for `names`."""
+        raise NotImplementedError
 
     def loss(self, free: Free) -> tuple[Any, Health]:
-        run = compiled(loss_alone, outermost=True)
-        return jax.device_get(run(self.objective, free, self.key, self.place))
+        raise NotImplementedError
 
     def watched(self, free: Free) -> tuple[Any, Health]:
         """The loss as one number."""
@@ -72,6 +70,38 @@ class Batch:
         names = free.keys() - set(differenced)
         alone = {x for x in names if is_refused(self.exact(free, {x}, True)[2])}
         return alone or names
+
+
+@dataclasses.dataclass(frozen=True)
+class RowBatch(Batch):
+    """In place of a loss and its gradient, it gives `RowEstimates` and None."""
+
+    def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
+        """Each row's score, from its estimates a step up and a step down."""
+        raise NotImplementedError
+
+    def evaluate(
+        self, free: Free, differenced: dict[str, float], check: bool
+    ) -> tuple[Any, Any, Health]:
+        free = jax.device_get(free)
+        flat = flat_of(free)
+        if names := free.keys() - set(differenced):
+            estimates, _, health = self.exact(free, names, check)
+        else:
+            estimates, health = self.loss(free)
+        steps = flat_of(
+            {k: np.full(x.shape, differenced.get(k, 0)) for k, x in free.items()}
+        )
+        for index in np.flatnonzero(steps):
+            sides, step = [], steps[index]
+            change = step * (np.arange(len(flat)) == index)
+            for point in (flat + change, flat - change):
+                if health.is_bad:
+                    return estimates, None, health
+                side, health = self.loss(free_of(point, free))
+                sides.append(side)
+            estimates.scores[:, index] = self.slopes(sides[0], sides[1], step)
+        return estimates, None, health
 
 
 def is_refused(health: Health) -> bool:

@@ -1,0 +1,70 @@
+"""An experiment as the user describes it, and as a compiled program takes it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._api.arguments import OMITTED
+from .._api.ensemble import make_job
+from .._data.observe import Observe, Observer
+from .._model.leaves import with_leaves
+from .._model.pdmp import PDMP
+from .._run.threads import Job
+from .._xla.private import is_tracer
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Condition:
+    """One of several experiments that share parameters. Give a list of them as `data`.
+
+    What a condition leaves out is taken from the call to `fit`.
+
+    Attributes:
+        data: As for `fit`, like `ts`, `xc0`, `xd0` and `observe`.
+        change: How the model differs here: a dict from names of parameters to their
+            known values, or a function from the model to the changed model.
+    """
+
+    data: Any
+    _: dataclasses.KW_ONLY
+    change: Mapping[str, Any] | Callable[[Any], PDMP] | None = None
+    ts: Any = None
+    xc0: Any = OMITTED
+    xd0: Any = OMITTED
+    observe: Observe = None
+
+
+class Design(eqx.Module):
+    """How to simulate one condition. Its numbers can change without recompiling."""
+
+    change: dict[str, Array] | Callable
+    start: tuple[Any, Any]
+    ts: Float[Array, " times"]
+    observer: Observer
+    options: dict[str, Any]
+    # The start, and the time that stands for a `ts` of inf. See `steady.py`.
+    span: Float[Array, " 2"]
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        return jnp.asarray(self._numbers()[0])
+
+    def _numbers(self) -> tuple[Any, Any]:
+        """The times and the start. If known, in NumPy, which compiles nothing."""
+        xp: Any = jnp if is_tracer((self.ts, self.span)) else np
+        ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
+        return xp.where(ts == np.inf, end, ts), t0
+
+    def changed(self, model: PDMP) -> PDMP:
+        change = self.change
+        return change(model) if callable(change) else with_leaves(model, change)
+
+    def job(self, model: PDMP, key: PRNGKeyArray, n_paths: int) -> Job:
+        ts, t0 = self._numbers()
+        options: Any = {**self.options, "t0": t0, "ts": ts, "t1": ts[-1]}
+        return make_job(model, *self.start, key, n_paths, None, options)

@@ -1,0 +1,1 @@
+"""What follows from a likelihood: its value, its profiles and the posterior."""

@@ -1,1 +1,0 @@
-"""Fitting by likelihood, when `observe` gives the law of each measurement."""

@@ -1,0 +1,1 @@
+"""How a fit moves. An optimiser has `init`, `request` and `step`."""
