@@ -8,6 +8,9 @@ from ._api.estimate import Estimate, estimate_gradient
 from ._api.expectation import expectation
 from ._api.simulate import simulate
 from ._api.summarize import Summary, summarize
+from ._data.time_series import TimeSeries
+from ._filter.particle_filter import particle_filter
+from ._filter.result import FilterResult
 from ._fitting.design import Condition
 from ._fitting.errors.uncertainty import Uncertainty
 from ._fitting.fit import fit
@@ -15,7 +18,6 @@ from ._fitting.result import FitResult
 from ._gradients.differences import Differences
 from ._gradients.pathwise import Pathwise
 from ._likelihood.log_likelihood import log_likelihood
-from ._likelihood.particle_filter import FilterResult, particle_filter
 from ._losses.histogram import Histogram
 from ._losses.losses import MMD, EnergyDistance, Moments
 from ._methods.chv import CHV
@@ -59,6 +61,7 @@ __all__ = [
     "Status",
     "Summary",
     "Thinning",
+    "TimeSeries",
     "Uncertainty",
     "catalog",
     "ensemble",

@@ -27,6 +27,7 @@ LAYERS = [
     "_data",
     "_steady",
     "_likelihood",
+    "_filter",
     "_losses",
     "_fitting",
 ]

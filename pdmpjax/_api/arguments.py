@@ -20,6 +20,7 @@ from .._model.pdmp import PDMP, defines, packed, refuses
 from .._model.solution import Record
 from .._model.status import USE_FLOAT64
 from .._run.describe import describe, example_arguments, warn_of_opaque
+from .._run.population import Population
 from .._run.sweep import PerPath, for_path, is_per_path
 from .._trace.reuse import reused
 from .._xla.compile import traced_once
@@ -156,7 +157,7 @@ def _declared_floats(node: Any) -> Any:
 
 def _model(model: Any, n_paths: int | None) -> Any:
     inner = model.values if is_per_path(model) else model
-    if not isinstance(inner, PDMP):
+    if not isinstance(inner, PDMP | Population):
         hint = " Call the class to make one." if isinstance(inner, type) else ""
         raise TypeError(f"`model` must be an instance of px.PDMP, got {inner!r}.{hint}")
     return _per_path("model", as_parameters(model), n_paths)

@@ -24,7 +24,7 @@ _MOST_TITLE_LINES = 100
 
 
 def read_delimited(
-    path: FilePath, is_header: Callable[[list[str]], bool]
+    path: FilePath, is_header: Callable[[list[str]], bool], time: str
 ) -> tuple[list[tuple[str, list[str]]], str]:
     """Each column's name and cells, and the separator."""
     text = re.sub(r"\r\n?", "\n", _decoded(path)).rstrip("\x1a")
@@ -41,8 +41,8 @@ def read_delimited(
             if usual > 1 and (separator != " " or usual == len(splits[separator])):
                 return _columns(path, lines, start, separator), separator
     raise ValueError(
-        f"{path} needs a header with a column `time`, and a column for each variable. "
-        f"It begins with {text.strip()[:80]!r}."
+        f"{path} needs a header with a column `{time}`, and a column for each "
+        f"variable. It begins with {text.strip()[:80]!r}."
     )
 
 

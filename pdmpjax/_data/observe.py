@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,16 @@ from .._trace.reuse import reused
 
 Observe = Callable[..., Any] | str | Sequence[str] | None
 
+_EXTRAS = ("key", "model", "previous")
+
+
+class Previous(NamedTuple):
+    """The state at the time before this one in a series, and at first the start."""
+
+    t: Array
+    xc: Any
+    xd: Any
+
 
 class Observer(eqx.Module):
     """The user's `observe`, cut down to `names` if it gives a dict."""
@@ -24,6 +34,10 @@ class Observer(eqx.Module):
     fn: Callable | None
     extras: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    previous: Previous | None = None
+
+    def after(self, previous: tuple) -> "Observer":
+        return dataclasses.replace(self, previous=Previous(*previous))
 
     def __call__(
         self, model: Any, t: Array, xc: Any, xd: Any, key: PRNGKeyArray
@@ -47,6 +61,12 @@ class Observer(eqx.Module):
         terms = map(_log_prob, laws, *map(_parts, row))
         return jnp.asarray(sum(terms), t.dtype)
 
+    def gap(self, model: Any, state: tuple, key: PRNGKeyArray, row: tuple) -> Array:
+        """By how many counts the state misses a row that it cannot give."""
+        t, xc, xd = state
+        laws = _parts(self.given(model, t, xc, xd, key))
+        return jnp.asarray(sum(map(_gap, laws, *map(_parts, row))), t.dtype)
+
     def breakable(
         self, model: Any, state: tuple, key: PRNGKeyArray, row: tuple
     ) -> list:
@@ -66,7 +86,12 @@ class Observer(eqx.Module):
     def given(self, model: Any, t: Array, xc: Any, xd: Any, key: PRNGKeyArray) -> Any:
         """What `observe` returns."""
         if self.fn is not None:
-            extras = {"key": key, "model": model}
+            if "previous" in self.extras and self.previous is None:
+                raise TypeError(
+                    "`observe` asks for `previous`, which only a series that begins at "
+                    "a finite `t0` has. Give the data as px.TimeSeries(...)."
+                )
+            extras = {"key": key, "model": model, "previous": self.previous}
             value = self.fn(t, xc, xd, **{name: extras[name] for name in self.extras})
         elif defines(model, "observables"):
             value = model.observables(t, xc, xd)
@@ -103,7 +128,7 @@ def make_observer(observe: Observe) -> Observer:
             taken = list(inspect.signature(observe).parameters)[3:]
         except (TypeError, ValueError):
             taken = []
-        return Observer(observe, tuple(x for x in taken if x in ("key", "model")), None)
+        return Observer(observe, tuple(x for x in taken if x in _EXTRAS), None)
     names = [observe] if isinstance(observe, str) else observe
     if not isinstance(names, Sequence) or not all(isinstance(x, str) for x in names):
         raise TypeError(
@@ -114,7 +139,7 @@ def make_observer(observe: Observe) -> Observer:
 
 
 def describe(
-    observer: Observer, model: PDMP, state: tuple
+    observer: Observer, model: PDMP, state: tuple, *, in_series: bool = False
 ) -> tuple[Observer, Any, bool]:
     """The observer to compile, the shapes that it gives, and whether it has a law."""
     key, laws = any_key(), []
@@ -124,6 +149,9 @@ def describe(
     def use(fn: Any, arrays: Any) -> Any:
         model, (t, xc, xd) = eqx.combine(arrays, rest)
         own = dataclasses.replace(observer, fn=fn)
+        # Copies, so that the traced program tells them from the present state.
+        earlier = jax.tree.map(jnp.copy, (t, xc, xd)) if in_series else None
+        own = own if earlier is None else own.after(earlier)
         parts = _parts(own.given(model, t, xc, xd, key))
         laws.extend(type(x).__name__ for x in parts if is_law(x))
         drawn = own(model, t, xc, xd, key)
@@ -165,6 +193,14 @@ def _log_prob(law: Any, values: Array, present: Array) -> Array:
     return jnp.where(
         present.all(-1), terms, jnp.where(present.any(-1), jnp.nan, 0)
     ).sum()
+
+
+def _gap(law: Any, values: Array, present: Array) -> Array | float:
+    if not is_law(law):
+        return jnp.where(present, jnp.abs(law - values), 0).sum()
+    if type(law).__name__.startswith("Binomial") and hasattr(law, "total_count"):
+        return jnp.where(present, jnp.maximum(values - law.total_count, 0), 0).sum()
+    return 0.0
 
 
 LAW_GAVE_NAN = (

@@ -116,17 +116,27 @@ def from_table(table: Table, ts: np.ndarray, observed: Any) -> tuple[Any, dict]:
             f"The table has rows at time {times[strays][0]}, which is not in `ts`. "
             "Leave `ts` out to use every time in the table, or drop those rows."
         )
-    is_named = isinstance(observed, dict)
+    rows, used = observed_columns(table, time, observed)
+
+    def by_time(values: np.ndarray) -> list[np.ndarray]:
+        return [values[known & (slot == k)] for k in range(len(ts))]
+
+    return jax.tree.map(by_time, rows), used
+
+
+def observed_columns(table: Table, time: Any, observed: Any) -> tuple[Any, dict]:
+    """An observation for each row, and the column that each scalar came from."""
+    is_named, n_rows = isinstance(observed, dict), len(table.cells(time))
     entries = (
         {k: scalar_names(k, x.shape) for k, x in observed.items()} if is_named else {}
     )
     wanted = [name for each in entries.values() for name in each]
     found = tables.variables(table, time, wanted if is_named else None)
 
-    def by_time(names: Any, shape: tuple) -> list[np.ndarray]:
-        absent = np.full(len(times), np.nan), None
+    def stacked(names: Any, shape: tuple) -> np.ndarray:
+        absent = np.full(n_rows, np.nan), None
         values = np.stack([found.get(name, absent)[0] for name in names], axis=1)
-        return [values[known & (slot == k)].reshape(-1, *shape) for k in range(len(ts))]
+        return values.reshape(-1, *shape)
 
     used = {"time": str(time)} | {str(k): column for k, (_, column) in found.items()}
     if not is_named:
@@ -136,14 +146,14 @@ def from_table(table: Table, ts: np.ndarray, observed: Any) -> tuple[Any, dict]:
                 f"variables {list(found)}. Let `observe` return a dict that names the "
                 "columns."
             )
-        return by_time(found, observed.shape), used
+        return stacked(found, observed.shape), used
     if not found:
         raise ValueError(
             f"The table has the columns {table.names}, and none is among those "
             f"observed: {wanted}."
         )
     present = {k: names for k, names in entries.items() if found.keys() & set(names)}
-    return {k: by_time(x, observed[k].shape) for k, x in present.items()}, used
+    return {k: stacked(x, observed[k].shape) for k, x in present.items()}, used
 
 
 def scalar_names(name: str, shape: tuple) -> list[str]:

@@ -38,7 +38,7 @@ def as_series(data: Any, ts: Any, observed: Any) -> tuple[Any, Any]:
         if array.shape[:1] != (len(ts),):
             raise ValueError(
                 f"`data` must have shape (len(ts), ...) = ({len(ts)}, ...), got "
-                f"{array.shape}. For several series use jax.vmap."
+                f"{array.shape}. For several series give px.TimeSeries(data, ts=ts)."
             )
     # Stand-ins go through the checks of a sample, which pair each name with its shape.
     known = {
@@ -61,7 +61,8 @@ def _single(values: np.ndarray, ts: np.ndarray) -> np.ndarray:
     """Of a table's rows at each time, the one that holds a value."""
     if (many := np.argwhere((~np.isnan(values)).sum(0) > 1)).size:
         raise ValueError(
-            f"The table has several rows at time {ts[many[0, 0]]}, and a filter "
-            "follows one individual. Keep that one's rows, or use px.fit."
+            f"The table has several rows at time {ts[many[0, 0]]}. Give it as "
+            "px.TimeSeries(table, by=...) if they are of several individuals, or "
+            "without `by` if they are replicates."
         )
     return np.fmax.reduce(values)

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,31 +46,56 @@ def is_table(data: Any) -> bool:
     return is_frame or isinstance(data, str | os.PathLike)
 
 
-def as_table(data: Any) -> Table:
+def as_table(data: Any, time: str | None = None, keys: Sequence[str] = ()) -> Table:
+    """`time` and the `keys` name columns that may also be an index or a coordinate."""
+
+    def is_time(name: Any) -> bool:
+        return _is_time(name) if time is None else bool(matches([time], [name]))
+
     if isinstance(data, str | os.PathLike):
-        return Table(*read_delimited(data, lambda names: any(map(_is_time, names))))
+        found = read_delimited(data, lambda x: any(map(is_time, x)), time or "time")
+        return Table(*found)
     if hasattr(data, "data_vars"):
-        return _from_dataset(data)
+        return _from_dataset(data, time, keys)
     if hasattr(data, "iloc"):
         columns = [(name, data.iloc[:, i]) for i, name in enumerate(data.columns)]
-        levels = [x for x in data.index.names if _is_time(x) and x not in data.columns]
+        levels = [
+            x
+            for x in data.index.names
+            if (is_time(x) or matches(list(keys), [x])) and x not in data.columns
+        ]
         return Table([(x, data.index.get_level_values(x)) for x in levels] + columns)
     names = getattr(data, "column_names", data.columns)
     return Table([(name, data[name]) for name in names])
 
 
-def _from_dataset(data: Any) -> Table:
-    time = time_column(
-        Table([(k, x.values.ravel()) for k, x in data.variables.items()]), ()
-    )
+def column_named(table: Table, wanted: str, argument: str) -> Any:
+    """The table's own spelling of a column that `argument` names."""
+    if not isinstance(wanted, str):
+        raise TypeError(f"`{argument}` must name a column, got {wanted!r}.")
+    if wanted in table.names:
+        return wanted
+    if not (found := matches([wanted], table.names)):
+        raise ValueError(
+            f"`{argument}` names {wanted!r}, but the table's columns are {table.names}."
+        )
+    return _only(table, wanted, found[wanted])
+
+
+def _from_dataset(data: Any, time: Any, keys: Sequence[str]) -> Table:
+    bare = [(x, np.arange(n)) for x, n in data.sizes.items() if x not in data.variables]
+    every = Table([(k, x.values.ravel()) for k, x in data.variables.items()])
+    time = time_column(every, ()) if time is None else column_named(every, time, "time")
+    known = Table(every.columns + bare)
+    kept = [time, *(column_named(known, x, "by` or `covariates") for x in keys)]
     along = data[time].dims
     variables = [x for x in data.data_vars.values() if set(along) <= set(x.dims)]
-    shared = [set(x.dims) for x in variables if x.name != time] or [set(along)]
+    shared = [set(x.dims) for x in variables if x.name not in kept] or [set(along)]
     axes = [axis for axis in data.dims if axis in set.intersection(*shared)]
     axes = [x for x in axes if not re.search(r"_dim_\d+$", str(x))]
     shape = [data.sizes[axis] for axis in axes]
-    columns = [(time, data[time].variable.set_dims(axes, shape).values.ravel())]
-    for variable in (x for x in variables if x.name != time):
+    columns = [(x, data[x].variable.set_dims(axes, shape).values.ravel()) for x in kept]
+    for variable in (x for x in variables if x.name not in kept):
         values = variable.transpose(*axes, ...).data
         checks.unitless(f"`{variable.name}`", values)
         for index in np.ndindex(values.shape[len(axes) :]):

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -32,6 +32,8 @@ from .modes import Mode
 from .refusal import SECOND_DERIVATIVE, refuse_derivatives
 from .replay import pull_back
 from .tangents import TangentKernel, probe_weights
+
+T = TypeVar("T")
 
 # Beyond this many, carrying a tangent for each costs more than a replay.
 _MOST_DIRECTIONS = 8
@@ -55,29 +57,24 @@ def run_differentiable(
     plain: Any = run_job,
     live: Any = None,
     *,
-    loop: Any = None,
     all_at_once: bool = False,
 ) -> Differentiated:
     """`plain(job)` gives the outputs when no derivative is asked for.
 
     `live` is shaped like the model. Where it is zero a parameter gets no derivative,
-    and so causes no refusal. Changing it does not recompile.
-
-    `loop` is a module that runs a job, with or without tangents, in place of both
-    `plain` and the ensemble's loop. With it or `all_at_once`, nothing is replayed.
+    and so causes no refusal. Changing it does not recompile. With `all_at_once`,
+    nothing is replayed.
     """
-    inputs = hoist(job.problem), job.seed, live, loop
-    arrays, rest = eqx.partition(inputs, eqx.is_array)
-    most = math.inf if all_at_once or loop is not None else _MOST_DIRECTIONS
+    arrays, rest = eqx.partition((hoist(job.problem), job.seed, live), eqx.is_array)
+    most = math.inf if all_at_once else _MOST_DIRECTIONS
 
     def job_for(arrays: tuple) -> Job:
-        problem, seed, *_ = eqx.combine(arrays, rest)
+        problem, seed, _ = eqx.combine(arrays, rest)
         return dataclasses.replace(job, problem=problem, seed=seed)
 
     @jax.custom_jvp
     def run(arrays: tuple) -> Differentiated:
-        own = eqx.combine(arrays, rest)[3] or plain
-        outputs = _with_score(run_or_restart(job_for(arrays), own)[1], mode)
+        outputs = _with_score(run_or_restart(job_for(arrays), plain)[1], mode)
         drift = jax.tree.map(lambda x: _zeros(x.shape, x.dtype), _floats(outputs))
         return Differentiated(outputs, drift, _zeros((), np.dtype(bool)))
 
@@ -85,8 +82,7 @@ def run_differentiable(
     def rule(primals: tuple, tangents: tuple) -> tuple:
         given = perturbed(tangents[0][0])
         point = refuse_derivatives(primals[0], SECOND_DERIVATIVE)
-        own = eqx.combine(point, rest)[3] or run_job
-        return _differentiate(job_for, point, given, mode, own, most)
+        return _differentiate(job_for, point, given, mode, most)
 
     run.defjvp(rule, symbolic_zeros=True)
     # The rule must not close over a tracer.
@@ -118,7 +114,7 @@ def _with_score(outputs: Outputs, mode: Mode) -> Outputs:
     return Outputs(saves, outputs.record, final._replace(state=state))
 
 
-def _for_derivative(job: Job, mode: Mode, **kernel: Any) -> Job:
+def with_tangents(job: Job, mode: Mode, **kernel: Any) -> Job:
     method = job.problem.method._for_derivative()
     problem = dataclasses.replace(job.problem, method=method, derivative=mode)
     kernel = {"folds_in": job.kernel.folds_in, **kernel}
@@ -130,7 +126,6 @@ def _differentiate(
     arrays: tuple,
     given: dict[str, Array],
     mode: Mode,
-    loop: Any,
     most: float,
 ) -> tuple:
     job = job_for(arrays)
@@ -140,9 +135,9 @@ def _differentiate(
     parameters = list(map(jnp.asarray, chosen.get(job.problem)))
     live = {f"system.model.{name}": x for name, x in by_name(arrays[2]).items()}
     few = sum(x.size for x in parameters) <= most
-    directions = _directions(parameters, [live.get(x) for x in chosen.names], few)
+    directions = directions_for(parameters, [live.get(x) for x in chosen.names], few)
     settings = {"chosen": chosen, "n_watched": len(directions[0])}
-    first = _for_derivative(job, mode, directions=directions, **settings)
+    first = with_tangents(job, mode, directions=directions, **settings)
     sizes = (
         bytes_per_path(first.kernel, first.problem),
         bytes_per_path(job.kernel, job.problem),
@@ -151,16 +146,16 @@ def _differentiate(
         job.n_paths * (_TANGENT_COPIES * sizes[0] + _OUTPUT_COPIES * sizes[1]),
         "That is with its gradient. Lower `n_paths`, shorten `ts`, or use `save`.",
     )
-    used, (outputs, columns) = run_or_restart(first, loop)
+    used, (outputs, columns) = run_or_restart(first)
     outputs = _with_score(outputs, mode)
     drift, misses_jumps = _along_probe(columns)
     if few:
-        moved = _along(columns, parameters, tangents)
+        moved = along_change(columns, parameters, tangents)
     else:
 
         def setup(job: Job, directions: list) -> Job:
             job = job if used is first else for_stiff_flow(job)
-            return _for_derivative(job, mode, directions=directions, **settings)
+            return with_tangents(job, mode, directions=directions, **settings)
 
         moved = _by_rerunning(job_for, setup, arrays, directions, tangents, outputs)
     result = Differentiated(outputs, drift, misses_jumps)
@@ -170,7 +165,7 @@ def _differentiate(
 
 # These three are jitted, or each of their operations would compile on its own.
 @functools.partial(jax.jit, static_argnums=2)
-def _directions(parameters: list[Array], live: list, each: bool) -> list[Array]:
+def directions_for(parameters: list[Array], live: list, each: bool) -> list[Array]:
     """Leaf by leaf, a direction for `each` scalar, or else the probe alone."""
     sizes = [x.size for x in parameters]
     size = sum(sizes)
@@ -185,7 +180,7 @@ def _directions(parameters: list[Array], live: list, each: bool) -> list[Array]:
 
 
 @jax.jit
-def _along(columns: Outputs, parameters: list[Array], change: list[Array]) -> Outputs:
+def along_change(columns: T, parameters: list[Array], change: list[Array]) -> T:
     """How the outputs move with this change, given a column for each direction."""
     pairs = zip(change, parameters, strict=True)
     weights = jnp.hstack([jnp.ravel(dx / scale_of(x)) for dx, x in pairs])

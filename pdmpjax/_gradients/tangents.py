@@ -26,7 +26,7 @@ from .._ode.passes import Pass, one_pass
 from .._ode.stepper import Stepper
 from .._run.lanes import Indices, Kernel, Seeds, each_lane, replace_paths
 from .._run.start import start
-from .._xla.backend import is_native
+from .._run.sweep import for_path
 from .._xla.fusion import pin
 from .chosen import Chosen
 from .modes import Watched, mode_of
@@ -85,10 +85,14 @@ class TangentKernel(Kernel):
 
     def push(self, fn: Callable, problem: Problem, index: Indices, lanes: Dual) -> Dual:
         """`fn(problem, lane)` on every lane, with its derivative in every direction."""
+        return self.follow(lambda own, x: each_lane(fn, own, index, x), problem, lanes)
+
+    def follow(self, fn: Callable, problem: Problem, lanes: Dual) -> Dual:
+        """`fn(problem, lanes)`, with its derivative in every direction."""
 
         def apply(parameters: list, varied: Any) -> tuple[Any, Any]:
             own = self.chosen.put(problem, parameters)
-            result = each_lane(fn, own, index, eqx.combine(varied, lanes.value))
+            result = fn(own, eqx.combine(varied, lanes.value))
             return moving(problem, result), result
 
         point = self.chosen.get(problem), moving(problem, lanes.value)
@@ -111,7 +115,7 @@ class TangentKernel(Kernel):
             begin, problem, index, Dual(seeds, (None, None))
         )
         begun = Dual(paths, d_paths)
-        found = self._steps(blind_spots.at_start, problem, index, [begun])
+        found = self.steps_near(blind_spots.at_start, problem, index, [begun])
         return Dual(self._refuse(paths, paths.running, watched, found), d_paths)
 
     def try_step(
@@ -157,11 +161,11 @@ class TangentKernel(Kernel):
             _watched_pass, problem, index, inputs
         )
         ends = [Dual(before, d_before), Dual(paths, d_paths)]
-        found = self._steps(blind_spots.at_jump, problem, index, ends, *rows.event)
+        found = self.steps_near(blind_spots.at_jump, problem, index, ends, *rows.event)
         paths = self._refuse(paths, lanes.value.running, watched, found)
         return Dual(paths, d_paths), Dual(rows, _directions_last(d_rows))
 
-    def _steps(
+    def steps_near(
         self,
         search: Callable,
         problem: Problem,
@@ -177,12 +181,18 @@ class TangentKernel(Kernel):
             weights = probe_weights(self.n_watched).astype(tangent.dtype)
             return jnp.tensordot(weights, tangent[: self.n_watched], 1)
 
-        # A `PerPath` stays one, so that each lane gets its own part of the change.
         changes = [along_probe(direction) for direction in self.directions]
-        change = self.chosen.alone(problem, changes)
         nearby = [Nearby(x, jax.tree.map(along_probe, dx)) for x, dx in paths]
-        both: Any = Nearby(problem, change)
-        return each_lane(search, both, index, *nearby, *rest)
+
+        def in_lane(i: Indices, *own: Any) -> dict[int, Array]:
+            def seen_by_lane(parameters: list) -> Problem:
+                return for_path(self.chosen.put(problem, parameters), i)
+
+            point = self.chosen.get(problem)
+            both = eqx.filter_jvp(seen_by_lane, (point,), (changes,))
+            return search(Nearby(*both), *own)
+
+        return (jax.vmap(in_lane) if index.ndim else in_lane)(index, *nearby, *rest)
 
     def _refuse(
         self, paths: Path, live: Array, watched: Watched, found: dict[int, Array]
@@ -232,12 +242,11 @@ class TangentKernel(Kernel):
         )
         return Dual(replace_paths(where, new.value, old.value), tangents)
 
-    def take(self, lanes: Dual, which: Indices) -> Dual:
-        axis = 0 if is_native() else 1  # as `over_lanes` lays the tangents out
-        tangent = jax.tree.map(
-            lambda x: x[(slice(None),) * axis + (which,)], lanes.tangent
-        )
-        return Dual(super().take(lanes.value, which), tangent)
+    def paths(self, lanes: Dual) -> Path:
+        return lanes.value
+
+    def with_paths(self, lanes: Dual, paths: Path) -> Dual:
+        return lanes._replace(value=paths)
 
     def blank(self, problem: Problem, batch: tuple = (), full: Any = jnp.full) -> Dual:
         def zeros(shape: tuple, _: Any, dtype: Any) -> Any:

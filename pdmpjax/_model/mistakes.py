@@ -75,7 +75,8 @@ def check_complete(model: PDMP, has_xc: bool) -> None:
             "must define `flow`, since xc0 is not None. A state that changes only at "
             "jumps belongs in xd0.",
         )
-    if not any(defines(model, x) for x in ("boundaries", "scheduled_times", "lags")):
+    forced = any(defines(model, x) for x in ("boundaries", "scheduled_times", "lags"))
+    if not forced and (not has_xc or "rates" in misspelt):
         require("rates", "must define `rates` and `jump`.")
     for hint in misspelt.values():
         warnings.warn(

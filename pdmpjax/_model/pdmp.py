@@ -16,7 +16,7 @@ class PDMP(eqx.Module, Portable):
 
     The state is a continuous part `xc` and a discrete part `xd`. Each is a scalar, an
     array, a pytree of them, or `None`. A subclass defines `flow`, `rates` and `jump`,
-    and any of these:
+    as far as it has a flow and random jumps, and any of these:
 
     | method | returns |
     | --- | --- |

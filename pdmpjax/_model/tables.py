@@ -27,7 +27,7 @@ _COUNTS = ("status", "t_final", "n_jumps", "n_saved")
 
 
 def to_xarray(solution: Any, model: PDMP | None) -> Any:
-    xarray = _optional("xarray")
+    xarray = optional("xarray")
     paths = _path_axes(solution)
     coords: dict[str, Any] = {
         axis: np.arange(size)
@@ -52,7 +52,7 @@ def to_xarray(solution: Any, model: PDMP | None) -> Any:
 
 
 def jumps_to_dataframe(solution: Any, model: PDMP | None, kinds: list[str]) -> Any:
-    pandas = _optional("pandas")
+    pandas = optional("pandas")
     if (jumps := solution.jumps) is None:
         raise ValueError(NO_RECORD)
     used = np.asarray(jumps.kind) >= 0
@@ -107,7 +107,7 @@ def _path_columns(solution: Any, reached: np.ndarray) -> Named:
     return dict(zip(_path_axes(solution), np.argwhere(reached).T, strict=False))
 
 
-def _optional(name: str) -> Any:
+def optional(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:

@@ -79,8 +79,11 @@ class Kernel(eqx.Module):
     def replace(self, where: Array, new: Any, old: Any) -> Any:
         return replace_paths(where, new, old)
 
-    def take(self, lanes: Any, which: Indices) -> Any:
-        return jax.tree.map(lambda x: x[which], lanes)
+    def paths(self, lanes: Any) -> Path:
+        return lanes
+
+    def with_paths(self, lanes: Any, paths: Path) -> Any:
+        return paths
 
     def blank(self, problem: Problem, batch: tuple = (), full: Any = jnp.full) -> Any:
         return outputs.blank(problem, batch, full)

@@ -93,7 +93,8 @@ def test_tables_impossible_data_and_bad_input():
         table = pd.DataFrame({"Time (s)": TS, "photons": COUNTS})
         assert filtered(TRUTH, KEY, table).log_likelihood == plain.log_likelihood
         assert abs(plain.log_likelihood - exact) < 1 and "ess" in repr(plain)
-        never = filtered(TRUTH, KEY, np.where(TS == 2, -1, COUNTS))
+        with pytest.warns(RuntimeWarning, match="No particle explains .* t = 2"):
+            never = filtered(TRUTH, KEY, np.where(TS == 2, -1, COUNTS))
         assert never.log_likelihood == -np.inf and never.ess[3] == 0
         with pytest.raises(px.SimulationError, match="negative"):
             filtered(TRUTH * [-1, 1, 1], KEY)

@@ -1,0 +1,1 @@
+"""The particle filter: the likelihood of time series, and their hidden paths."""

@@ -1,0 +1,184 @@
+"""Filtering every individual: on all cores, and with a derivative.
+
+Each has its own seed, so a result does not depend on how the work is shared out.
+"""
+
+import concurrent.futures
+import math
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._core import draws
+from .._core.draws import Seed, Stream
+from .._core.parts import Count, constant
+from .._core.path import STIFF
+from .._core.problem import Derivative
+from .._gradients.chosen import Chosen, by_name, no_tangent, perturbed
+from .._gradients.modes import FixedTimes
+from .._gradients.refusal import SECOND_DERIVATIVE, refuse_derivatives
+from .._gradients.rule import along_change, directions_for, with_tangents
+from .._native.call import natively, obstacle
+from .._run.lanes import Kernel
+from .._run.population import effects_of
+from .._run.restart import could_be_stiff, for_stiff_flow, watching_stiffness
+from .._run.run import is_eager
+from .._run.threads import Job
+from .._run.width import why_large
+from .._xla.backend import is_native, on_cpu
+from .._xla.compile import compiled
+from .._xla.devices import n_devices, on_each_device
+from .._xla.private import outside_transformations
+from .._xla.resources import n_threads
+from .._xla.settings import for_threads, own_settings
+from .adaptation import adapted
+from .bootstrap import Filtered, bootstrap
+from .problem import Filtering
+
+T = TypeVar("T")
+Individuals = Int[Array, " individuals"]
+
+# A thread takes about so many moves of particles at a time: some hundredths of a second.
+_MOVES_AT_ONCE = 2**19
+# XLA runs about so many particles side by side, from several individuals.
+_CPU_LANES, _GPU_LANES = 1024, 2**16
+
+
+def each_individual(fn: Callable[[Any], T], problem: Filtering, inputs: Any) -> T:
+    """`lax.map`, in groups as wide as the compiler likes."""
+    count = len(jax.tree.leaves(inputs)[0])
+    is_through_xla = not is_native() and bool(obstacle() or why_large(problem))
+    lanes = _CPU_LANES if on_cpu() else _GPU_LANES
+    width = min(lanes // problem.n_particles, count) if is_through_xla else 1
+    if width <= 1:
+        return lax.map(fn, inputs)
+    # Whole groups, since a remainder would be compiled again.
+    rows = np.minimum(np.arange(math.ceil(count / width) * width), count - 1)
+    padded = jax.tree.map(lambda x: x[rows], inputs)
+    return jax.tree.map(lambda x: x[:count], lax.map(fn, padded, batch_size=width))
+
+
+def filter_some(
+    kernel: Kernel, problem: Filtering, seed: Seed, individuals: Individuals
+) -> Filtered:
+    def seed_of(individual: Count) -> Seed:
+        return draws.derive(seed, Stream.PATH, individual)
+
+    def one(inputs: tuple) -> Filtered:
+        individual, proposal = inputs
+        return bootstrap(kernel, problem, proposal, individual, seed_of(individual))
+
+    trials = None
+    if (effects := effects_of(problem.system.model)) is not None:
+        plain = constant(problem.replace(derivative=Derivative()))
+        trials = each_individual(
+            lambda i: adapted(plain, effects, i, seed_of(i)), problem, individuals
+        )
+    inputs = individuals, trials and trials.proposal
+    found = natively(lambda: each_individual(one, problem, inputs), why_large(problem))
+    if trials is None:
+        return found
+    failed = trials.status[:, None] != 0
+    return found._replace(
+        status=jnp.where(failed, trials.status[:, None], found.status),
+        t_final=jnp.where(failed, trials.t_final[:, None], found.t_final),
+    )
+
+
+def over_individuals(fn: Callable[..., T], job: Job, chosen: Any = None) -> T:
+    """`fn(kernel, problem, seed, individuals)` for all, or for the `chosen`."""
+    problem: Any = job.problem
+    everyone = np.arange(len(problem.panel.ts)) if chosen is None else chosen
+    inputs, count = (job.kernel, problem, job.seed), len(everyone)
+    if not (is_eager(job) and on_cpu() and jax.process_count() == 1):
+        run = compiled(_on_devices, outermost=is_eager(job))
+        return run(fn, *inputs, np.asarray(everyone, np.int32))
+    fitting = _MOVES_AT_ONCE // (problem.n_particles * problem.panel.ts.shape[1])
+    size = max(min(fitting, math.ceil(count / n_threads() / 4)), 1)
+    padded = np.pad(everyone, (0, -count % size), constant_values=-1)
+    groups = padded.astype(np.int32).reshape(-1, size)
+
+    def run_group(group: np.ndarray) -> T:
+        return jax.device_get(compiled(fn, outermost=True)(*inputs, group))
+
+    with outside_transformations():
+        if len(groups) == 1:
+            return compiled(fn, outermost=True)(*inputs, groups[0])
+        run_group(np.full(size, -1, np.int32))  # compile once, not in every thread
+    threads = concurrent.futures.ThreadPoolExecutor(n_threads())
+    try:
+        parts = list(threads.map(for_threads(run_group), groups))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+    return jax.device_put(jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts))
+
+
+def _on_devices(fn: Callable[..., T], *inputs: Any) -> T:
+    *shared, individuals = inputs
+    if (count := len(individuals)) == 1 or n_devices() == 1:
+        return fn(*inputs)
+    padded = jnp.pad(individuals, (0, -count % n_devices()), constant_values=-1)
+
+    def own_share(device: Count, shares: Array, *shared: Any) -> T:
+        return fn(*shared, shares[device])
+
+    found = on_each_device(own_share, padded.reshape(n_devices(), -1), *shared)
+    return jax.tree.map(lambda x: x[:count], found)
+
+
+def run_or_restart(fn: Callable[..., Any], job: Job, chosen: Any = None) -> Any:
+    """`over_individuals`, and again with an implicit solver if the flow is stiff."""
+    if not (could_be_stiff(job.problem) and is_eager(job)):
+        return over_individuals(fn, job, chosen)
+    found = over_individuals(fn, watching_stiffness(job), chosen)
+    is_stiff = np.any(np.asarray(found.status) == STIFF)
+    return over_individuals(fn, for_stiff_flow(job), chosen) if is_stiff else found
+
+
+def filter_all(problem: Filtering, seed: Seed, live: Any = None) -> Filtered:
+    """Only the `terms` have a derivative, and the `slopes` are left out.
+
+    `live` is shaped like the model. Where it is zero a parameter gets no derivative,
+    and so causes no refusal.
+    """
+    arrays, rest = eqx.partition((problem, seed, live), eqx.is_array)
+
+    def job_for(arrays: tuple) -> Job:
+        problem, seed, _ = eqx.combine(arrays, rest)
+        return Job(Kernel(), problem, seed, problem.n_particles, None)
+
+    @jax.custom_jvp
+    def run(arrays: tuple) -> Filtered:
+        return run_or_restart(filter_some, job_for(arrays))._replace(slopes=None)
+
+    @own_settings()
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        given = perturbed(tangents[0][0])
+        for name in given:
+            if name.startswith(("t0", "panel.ts", "ts")):
+                FixedTimes().check_argument(re.findall(r"t[0s]", name)[0])
+        point = refuse_derivatives(primals[0], SECOND_DERIVATIVE)
+        given.pop("t1", None)  # each interval has its own
+        job, chosen = job_for(point), Chosen(tuple(given))
+        if not given:
+            found = run(point)
+            return found, no_tangent(found)
+        parameters = list(map(jnp.asarray, chosen.get(job.problem)))
+        flags = {f"system.model.{k}": x for k, x in by_name(point[2]).items()}
+        directions = directions_for(parameters, list(map(flags.get, given)), True)
+        settings = {"chosen": chosen, "n_watched": len(directions[0])}
+        job = with_tangents(job, FixedTimes(), directions=directions, **settings)
+        found = run_or_restart(filter_some, job)
+        change = along_change(found.slopes, parameters, list(given.values()))
+        found = found._replace(slopes=None)
+        return found, no_tangent(found)._replace(terms=change)
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(arrays)

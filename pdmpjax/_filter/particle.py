@@ -1,0 +1,148 @@
+"""One particle, from one measurement to the next.
+
+When it carries tangents, each log-weight is added to the log-likelihood of its jumps. The
+derivative of that sum is the score of the particle's whole line of ancestors.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core import draws
+from .._core.draws import Seed, Stream
+from .._core.outputs import whole_state
+from .._core.parts import Count, Flag, Scalar
+from .._core.path import Path
+from .._gradients.modes import LogLikelihood
+from .._gradients.moving.blind_spots import Nearby
+from .._gradients.moving.breaks import breaks, line_of
+from .._gradients.tangents import Dual, TangentKernel
+from .._model.status import Status
+from .._run.lanes import Kernel
+from .._run.pause import renewed, run_to_end
+from .._run.population import effects_of, with_effects
+from .._run.sweep import for_path
+from .problem import Filtering
+from .proposal import Draw, Proposal
+
+
+class Place(NamedTuple):
+    individual: Count
+    time: Count  # an index into its times
+    index: Count  # of the lane, which picks its part of a `ByPath`
+
+
+class Particle(NamedTuple):
+    lane: Any  # a `Path`, with its tangents if the kernel has any
+    draw: Draw | None  # of its random effects
+    log_weight: Scalar
+    gap: Scalar  # by how much it misses a measurement that it cannot give
+
+
+def started(kernel: Kernel, problem: Filtering, place: Place, seed: Seed) -> Any:
+    first = problem.replace(t1=problem.panel.ts[place.individual, 0])
+    lane = kernel.start(first, place.index, seed)
+    return jax.tree.map(lambda x: x.astype(x.dtype), lane)  # no weak types
+
+
+def moved(
+    kernel: Kernel, problem: Filtering, place: Place, lane: Any
+) -> tuple[Any, Count]:
+    """The lane at this time, and the passes that it took to get there."""
+    now = problem.panel.ts[place.individual, place.time]
+    path = kernel.paths(lane).fail_if(
+        ~(now >= _before(problem, place)), Status.BAD_ARGUMENT
+    )
+    lane = kernel.with_paths(lane, path)
+    return run_to_end(kernel, problem.replace(t1=now), place.index, lane)
+
+
+def _before(problem: Filtering, place: Place) -> Scalar:
+    earlier = problem.panel.ts[place.individual, jnp.maximum(place.time - 1, 0)]
+    return jnp.where(place.time > 0, earlier, problem.t0)
+
+
+def offspring(
+    kernel: Kernel,
+    problem: Filtering,
+    proposal: Proposal | None,
+    place: Place,
+    seed: Seed,
+    parent: Any,
+    draw: Draw | None,
+) -> tuple[Particle, Count]:
+    """A weighted copy of the `parent`'s lane, or at the first time a new path."""
+    if proposal is not None and draw is not None:
+        own = {"mean": proposal.mean, "covariance": proposal.covariance}
+        problem = problem.with_model(
+            with_effects(problem.system.model, draws=draw[None], **own)
+        )
+    before = lax.cond(
+        place.time == 0,
+        lambda: started(kernel, problem, place, seed),
+        lambda: kernel.with_paths(parent, renewed(kernel.paths(parent), seed)),
+    )
+    after, work = moved(kernel, problem, place, before)
+    after, log, gap = _weighed(kernel, problem, place, before, after)
+    if proposal is not None and draw is not None:
+        log -= proposal.log_density(draw) / problem.panel.n_times[place.individual]
+    return Particle(after, draw, log.astype(gap.dtype), gap), work
+
+
+def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> tuple:
+    """Of `weigh` and `breakable`."""
+    return (
+        problem.system.model,
+        (problem.panel.ts[place.individual, place.time], *whole_state(problem, after)),
+        (_before(problem, place), *whole_state(problem, before)),
+        draws.key_for(after.seed, Stream.NOISE, 0),
+        problem.panel.row(place.individual, place.time),
+    )
+
+
+def _log_weight(
+    problem: Filtering, place: Place, before: Path, after: Path
+) -> tuple[Scalar, Scalar]:
+    own = for_path(problem, place.index)
+    log, gap = own.weigh(*_arguments(own, place, before, after))
+    if (effects := effects_of(problem.system.model)) is not None:
+        # Spread over the times, so that no one resampling bears it all.
+        log += effects.log_weight(0) / problem.panel.n_times[place.individual]
+    return log.astype(after.t.dtype), gap
+
+
+def _weighed(
+    kernel: Kernel, problem: Filtering, place: Place, before: Any, after: Any
+) -> tuple[Any, Scalar, Scalar]:
+    if not isinstance(kernel, TangentKernel):
+        return after, *_log_weight(problem, place, before, after)
+
+    def add_weight(problem: Any, ends: tuple[Path, Path]) -> tuple:
+        log, gap = _log_weight(problem, place, *ends)
+        total = ends[1].get(LogLikelihood).value + jnp.where(log > -jnp.inf, log, 0)
+        return ends[1].put(LogLikelihood(total)), log, gap
+
+    def search(problem: Nearby, old: Nearby, new: Nearby) -> dict[int, Flag]:
+        def seen(shift: Scalar) -> Any:
+            own = problem.at(shift)
+            return own.breakable(*_arguments(own, place, old.at(shift), new.at(shift)))
+
+        zero, turn = 0 * new.value.t, (new.value.seed[1] >> 1).astype(jnp.int32)
+        return {0: breaks(line_of(seen, zero), zero, new.value.status == 0, turn)}
+
+    ends = Dual(*zip(before, after, strict=True))
+    (path, log, gap), (tangent, *_) = kernel.follow(add_weight, problem, ends)
+    has_step = kernel.steps_near(search, problem, place.index, [before, after])[0]
+    lane = Dual(path, tangent)
+    is_lost = jnp.isfinite(log) & ~jnp.isfinite(score_of(lane)).all()
+    status = jnp.where(is_lost, int(Status.GRADIENT_NOT_FINITE), 0)
+    status = jnp.where(has_step, int(Status.DISCONTINUOUS_FUNCTION), status)
+    path = path._replace(status=jnp.where(path.status == 0, status, path.status))
+    return Dual(path, tangent), log, gap
+
+
+def score_of(lane: Dual) -> Float[Array, "*particles directions"]:
+    return lane.tangent.get(LogLikelihood).value

@@ -1,0 +1,67 @@
+"""Simulating series like the data: at each individual's times, with its covariates."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._core import draws
+from .._core.outputs import whole_state
+from .._core.parts import Count
+from .._data.observe import Observer
+from .._native.call import natively, side_by_side
+from .._run.lanes import Kernel
+from .._run.pause import renewed
+from .._run.sweep import for_path
+from .._run.width import why_large
+from .particle import Place, moved, started
+from .problem import Filtering
+
+
+def simulated(
+    problem: Filtering, observer: Observer, key: PRNGKeyArray, n_paths: int
+) -> tuple[Any, Array, Array]:
+    """Observations by path and time, and each path's status and last time.
+
+    Path i is like individual i, and the individuals start over when they run out.
+    """
+    paths, (for_paths, for_noise) = (
+        jnp.arange(n_paths, dtype=jnp.int32),
+        jax.random.split(key),
+    )
+    panel, seed = problem.panel, draws.seed_of(for_paths)
+    times = jnp.arange(panel.ts.shape[1], dtype=jnp.int32)
+
+    def one_path(index: Count) -> tuple:
+        own, individual = for_path(problem, index), index % len(panel.ts)
+        seeds = functools.partial(draws.threefry, seed, index.astype(jnp.uint32))
+
+        def one_time(path: Any, time: Count) -> tuple[Any, Any]:
+            before = renewed(path, seeds((time + 1).astype(jnp.uint32)))
+            after, _ = moved(Kernel(), own, Place(individual, time, index), before)
+            return after, (whole_state(own, before), whole_state(own, after))
+
+        first = started(Kernel(), own, Place(individual, times[0], index), seeds(jnp.uint32(0)))
+        last, states = lax.scan(one_time, first, times)
+        return states, last.status, last.t
+
+    def observed(index: Count, states: tuple, key: PRNGKeyArray) -> Any:
+        model, ts = (
+            for_path(problem.system.model, index),
+            panel.ts[index % len(panel.ts)],
+        )
+
+        def one_time(
+            earlier: Array, t: Array, old: tuple, new: tuple, key: Array
+        ) -> Any:
+            return observer.after((earlier, *old))(model, t, *new, key)
+
+        earlier = jnp.append(problem.t0, ts[:-1])
+        return jax.vmap(one_time)(earlier, ts, *states, jax.random.split(key, len(ts)))
+
+    states, *ends = natively(lambda: side_by_side(one_path)(paths), why_large(problem))
+    keys = jax.random.split(for_noise, n_paths)
+    return jax.vmap(observed)(paths, states, keys), ends[0], ends[1]

@@ -1,0 +1,40 @@
+"""The weights of particles, and choosing particles by them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._core.parts import Scalar
+
+
+class Weights(NamedTuple):
+    relative: Float[Array, " particles"]  # to the largest; all 1 if none is a number
+    log_mean: Scalar
+    ess: Scalar  # the effective sample size, (sum of w)² / sum of w²
+
+
+def normalised(logs: Float[Array, " particles"]) -> Weights:
+    top = logs.max()
+    relative = jnp.where(jnp.isfinite(top), jnp.exp(logs - top), 1)
+    total, squares = relative.sum(), jnp.square(relative).sum()
+    ess = jnp.where(top == -jnp.inf, 0, total**2 / squares + 0 * top)
+    return Weights(relative, top + jnp.log(total / len(logs)), ess)
+
+
+def systematic(
+    weights: Float[Array, " particles"], u: Scalar, count: int
+) -> Int[Array, " count"]:
+    """Each particle gets its expected number of copies, rounded up or down.
+
+    Copy j is of the particle whose share of the total holds (j + u) / count. So each
+    particle marks its first copy, and the marks are filled forward.
+    """
+    # A parallel sum may rise by a rounding at a particle of no weight.
+    sums = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    ends = jnp.floor(sums / sums[-1] * count - u).astype(jnp.int32) + 1
+    firsts = jnp.where(sums[:-1] == sums[-1], count, ends[:-1])
+    marks = jnp.zeros(count, jnp.int32).at[firsts]
+    later = jnp.arange(1, len(weights), dtype=jnp.int32)
+    return lax.cummax(marks.max(later, mode="drop"))
