@@ -297,7 +297,7 @@ CURVE_RULES: dict[str, Rule] = {
     ),
     **_for_each("sin cos", _of(_ANGLE)),
     **_for_each("sinpi cospi", _of(_HALF_TURNS)),
-    **_for_each("sqrt cbrt log log2", _of((Kind.BRANCH, _itself))),
+    **_for_each("sqrt log log2", _of((Kind.BRANCH, _itself))),
     **_for_each("log1p log2p1", _of((Kind.BRANCH, lambda x: 1 + x))),
     **_for_each(
         "asin acos asinpi acospi atanh erf_inv", _of((Kind.BRANCH, _unit_ends))
@@ -319,6 +319,8 @@ CURVE_RULES: dict[str, Rule] = {
         ),
     ),
     "acosh": _of((Kind.BRANCH, lambda x: x - 1)),
+    # It alone goes on past its branch point, where a step's error estimate fails.
+    "cbrt": _of((Kind.KINK, _itself), (Kind.BRANCH, _itself)),
     "cholesky": _from_results(Kind.BRANCH, _diagonal),
     "cumlogsumexp": _running(Kind.EXPONENT),
     "div": _division,

@@ -247,3 +247,19 @@ def test_functions_that_differ_inside_a_jit_are_told_apart():
         found = px.particle_filter(model, 0.0, 0, observe=camera([gain, gain]), **run)
         wanted = stats.norm.logpdf(run["data"], 2 * gain * np.array(run["ts"])).sum()
         np.testing.assert_allclose(found.log_likelihood, wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_a_step_that_rests_on_its_edge_has_its_gradient(x64):
+    class Gate(px.PDMP):
+        opens: float
+
+        def flow(self, t, xc, xd):
+            return [1.0, 1.0 * (jnp.maximum(xc[0] - self.opens, 0) > 0)]
+
+    def time_open(opens):
+        run = dict(key=KEY, t1=3.0, gradient=px.Pathwise())
+        return px.simulate(Gate(opens), [0.0, 0.0], None, **run).xc_final[1]
+
+    with jax.enable_x64(x64):
+        np.testing.assert_allclose(jax.value_and_grad(time_open)(1.0), [2, -1], 1e-3)

@@ -29,6 +29,8 @@ from .breaks import AROUND, is_step
 _BEYOND = 10
 # A crossing that takes more than this share of a step has no one moment.
 _SLOWEST = 0.1
+# A slope that changes by less than this share over a crossing is steady.
+_STEADY = 0.02
 # Moments count as one if they part by less than this many times the crossing's length.
 _SAME_MOMENT = 1e3
 
@@ -57,9 +59,11 @@ class Crossings(Feature):
         is_armed = self.is_armed | (
             span.g0 > lax.stop_gradient(self.nearest) + span.zone
         )
-        ahead = is_armed & start.is_step & (span.d0 < 0)
+        # In max(x, 0) > 0 the step rests on its edge, and comes when the kink does.
+        rests = (start.is_step & (start.gap == 0) & (start.slope == 0)).any()
+        ahead = is_armed & (start.is_step | rests) & (span.d0 < 0)
         arrives = ahead & span.is_hop & (span.g1 <= end.noise)
-        crosses, entry = arrives.any(), jnp.argmax(arrives)
+        crosses, entry = arrives.any(), jnp.argmax(arrives * (1 + start.is_step))
         width = jnp.where(
             crosses, _BEYOND * (span.zone / jnp.abs(start.slope))[entry], 0
         )
@@ -68,7 +72,13 @@ class Crossings(Feature):
         delays = _delays(problem, path, start, together)
         sides = _Sides(setting, now, way, width)
 
-        is_slow = width > _SLOWEST * now.get(Stepper).dt
+        # Landing shortens the steps. Unless the gap's slope changes, as it does where
+        # the path only grazes the switch, that says nothing of the model's own pace.
+        stepper = now.get(Stepper)
+        is_steady = (jnp.abs(span.d1 - span.d0) <= _STEADY * jnp.abs(span.d0))[entry]
+        pace = jnp.maximum(stepper.dt, is_steady * stepper.proven_dt)
+        is_slow = width > _SLOWEST * pace
+        is_slow &= start.is_step[entry] | sides.any_step
         unfollowed = is_slow | sides.fires_boundary
         if not problem.derivative.moves_times:
             unfollowed |= sides.rates_step
