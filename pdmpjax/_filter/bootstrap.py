@@ -106,7 +106,9 @@ def _first(
     count, n_times = problem.n_particles, problem.panel.ts.shape[1]
     signature, slots = problem.signature, jnp.arange(count, dtype=jnp.int32)
     zeros = functools.partial(jnp.zeros, dtype=signature.dtype)
-    lane = jax.eval_shape(lambda: started(kernel, problem, Place(*[individual] * 3), seed))
+    lane = jax.eval_shape(
+        lambda: started(kernel, problem, Place(*[individual] * 3), seed)
+    )
     lanes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), lane)
     own = proposal and side_by_side(functools.partial(proposal.draw, seed))(slots)
     n_kept = count if problem.keeps_ancestors else problem.n_kept

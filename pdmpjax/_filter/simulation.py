@@ -44,7 +44,9 @@ def simulated(
             after, _ = moved(Kernel(), own, Place(individual, time, index), before)
             return after, (whole_state(own, before), whole_state(own, after))
 
-        first = started(Kernel(), own, Place(individual, times[0], index), seeds(jnp.uint32(0)))
+        first = started(
+            Kernel(), own, Place(individual, times[0], index), seeds(jnp.uint32(0))
+        )
         last, states = lax.scan(one_time, first, times)
         return states, last.status, last.t
 

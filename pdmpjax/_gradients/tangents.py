@@ -321,5 +321,6 @@ def _tangent_error(
     ) / max(problem.signature.xc.size, 1)
     squares += jnp.square(mode.clock_error(path, plan, trial, d_trial))
     # A tangent that is NaN fails the path at its end, and must not stall it.
-    counts = (squares < jnp.inf) & (elapsed > path.get(Stepper).instant(problem))
+    instant = path.get(Stepper).instant(problem, plan.stop - path.t)
+    counts = (squares < jnp.inf) & (elapsed > instant)
     return jnp.where(counts, squares / rtol**2, 0)

@@ -208,7 +208,7 @@ def _state_error(
     if problem.method.atol is None:
         # Growth from zero like t**6 has the same relative error at any step size.
         stepper = path.get(Stepper)
-        instant = move.elapsed <= stepper.instant(problem)
+        instant = move.elapsed <= stepper.instant(problem, plan.stop - path.t)
         # Its source may be rounding noise, which no short step stirs up.
         instant |= stepper.n_held_at_zero >= _MOST_HELD_AT_ZERO
         # With no share at all the ratio could overflow, and pass for a wall of NaN.

@@ -31,9 +31,11 @@ class Stepper(Feature):
         """A step size that has worked since the last jump."""
         return jnp.minimum(self.recent_dt, self.age)
 
-    def instant(self, problem: Problem) -> Scalar:
+    def instant(self, problem: Problem, to_stop: Scalar | float = jnp.inf) -> Scalar:
         """A step too short to matter, even if all that it changes is wrong."""
-        usual = jnp.where(self.age > 0, self.proven_dt, self.recent_dt)
+        # Right after a jump the step is a guess, which may be far beyond the next stop.
+        guess = jnp.minimum(self.recent_dt, to_stop)
+        usual = jnp.where(self.age > 0, self.proven_dt, guess)
         return tolerance.negligible_share(problem) * usual
 
     def after_jump(

@@ -263,3 +263,21 @@ def test_a_step_that_rests_on_its_edge_has_its_gradient(x64):
 
     with jax.enable_x64(x64):
         np.testing.assert_allclose(jax.value_and_grad(time_open)(1.0), [2, -1], 1e-3)
+
+
+def test_a_first_stop_far_before_the_end_does_not_excuse_a_step():
+    class Bump(px.PDMP):
+        def flow(self, t, xc, xd):
+            u = (t - 1e-3) / 4e-6
+            return (jnp.angle(u + 0.7 + 0.3j) - jnp.angle(u - 0.6 + 0.3j)) / 4e-6
+
+    def area(u):
+        return u * np.arctan2(0.3, u) + 0.15 * np.log(u * u + 0.09)
+
+    with jax.enable_x64(False):
+        path = px.simulate(
+            Bump(), 0.0, None, key=KEY, ts=[0.997e-3], t1=1e7, throw=False
+        )
+    ends = np.array([-250, -0.75])
+    wanted = np.diff(area(ends + 0.7) - area(ends - 0.6))
+    np.testing.assert_allclose(path.xc, wanted, rtol=1e-3)
