@@ -14,6 +14,9 @@ from ._filter.result import FilterResult
 from ._fitting.design import Condition
 from ._fitting.errors.uncertainty import Uncertainty
 from ._fitting.fit import fit
+from ._fitting.inference.posterior import Posterior
+from ._fitting.inference.profile import Profile
+from ._fitting.likelihood import likelihood
 from ._fitting.result import FitResult
 from ._gradients.differences import Differences
 from ._gradients.pathwise import Pathwise
@@ -55,6 +58,8 @@ __all__ = [
     "Moments",
     "Pathwise",
     "PerPath",
+    "Posterior",
+    "Profile",
     "Record",
     "SimulationError",
     "Solution",
@@ -69,6 +74,7 @@ __all__ = [
     "expectation",
     "fit",
     "from_functions",
+    "likelihood",
     "log_likelihood",
     "networks",
     "noise",

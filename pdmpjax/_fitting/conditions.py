@@ -15,20 +15,23 @@ from .._api.arguments import OMITTED, as_parameters
 from .._data import samples
 from .._data.observe import describe, make_observer
 from .._data.tables import Table, as_table, is_table
+from .._data.time_series import TimeSeries, as_observed, covariates_of, panel_of
 from .._losses.histogram import BinnedDistance, Histogram
 from .._losses.losses import EnergyDistance
 from .._losses.targets import Loss
 from .._model.leaves import find, named_leaves
 from .._model.pdmp import PDMP
 from .._run.describe import any_key, example_arguments
+from .._run.population import changed
 from .design import Condition, Design
 from .objectives.distance import Distance, with_targets
 from .objectives.experiment import Experiment, Likelihood
+from .objectives.series import Series
 from .objectives.snapshots import Snapshots
 
 
 def prepare(
-    model: PDMP, shared: Condition, loss: Any, options: dict[str, Any]
+    model: PDMP, shared: Condition, loss: Any, options: dict[str, Any], varies: bool
 ) -> list[Experiment]:
     if isinstance(loss, type) or not (isinstance(loss, Loss | None) or callable(loss)):
         raise TypeError(
@@ -38,13 +41,15 @@ def prepare(
     given = [shared.data] if isinstance(shared.data, Condition) else shared.data
     parts = given if isinstance(given, list | tuple) else []
     if not any(isinstance(part, Condition) for part in parts):
-        return with_targets([_experiment(model, shared, loss, options)])
+        return with_targets([_experiment(model, shared, loss, options, varies)])
     experiments = []
     for i, own in enumerate(parts):
         if not isinstance(own, Condition):
             raise TypeError(f"`data` holds conditions, but entry {i} is not one.")
         try:
-            experiments.append(_experiment(model, _fill(own, shared), loss, options))
+            experiments.append(
+                _experiment(model, _fill(own, shared), loss, options, varies)
+            )
         except (TypeError, ValueError) as error:
             error.add_note(f"This is in condition {i}.")
             raise
@@ -58,12 +63,14 @@ def prepare(
 
 def _fill(own: Condition, shared: Condition) -> Condition:
     blanks = {"ts": None, "xc0": OMITTED, "xd0": OMITTED, "observe": None}
+    if isinstance(own.data, TimeSeries):
+        del blanks["ts"]
     left_out = [name for name, blank in blanks.items() if getattr(own, name) is blank]
     return dataclasses.replace(own, **{x: getattr(shared, x) for x in left_out})
 
 
 def _experiment(
-    model: PDMP, condition: Condition, loss: Any, options: dict[str, Any]
+    model: PDMP, condition: Condition, loss: Any, options: dict[str, Any], varies: bool
 ) -> Experiment:
     data, options = condition.data, dict(options)
     t0 = float(checks.real("t0", options.pop("t0"), 0))
@@ -73,9 +80,22 @@ def _experiment(
     design = Design(
         change, start, zeros, make_observer(condition.observe), options, zeros
     )
-    changed = design.changed(model)
-    state = example_arguments(design.job(changed, any_key(), 2).problem.signature)
-    observer, observed, has_law = describe(design.observer, changed, state["ends"])
+    own = changed(model, change)
+    state = example_arguments(design.job(own, any_key(), 2).problem.signature)["ends"]
+    has_previous = isinstance(data, TimeSeries) and t0 > -np.inf
+    observer, observed, has_law = describe(
+        design.observer, own, state, in_series=has_previous
+    )
+    if isinstance(data, TimeSeries):
+        if loss is not None or condition.ts is not None:
+            raise TypeError(
+                "A px.TimeSeries brings its own times, and is fitted by its likelihood. "
+                "Leave `ts` and `loss` out."
+            )
+        design = dataclasses.replace(design, observer=observer)
+        return _series(
+            model, Experiment(condition, design, True, t0, {}), observed, varies
+        )
     ts = _times(condition.ts, data, observed, t0)
     paired, columns = samples.are_paired(data), {}
     by_likelihood = loss is None and has_law and not isinstance(data, Histogram)
@@ -97,12 +117,34 @@ def _experiment(
     checks.clock_times("`t0` and `ts`", finite, jnp.result_type(float), 0.25)
     span = jnp.asarray(np.array([finite[0], finite[-1]]))
     design = Design(change, start, jnp.asarray(ts), observer, options, span)
-    design.job(changed, any_key(), 2)  # checks the times against the precision
+    design.job(own, any_key(), 2)  # checks the times against the precision
     condition = dataclasses.replace(condition, data=data, ts=ts)
     shared = Experiment(condition, design, paired, t0, columns)
     return (
         Snapshots.of(shared) if by_likelihood else Distance(**vars(shared), loss=loss)
     )
+
+
+def _series(model: PDMP, shared: Experiment, observed: Any, varies: bool) -> Series:
+    (data, columns), t0 = as_observed(shared.condition.data, observed), shared.t0
+    if t0 == np.inf:
+        raise ValueError("`t0` must be finite, or -inf for a start at rest.")
+    design, ends = shared.design, np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
+    dtype = design.job(changed(model, design.change), any_key(), 2).problem.t0.dtype
+    panel, observer = panel_of(data, t0, dtype), design.observer
+    design = dataclasses.replace(
+        design,
+        ts=jnp.asarray(ends),
+        observer=observer.only(panel.values)
+        if isinstance(panel.values, dict)
+        else observer,
+        span=jnp.asarray(np.array([t0 if t0 > -np.inf else ends[0], ends[1]])),
+        covariates=covariates_of(data, model),
+    )
+    condition = dataclasses.replace(shared.condition, data=data)
+    shared = shared.replace(condition=condition, design=design, columns=columns)
+    job = design.job(design.population(model, None), any_key(), 2)
+    return Series.of(shared, panel, job, varies)
 
 
 def _times(ts: Any, data: Any, observed: Any, t0: float) -> np.ndarray:

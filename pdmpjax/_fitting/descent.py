@@ -11,6 +11,7 @@ from .objectives.evaluate import evaluate
 from .optimizers.gradient import ByGradient
 from .optimizers.optimizer import Optimizer, Update, require_finite
 from .optimizers.scoring import MOST_SCORED, ByScoring
+from .optimizers.to_tolerance import ByScoringToTolerance
 from .parameters import Free, Parameters
 from .setup import Iterate, Setup
 from .steady import settled
@@ -28,7 +29,9 @@ class Outcome(NamedTuple):
 
 def optimizer_of(setup: Setup) -> Optimizer:
     is_default = setup.optimizer is None and setup.parameters.size <= MOST_SCORED
-    return ByScoring() if is_default and setup.has_likelihood else ByGradient()
+    if not (is_default and setup.has_likelihood):
+        return ByGradient()
+    return ByScoringToTolerance() if setup.has_series else ByScoring()
 
 
 def first_iterate(setup: Setup, free: Free, losses: tuple[float, ...] = ()) -> Iterate:
@@ -39,6 +42,7 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Outcome:
     bar = progress_bar(setup.last - len(state.losses), "step", progress)
     course, previous, is_compiled = Course(), (setup, state), False
     is_ours = setup.optimizer is None and isinstance(optimizer_of(setup), ByGradient)
+    doubt = None
     try:
         setup = settled(dataclasses.replace(setup, steps={}), state.free)
         while len(state.losses) < setup.last:
@@ -48,7 +52,7 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Outcome:
             course.note(state.free, update.loss, update.gradient)
             bar.set_postfix_str(f"loss {update.loss:.3g}", refresh=False)
             bar.update(update.n_steps)
-            setup, is_compiled = update.setup, True
+            setup, doubt, is_compiled = update.setup, update.doubt, True
             previous, losses = (setup, state), (update.loss,) * update.n_steps
             state = Iterate(update.free, update.state, state.losses + losses)
             if is_ours and (best := course.way_back()) is not None:
@@ -63,7 +67,9 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Outcome:
         return Outcome(setup, state, "It was interrupted.")
     finally:
         bar.close()
-    return Outcome(setup, state, doubt=course.doubt(setup.parameters, state.free))
+    if not isinstance(optimizer_of(setup), ByScoringToTolerance):  # it knows better
+        doubt = doubt or course.doubt(setup.parameters, state.free)
+    return Outcome(setup, state, doubt=doubt)
 
 
 def _step(setup: Setup, state: Iterate, is_compiled: bool) -> Update:
@@ -73,4 +79,5 @@ def _step(setup: Setup, state: Iterate, is_compiled: bool) -> Update:
     update = optimizer.step(found, state)
     values = compiled(Parameters.values, outermost=False)(setup.parameters, update.free)
     require_finite(values, "the new value of `{}`")
-    return update
+    is_last = len(state.losses) + update.n_steps == setup.last
+    return update._replace(doubt=found.doubt() or update.doubt) if is_last else update

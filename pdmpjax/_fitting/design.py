@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._api.arguments import OMITTED
 from .._api.ensemble import make_job
 from .._data.observe import Observe, Observer
-from .._model.leaves import with_leaves
 from .._model.pdmp import PDMP
+from .._run.population import Effects, Population, population
 from .._run.threads import Job
 from .._xla.private import is_tracer
+from .parameters import Free, Parameters
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class Design(eqx.Module):
     options: dict[str, Any]
     # The start, and the time that stands for a `ts` of inf. See `steady.py`.
     span: Float[Array, " 2"]
+    covariates: dict[str, Array] = eqx.field(default_factory=dict)
 
     @property
     def times(self) -> Float[Array, " times"]:
@@ -60,11 +62,14 @@ class Design(eqx.Module):
         ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
         return xp.where(ts == np.inf, end, ts), t0
 
-    def changed(self, model: PDMP) -> PDMP:
-        change = self.change
-        return change(model) if callable(change) else with_leaves(model, change)
+    def population(self, model: PDMP, effects: Effects | None) -> PDMP | Population:
+        return population(model, self.covariates, effects, self.change)
 
-    def job(self, model: PDMP, key: PRNGKeyArray, n_paths: int) -> Job:
+    def at(self, parameters: Parameters, free: Free) -> PDMP | Population:
+        """The model of this condition. Any random effects are yet to be drawn."""
+        return self.population(parameters.model(free), parameters.effects(free))
+
+    def job(self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int) -> Job:
         ts, t0 = self._numbers()
         options: Any = {**self.options, "t0": t0, "ts": ts, "t1": ts[-1]}
         return make_job(model, *self.start, key, n_paths, None, options)

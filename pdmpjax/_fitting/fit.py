@@ -15,7 +15,7 @@ from .conditions import prepare
 from .descent import first_iterate
 from .design import Condition
 from .optimizers.gradient import Optax, checked_optimizer
-from .parameters import Bounds, Train, choose
+from .parameters import Bounds, Train, Vary, choose, without_covariates
 from .result import LEAST_PATHS, FitResult, run
 from .setup import Setup
 
@@ -43,8 +43,9 @@ def fit(
     max_jumps: int | None = None,
     max_pending: int = 256,
     max_history: int = 1024,
+    vary: Vary = None,
 ) -> FitResult:
-    """Fit a model's parameters to snapshots of a population.
+    """Fit a model's parameters to snapshots of a population, or to time series.
 
     Each step simulates fresh paths and follows the gradient of the loss. If a
     step fails, or on Ctrl-C, it warns and returns the last good model with the reason.
@@ -57,28 +58,35 @@ def fit(
             brings its own.
         data: An array of shape `(samples, len(ts), ...)` with NaN where a value is
             missing; a list with an array for each time; a dict of either; a DataFrame,
-            Dataset or CSV file with a column `time`; a `Histogram`; or a list of
-            `Condition`.
+            Dataset or CSV file with a column `time`; a `Histogram`; a `TimeSeries`; or
+            a list of `Condition`. All but a `TimeSeries` are snapshots.
         observe: `observe(t, xc, xd)` gives what was measured: an array, its law from
-            `px.noise`, or a dict of them. It also gets `key` and `model` if it has
-            arguments of those names. Or names of the model's `observables`. Default:
-            all of those, else `xc`, else `xd`.
+            `px.noise`, or a dict of them. It also gets `key`, `model` and, in a series,
+            `previous`, if it has arguments of those names. Or names of the model's
+            `observables`. Default: all of those, else `xc`, else `xd`.
         loss: `EnergyDistance()`, `MMD()`, `Moments()`, or a function of `(simulated,
             weights, data)` that takes its means with `weights`. Default: the
             likelihood if `observe` gives a law, else the energy distance.
-        train: Names of parameters, or an equinox filter. Default: every float.
+        train: Names of parameters, or an equinox filter. Default: every float that no
+            covariate sets.
         bounds: `(low, high)` by name, with `None` for an open end. Without an entry, a
             parameter that starts positive stays so, unless it is in an `eqx.nn` layer.
-        optimizer: Any optax optimiser. It sees a dict of the parameters on an unbounded
-            scale, such as the logarithm of a positive one.
+        optimizer: An optax optimiser whose update needs only the gradient, the
+            parameters and the loss, such as `adam` or `sgd`. Any other is refused. It
+            sees a dict of the parameters on an unbounded scale, such as the logarithm
+            of a positive one.
         gradient: By default it is exact, but for any parameter whose exact gradient is
             refused, which gets differences. `Differences()` takes them for all, and
             `"exact"` for none.
         steps: The number of steps. A likelihood pools later ones into fewer updates.
-        n_paths: The number of paths for each step and condition.
+        n_paths: The number of paths for each step and condition. Up to four series
+            share them, and each further one gets as many as those.
         progress: Show a progress bar once the fit has lasted a few seconds.
         t0: The start, or `-inf` for a process that is at rest until the model first
             depends on the time.
+        vary: Names of parameters of which each individual has its own value. It is
+            normal on the unbounded scale, around the model's, with a spread that is
+            fitted. A dict gives the spreads to start from.
     """
     if not isinstance(model, PDMP):
         hint = " Call the class to make one." if isinstance(model, type) else ""
@@ -87,13 +95,18 @@ def fit(
     steps = checks.count("steps", steps, 0)
     n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
     check_gradient(gradient)
-    parameters = choose(as_parameters(model), train, bounds)
-    free = parameters.start()
-    optimizer = checked_optimizer(optimizer, free)
+    parameters = choose(as_parameters(model), train, bounds, vary)
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
     options = {"t0": t0, "method": method, "max_jumps": max_jumps}
     options |= {"max_pending": max_pending, "max_history": max_history}
-    experiments = prepare(parameters.template, shared, loss, options)
+    experiments = prepare(
+        parameters.template, shared, loss, options, bool(parameters.varied)
+    )
+    parameters = without_covariates(
+        parameters, [x.design.covariates for x in experiments]
+    )
+    free = parameters.start()
+    optimizer = checked_optimizer(optimizer, free)
     differenced = tuple(sorted(free)) if isinstance(gradient, Differences) else ()
     setup = Setup(
         parameters,

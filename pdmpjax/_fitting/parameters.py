@@ -1,5 +1,6 @@
 """Which leaves of a model are trained, and the unconstrained scale they move on."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -10,12 +11,17 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._data.samples import scalar_names
-from .._model.leaves import Range, find, named_leaves, with_leaves
+from .._model.leaves import SPREAD, Range, find, named_leaves, with_leaves
 from .._model.pdmp import PDMP
+from .._run.population import Effects
 
 Free = dict[str, Array]
 Train = str | Iterable[str] | Callable[[Any], bool] | PyTree
 Bounds = Mapping[str, tuple[Any, Any]]
+Vary = str | Iterable[str] | Mapping[str, Any] | None
+
+# On the unbounded scale. For a positive parameter it is about 30%.
+_FIRST_SPREAD = 0.3
 
 
 class Parameters(eqx.Module):
@@ -23,15 +29,29 @@ class Parameters(eqx.Module):
 
     template: PDMP
     ranges: dict[str, Range]
+    # The leaves that differ between individuals, and where their spreads start.
+    varied: dict[str, Range] = eqx.field(default_factory=dict)
+    spreads: dict[str, Array] = eqx.field(default_factory=dict)
+
+    def _leaves(self) -> dict[str, Any]:
+        spreads = {SPREAD + name: x for name, x in self.spreads.items()}
+        return named_leaves(self.template) | spreads
+
+    def effects(self, free: Free) -> Effects | None:
+        if not self.varied:
+            return None
+        values = self.values(free)
+        spreads = {name: values[SPREAD + name] for name in self.varied}
+        return Effects.around(self.model(free), self.varied, spreads)
 
     @property
     def size(self) -> int:
-        leaves = named_leaves(self.template)
+        leaves = self._leaves()
         return sum(leaves[name].size for name in self.ranges)
 
     def is_linear(self) -> dict[str, np.ndarray]:
         """For each scalar, whether it has no bound, and so no logarithmic scale."""
-        leaves = named_leaves(self.template)
+        leaves = self._leaves()
         return {
             name: np.broadcast_to(
                 np.isinf(x.low) & np.isinf(x.high), leaves[name].shape
@@ -49,7 +69,7 @@ class Parameters(eqx.Module):
         return found
 
     def start(self) -> Free:
-        leaves = named_leaves(self.template)
+        leaves = self._leaves()
         return {name: span.free(leaves[name]) for name, span in self.ranges.items()}
 
     def values(self, free: Free) -> dict[str, Array]:
@@ -78,10 +98,13 @@ def names_of(free: Free) -> tuple[str, ...]:
     )
 
 
-def choose(model: PDMP, train: Train, bounds: Bounds | None) -> Parameters:
+def choose(
+    model: PDMP, train: Train, bounds: Bounds | None, vary: Vary = None
+) -> Parameters:
     leaves = named_leaves(model)
     names = _trained(model, train)
-    if not names:
+    starts = _varied(model, vary)
+    if not (names or starts):
         raise ValueError(
             "There is nothing to train. Parameters are the model's fields that hold "
             "floats: write 2.0 and not 2, and check `train`."
@@ -95,12 +118,59 @@ def choose(model: PDMP, train: Train, bounds: Bounds | None) -> Parameters:
     }
     weights = _network_weights(model)
     # A weak dtype would change after the first update, and recompile.
-    firm = {name: jnp.asarray(leaves[name], leaves[name].dtype) for name in names}
-    ranges = {
-        name: _range(name, firm[name], given.get(name), name in weights)
-        for name in names
+    firm = {x: jnp.asarray(leaves[x], leaves[x].dtype) for x in (*names, *starts)}
+    spans = {
+        name: _range(name, x, given.get(name), name in weights)
+        for name, x in firm.items()
     }
-    return Parameters(with_leaves(model, firm), ranges)
+    ranges, varied, spreads = {name: spans[name] for name in names}, {}, {}
+    for name, start in starts.items():
+        span, like = spans[name], firm[name]
+        # With no bound, the spread is in the parameter's own units.
+        is_linear = np.isinf(span.low) & np.isinf(span.high)
+        usual = _FIRST_SPREAD * np.where(is_linear, span.unit, 1)
+        spreads[name] = _spread(name, usual if start is None else start, like)
+        varied[name] = Range(span.low, span.high, jnp.ones_like(span.unit))
+        ranges[SPREAD + name] = _range(SPREAD + name, spreads[name], (0, None), False)
+    return Parameters(with_leaves(model, firm), ranges, varied, spreads)
+
+
+def without_covariates(parameters: Parameters, covariates: list[dict]) -> Parameters:
+    """What the data set in every condition cannot be trained."""
+    if both := sorted(set().union(*covariates) & parameters.varied.keys()):
+        raise ValueError(
+            f"`{both[0]}` is a covariate, so it cannot be in `vary` too. Let the model "
+            "multiply it by another parameter, and vary that."
+        )
+    ranges = parameters.ranges.items()
+    left = {k: x for k, x in ranges if not all(k in each for each in covariates)}
+    if not left:
+        raise ValueError("There is nothing to train but covariates. Check `train`.")
+    return dataclasses.replace(parameters, ranges=left)
+
+
+def _varied(model: PDMP, vary: Vary) -> dict[str, Any]:
+    """By full name, the spread to start from, or None."""
+    vary = () if vary is None else [vary] if isinstance(vary, str) else vary
+    if not isinstance(vary, Iterable):
+        raise TypeError(f"`vary` must be a list of names of parameters, got {vary!r}.")
+    given = vary if isinstance(vary, Mapping) else dict.fromkeys(vary)
+    return {
+        name: start
+        for wanted, start in given.items()
+        for name in find("vary", wanted, _floats(model))
+    }
+
+
+def _spread(name: str, start: Any, like: Array) -> Array:
+    array = np.asarray(start)
+    is_number = array.dtype.kind in "iuf" and array.shape in ((), like.shape)
+    if not (is_number and np.all((array > 0) & (array < np.inf))):
+        raise ValueError(
+            f"The spread of `{name}` must start as a positive number, or an array of "
+            f"shape {like.shape}; got {start!r}."
+        )
+    return jnp.asarray(np.broadcast_to(array, like.shape), like.dtype)
 
 
 def _floats(tree: PyTree) -> list[str]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,15 +10,11 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._api import checks
-from .._api.ensemble import check_size
 from .._api.estimate import Estimate
-from .._core.outputs import as_solution
 from .._model.files import FilePath
+from .._model.leaves import SPREAD, ByName
 from .._model.pdmp import PDMP
 from .._model.pickling import Portable
-from .._model.status import SimulationError
-from .._run.restart import run_or_restart
-from .._xla.compile import compiled
 from .._xla.settings import entry_point
 from .descent import descend
 from .design import Condition
@@ -25,7 +22,10 @@ from .errors.information import information
 from .errors.sandwich import sandwich
 from .errors.uncertainty import Uncertainty
 from .inference import evidence
-from .objectives.paths import diagnose, observations
+from .inference.individuals import own_values
+from .inference.posterior import Posterior, checked_prior, posterior
+from .inference.profile import Profile, index_of, profile
+from .inference.reading import Reader
 from .optimizers.gradient import Optax, checked_optimizer
 from .saving import storage
 from .saving.restore import put_together, taken_apart
@@ -64,13 +64,20 @@ class FitResult(Portable):
         return jax.device_get(self._setup.parameters.values(self._state.free))
 
     @property
+    def spread(self) -> dict[str, np.ndarray]:
+        """For each parameter in `vary`, its standard deviation between individuals, on
+        the unbounded scale. Elsewhere, that of `ka` is named `spread.ka`."""
+        values = self.parameters
+        return ByName({x: values[SPREAD + x] for x in self._setup.parameters.varied})
+
+    @property
     def differenced(self) -> tuple[str, ...]:
         """The parameters whose gradient was taken by differences."""
         return self._setup.differenced
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
-        """Each condition with its `ts`, and its samples as arrays padded with NaN."""
+        """Each condition with its `ts`, and any snapshots as arrays padded with NaN."""
         return tuple(each.condition for each in self._setup.experiments)
 
     @property
@@ -121,21 +128,17 @@ class FitResult(Portable):
     def sample(
         self, *, key: PRNGKeyArray, n_paths: int = 10_000, condition: int = 0
     ) -> Any:
-        """Observations of the fitted model, of shape `(n_paths, len(ts), ...)`."""
+        """Observations of the fitted model, of shape `(n_paths, len(ts), ...)`.
+
+        For a `TimeSeries`, path i has the times and the covariates of individual i, and
+        the individuals start over when they run out. Past its last time it is NaN.
+        """
         self._require("optimizer")
         experiments = self._setup.experiments
         index = checks.count("condition", condition, 0, len(experiments) - 1)
-        design = experiments[index].design
-        for_paths, for_noise = jax.random.split(checks.random_key(key))
-        model = design.changed(self.model)
-        job = design.job(model, for_paths, n_paths)
-        check_size(job)
-        paths = as_solution(job.problem, run_or_restart(job)[1])
-        observe = compiled(observations, outermost=False)
-        values, health = observe(design, model, paths, for_noise)
-        if cause := diagnose(health):
-            raise SimulationError(cause, paths)
-        return values
+        each, n_paths = experiments[index], checks.count("n_paths", n_paths, 1)
+        model = each.design.at(self._setup.parameters, self._state.free)
+        return each.sample(model, checks.random_key(key), n_paths)
 
     @entry_point
     def log_likelihood(self, *, key: PRNGKeyArray, n_paths: int = 131_072) -> Estimate:
@@ -163,15 +166,17 @@ class FitResult(Portable):
 
     @entry_point
     def uncertainty(self, *, key: PRNGKeyArray, n_paths: int = 65_536) -> Uncertainty:
-        """How far the parameters would move with new data: a sandwich estimate.
+        """How far the parameters would move with new data.
 
+        It is a sandwich estimate for snapshots, and from the curvature for series.
         It warns if the fit has not reached the minimum. If the data do not determine
         some combination of the parameters, a fit by likelihood says so in the result,
         and a fit by a distance raises an error.
 
         Args:
             key: A JAX random key.
-            n_paths: The number of paths for each condition.
+            n_paths: The number of paths for each condition. For series it is the most
+                at each point, and fewer are used if they will do.
         """
         self._require("optimizer")
         setup, n_paths = self._setup, checks.count("n_paths", n_paths, LEAST_PATHS)
@@ -185,6 +190,94 @@ class FitResult(Portable):
             return sandwich(*arguments)
         return information(
             *arguments, getattr(self._state.optimizer_state, "powers", None)
+        )
+
+    @entry_point
+    def profile(
+        self,
+        name: str,
+        *,
+        key: PRNGKeyArray,
+        n_paths: int = 131_072,
+        progress: bool = True,
+    ) -> Profile:
+        """The likelihood along one parameter, with the others at their best.
+
+        Args:
+            name: A trained scalar, such as `"rate"`, `"rates[1]"` or `"spread.rate"`.
+            key: A JAX random key.
+            n_paths: The most paths at each point. Fewer are used if they will do.
+            progress: As for `fit`.
+        """
+        n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
+        held = index_of(name, self._state.free)
+        reader, errors = self._around("profile", key)
+        assert errors._free_covariance is not None
+        return profile(reader, held, errors._free_covariance, n_paths, progress)
+
+    @entry_point
+    def posterior(
+        self,
+        *,
+        key: PRNGKeyArray,
+        prior: Mapping[str, Any] | None = None,
+        n_draws: int = 2000,
+        n_paths: int = 16_384,
+        progress: bool = True,
+    ) -> Posterior:
+        """Draw the trained parameters from their posterior, by importance sampling.
+
+        It explores the peak that the fit has found, and no other. It warns if the draws
+        cannot be trusted.
+
+        Args:
+            key: A JAX random key.
+            prior: By name, a law from `px.noise` or NumPyro for the parameter's value.
+                Without one it is flat on the unbounded scale, or flat in a spread.
+            n_draws: How many values of the parameters to try, and to return.
+            n_paths: The most paths for each. Fewer are used if they will do.
+            progress: As for `fit`.
+        """
+        n_draws = checks.count("n_draws", n_draws, 50)
+        n_paths = checks.count("n_paths", n_paths, LEAST_PATHS)
+        laws = checked_prior(prior, self._state.free)
+        reader, errors = self._around("posterior", key)
+        return posterior(reader, errors, laws, n_draws, n_paths, progress)
+
+    def _around(self, verb: str, key: PRNGKeyArray) -> tuple[Reader, Uncertainty]:
+        self._require("optimizer")
+        if not self._setup.has_likelihood:
+            raise TypeError(
+                f"`{verb}` needs a fit by likelihood. Let `observe` return a law from "
+                "px.noise, and leave `loss` out."
+            )
+        first, second = jax.random.split(checks.random_key(key))
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            errors = self.uncertainty(key=first)  # it only guides the search
+        return Reader(self._setup, self._state.free, second), errors
+
+    @entry_point
+    def individuals(
+        self, *, key: PRNGKeyArray, n_paths: int = 16_384, condition: int = 0
+    ) -> dict[str, np.ndarray]:
+        """Each individual's estimate of the parameters in `vary`, by name.
+
+        It is the mean on the unbounded scale, given that individual's data. The first
+        axis follows `TimeSeries.individuals`. For snapshots the axes are those of the
+        data, `(samples, len(ts))`, and each sample counts as its own individual.
+
+        Args:
+            key: A JAX random key.
+            n_paths: The number of paths.
+            condition: Which of several conditions.
+        """
+        self._require("optimizer")
+        setup, n_paths = self._setup, checks.count("n_paths", n_paths, LEAST_PATHS)
+        if not setup.parameters.varied:
+            raise ValueError("No parameter varies in this fit. Give `vary` to px.fit.")
+        index = checks.count("condition", condition, 0, len(setup.experiments) - 1)
+        return own_values(
+            setup, self._state.free, index, checks.random_key(key), n_paths
         )
 
     def save(self, path: FilePath) -> None:

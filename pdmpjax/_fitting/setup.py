@@ -36,6 +36,10 @@ class Setup:
         return isinstance(self.experiments[0], Likelihood)
 
     @property
+    def has_series(self) -> bool:
+        return any(isinstance(x, Likelihood) and x.is_series for x in self.experiments)
+
+    @property
     def likelihoods(self) -> list[Likelihood]:
         return [each.as_likelihood() for each in self.experiments]
 

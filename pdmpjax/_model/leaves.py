@@ -11,6 +11,9 @@ from jaxtyping import Array, PyTree
 
 from .pdmp import PDMP
 
+# Before a parameter's name, it names its spread between individuals.
+SPREAD = "spread."
+
 
 class Range(eqx.Module):
     """Maps the real line onto the values that one leaf may take.
@@ -69,3 +72,22 @@ def find(argument: str, wanted: Any, names: Iterable[str]) -> list[str]:
             f"`{argument}` names {wanted!r}, which is none of: {', '.join(listed)}."
         )
     return found
+
+
+@jax.tree_util.register_pytree_node_class
+class ByName(dict):
+    """Values by the full name of a parameter, whose outer parts may be left out."""
+
+    def __missing__(self, wanted: str) -> Any:
+        ending = [name for name in self if f".{name}".endswith(f".{wanted}")]
+        ending = [x for x in ending if not x.startswith(SPREAD)] or ending
+        if len(ending) != 1:
+            raise KeyError(f"{wanted!r} is not one of {list(self)}.")
+        return self[ending[0]]
+
+    def tree_flatten(self) -> tuple[list, tuple]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple, values: Iterable) -> "ByName":
+        return cls(zip(names, values, strict=True))

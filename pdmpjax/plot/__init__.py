@@ -3,7 +3,19 @@
 from ._bands import bands
 from ._distribution import distribution
 from ._fit import fit, loss
+from ._inference import posterior, profile
 from ._paths import paths
 from ._raster import raster
+from ._series import filtered
 
-__all__ = ["bands", "distribution", "fit", "loss", "paths", "raster"]
+__all__ = [
+    "bands",
+    "distribution",
+    "filtered",
+    "fit",
+    "loss",
+    "paths",
+    "posterior",
+    "profile",
+    "raster",
+]

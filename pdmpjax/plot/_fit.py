@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import FitResult, Histogram
+from .. import FitResult, Histogram, TimeSeries
 from ._common import Axes, axes, label
+from ._series import draw_series
 
 _MOST_TIMES = 6
 _LEVELS = np.linspace(0, 1, 401)
@@ -22,7 +23,8 @@ def fit(
 ) -> Axes:
     """Draw the distribution functions of the data and of the fitted model.
 
-    Of more than six times, six are drawn.
+    For time series it draws the data over time, with the model's median and 90% band.
+    Of more than six times, or six individuals, six are drawn.
 
     Args:
         result: What `px.fit` returned.
@@ -41,6 +43,12 @@ def fit(
             f"No variable is named {variable!r}. There are: {', '.join(simulated)}."
         )
     own, ax = result.conditions[condition], axes(ax)
+    if isinstance(own.data, TimeSeries):
+        rows = jax.tree.map(lambda x: x[:, None], own.data._records.values)
+        draw_series(
+            ax, result, condition, simulated[variable], _scalars(rows)[variable]
+        )
+        return label(ax, "time", variable, True)
     shown = np.linspace(0, len(own.ts) - 1, min(len(own.ts), _MOST_TIMES))
     for i, k in enumerate(shown.round().astype(int)):
         _draw_data(ax, own.data, variable, k, len(own.ts), f"C{i}")

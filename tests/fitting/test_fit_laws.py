@@ -248,7 +248,7 @@ def test_every_setting_survives_a_file_and_damage_is_named(tmp_path):
         px.FitResult.load(path, like=Induced())
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
-    header = json.loads(str(arrays["header"])) | {"version": 2}
+    header = json.loads(str(arrays["header"])) | {"version": 3}
     np.savez(path, **arrays | {"header": json.dumps(header)})
     with pytest.raises(ValueError, match="Upgrade"):
         px.FitResult.load(path, like=Arrivals())

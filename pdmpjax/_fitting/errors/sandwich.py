@@ -187,7 +187,7 @@ def _batch(
 def _observations(
     parameters: Parameters, free: Free, design: Design, key: PRNGKeyArray, n_paths: int
 ) -> tuple[Array, Health]:
-    values, score, health, _ = simulate_scored(
+    values, score, health, *_ = simulate_scored(
         parameters, free, design, key, n_paths, None
     )
     return as_matrix(values, jnp).astype(score.dtype), health
@@ -205,7 +205,7 @@ def _tangents(
     flat, unflatten = ravel_pytree(free)
 
     def observed(flat: Array) -> tuple[tuple[Array, Array], Health]:
-        values, score, health, _ = simulate_scored(
+        values, score, health, *_ = simulate_scored(
             parameters, unflatten(flat), design, key, n_paths, exact
         )
         return (as_matrix(values, jnp).astype(score.dtype), score), health

@@ -35,6 +35,7 @@ class Uncertainty:
     combinations: dict[str, tuple[float, float]] = dataclasses.field(
         default_factory=dict
     )
+    _free_covariance: np.ndarray | None = None  # finite, also where undetermined
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A confidence interval `(low, high)` for each parameter, within its bounds."""
@@ -82,7 +83,7 @@ def uncertainty(
     """From the covariance on the unbounded scale."""
     names, slopes = names_of(free), slopes_of(parameters, free)
     errors = np.where(is_open, np.inf, np.sqrt(np.diag(covariance)))
-    covariance = covariance * slopes * slopes[:, None]
+    unbounded, covariance = covariance, covariance * slopes * slopes[:, None]
     np.fill_diagonal(
         covariance, stderr := np.where(is_open, np.inf, np.diag(covariance))
     )
@@ -95,6 +96,7 @@ def uncertainty(
         free_of(errors, free),
         tuple(name for name, x in zip(names, errors, strict=True) if x == np.inf),
         combinations or {},
+        unbounded,
     )
 
 

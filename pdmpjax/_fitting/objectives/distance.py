@@ -17,10 +17,10 @@ from ..._losses.targets import Loss
 from ..._model.pdmp import PDMP
 from ..._model.solution import Solution
 from ..._trace.dependence import depends_on_first
-from ..parameters import Free, Parameters
+from ..parameters import Parameters
 from .batch import Batch
 from .experiment import Experiment, Request
-from .paths import Health
+from .paths import Health, Simulated
 from .snapshots import Snapshots
 from .whole import Objective, WholeBatch
 
@@ -78,9 +78,9 @@ class _Distance(Objective):
     distance: Loss | Callable
 
     def loss(
-        self, free: Free, run: tuple, key: PRNGKeyArray, is_exact: bool
+        self, run: Simulated, key: PRNGKeyArray, is_exact: bool
     ) -> tuple[Scalar, Health]:
-        values, score, health, _ = run
+        values, score, health, *_ = run
         if isinstance(self.distance, Loss):
             x = samples.as_matrix(values, jnp).astype(score.dtype)
             return self.distance._total(x, score, self.target, key), health

@@ -23,7 +23,7 @@ from ..._xla.settings import for_threads
 from ..parameters import Free
 from ..setup import Setup
 from .batch import Batch, is_refused
-from .experiment import Experiment, Request, mean_of_rows
+from .experiment import Experiment, Likelihood, Request, mean_of_rows
 from .paths import diagnose
 from .rows import RowEstimates
 from .steps import find_steps
@@ -52,11 +52,18 @@ class Evaluation(NamedTuple):
 
     def rows(self, chosen: slice = slice(None)) -> RowEstimates:
         """The rows of all conditions, from the chosen batches of each."""
-        parts = [
-            each.guiding(each.rows([result[0] for result in own[chosen]]))
-            for each, own in zip(self.setup.likelihoods, self.results, strict=True)
-        ]
+        parts = [each.guiding(each.rows(own[chosen])) for each, own in self.parts()]
         return RowEstimates(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def parts(self) -> list[tuple[Likelihood, list[RowEstimates]]]:
+        """Each condition, with what its batches gave."""
+        pairs = zip(self.setup.likelihoods, self.results, strict=True)
+        return [(each, [result[0] for result in own]) for each, own in pairs]
+
+    def doubt(self) -> str | None:
+        """Why the likelihood of some condition may be far off."""
+        parts = self.parts() if self.setup.has_series else []
+        return next(filter(None, (each.doubt(own) for each, own in parts)), None)
 
     def halves(self) -> list[RowEstimates]:
         """The rows from all the paths, and from each half of them."""

@@ -6,14 +6,23 @@ split a request into batches, which run on threads, and how to add their results
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._api.ensemble import check_size
+from ..._core.outputs import as_solution
+from ..._model.pdmp import PDMP
+from ..._model.status import SimulationError
+from ..._run.population import Population, drawn
+from ..._run.restart import run_or_restart
+from ..._xla.compile import compiled
 from ..design import Condition, Design
 from ..parameters import Free, Parameters, free_of
 from .batch import Batch
+from .paths import diagnose, observations
 from .rows import RowEstimates
 
 # A fixed size, so that a result depends on the number of neither cores nor devices.
@@ -66,6 +75,19 @@ class Experiment:
             slope = {k: np.mean([x[k] for x in gradients], 0) for k in gradients[0]}
             return float(np.mean(values)), slope
 
+    def sample(self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int) -> Any:
+        """Simulated observations, of shape `(n_paths, times, ...)`."""
+        for_paths, for_noise = jax.random.split(key)
+        model = drawn(model, for_paths, n_paths)
+        job = self.design.job(model, for_paths, n_paths)
+        check_size(job)
+        paths = as_solution(job.problem, run_or_restart(job)[1])
+        observe = compiled(observations, outermost=False)
+        values, health = observe(self.design, model, paths, for_noise)
+        if cause := diagnose(health):
+            raise SimulationError(cause, paths)
+        return values
+
     def as_likelihood(self) -> "Likelihood":
         """The same data, with the likelihood as their loss."""
         raise NotImplementedError
@@ -74,6 +96,9 @@ class Experiment:
 @dataclasses.dataclass(frozen=True)
 class Likelihood(Experiment):
     """Data whose log-likelihood is a sum over rows, each with a score of its own."""
+
+    # Few of its rows may have to fix the parameters, and each batch costs much.
+    is_series: ClassVar[bool] = False
 
     @property
     def counts(self) -> np.ndarray:
@@ -91,6 +116,24 @@ class Likelihood(Experiment):
     def guiding(self, rows: RowEstimates) -> RowEstimates:
         """The same, with a score that leads towards each row that no path gave."""
         return rows
+
+    @property
+    def which(self) -> np.ndarray:
+        """The row of each individual or sample, and -1 for one with no data."""
+        raise NotImplementedError
+
+    def refined(self, parts: list[RowEstimates]) -> Self:
+        """With larger batches, if these are too noisy to be pooled well."""
+        return self
+
+    def doubt(self, parts: list[RowEstimates]) -> str | None:
+        """Why these estimates may be far off."""
+
+    def total(
+        self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int, throw: bool
+    ) -> Float[Array, ""]:
+        """The log-likelihood, as a pure function."""
+        raise NotImplementedError
 
     def as_likelihood(self) -> "Likelihood":
         return self

@@ -1,6 +1,7 @@
 """Fresh paths with their scores, what is seen of them, and what went wrong."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,9 +20,17 @@ from ..._gradients.tangents import probe_weights
 from ..._model.pdmp import PDMP
 from ..._model.solution import Solution, explain
 from ..._model.status import Status
+from ..._run.population import Population, drawn
 from ..._run.restart import watching_stiffness
+from ..._run.sweep import for_path
+from ..._run.threads import Job
 from ..design import Design
 from ..parameters import Free, Parameters
+
+ENDED_EARLY = (
+    "A path ended{} before the last of `ts`, so it has no state to observe. Let the "
+    "model rest in an absorbing state instead of ending."
+)
 
 
 class Health(NamedTuple):
@@ -52,24 +61,20 @@ def diagnose(health: Health) -> str:
         at_a_step = np.any(status == Status.DISCONTINUOUS_FUNCTION)
         return explain(status, t_final) + (hint if at_a_step else "")
     if not complete.all():
-        return (
-            f"A path ended at t = {t_final[~complete][0]:.9g}, before the last of "
-            "`ts`, so it has no state to observe. Let the model rest in an absorbing "
-            "state instead of ending."
-        )
+        return ENDED_EARLY.format(f" at t = {t_final[~complete][0]:.9g},")
     if not has_law:
         return LAW_GAVE_NAN
     return "" if finite else "`observe` gave NaN or inf. Check it for log(0) or 0/0."
 
 
 def observations(
-    design: Design, model: PDMP, paths: Solution, key: PRNGKeyArray
+    design: Design, model: PDMP | Population, paths: Solution, key: PRNGKeyArray
 ) -> tuple[Any, Health]:
-    def observe(xc: Any, xd: Any, key: PRNGKeyArray) -> Any:
-        return design.observer.along(model, design.times, xc, xd, key)
+    def observe(index: Array, xc: Any, xd: Any, key: PRNGKeyArray) -> Any:
+        return design.observer.along(for_path(model, index), design.times, xc, xd, key)
 
     keys = jax.random.split(key, len(paths.status))
-    values = jax.vmap(observe)(paths.xc, paths.xd, keys)
+    values = jax.vmap(observe)(jnp.arange(len(keys)), paths.xc, paths.xd, keys)
     finite = jnp.isfinite(as_matrix(values, jnp)).all()
     return values, health_of(paths)._replace(finite=finite)
 
@@ -90,30 +95,55 @@ def scored_run(
     the paths are those to take differences of.
     """
 
-    def model_at(free: Free) -> PDMP:
-        return design.changed(parameters.model(free))
+    def model_at(free: Free) -> PDMP | Population:
+        return drawn(design.at(parameters, free), key, n_paths)
 
+    job, moving = job_for(design, model_at, free, key, n_paths, live, may_restart)
+    return scored_paths(job, moving, all_at_once=all_at_once)
+
+
+def job_for(
+    design: Design,
+    model_at: Callable[[Free], PDMP | Population],
+    free: Free,
+    key: PRNGKeyArray,
+    n_paths: int,
+    live: Free | None,
+    may_restart: bool,
+) -> tuple[Job, Any]:
+    """Also a tree like the model, which is zero where no `live` parameter moves it."""
     job = design.job(model_at(free), key, n_paths)
     job = watching_stiffness(job) if may_restart else job
     if live is None:
         problem = dataclasses.replace(job.problem, derivative=Coupled())
-        job, moving = dataclasses.replace(job, problem=problem), None
-    else:
-        point = lax.stop_gradient(free)
-        _, moving = eqx.filter_jvp(model_at, (point,), (probe(live),))
-    return scored_paths(job, moving, all_at_once=all_at_once)
+        return dataclasses.replace(job, problem=problem), None
+    point = lax.stop_gradient(free)
+    return job, eqx.filter_jvp(model_at, (point,), (probe(live),))[1]
+
+
+class Simulated(NamedTuple):
+    values: Any  # what `observe` gave
+    score: Array
+    health: Health
+    scored: Scored
+    model: PDMP | Population
 
 
 def simulate_scored(
-    parameters: Parameters, free: Free, design: Design, key: PRNGKeyArray, *how: Any
-) -> tuple[Any, Array, Health, Scored]:
+    parameters: Parameters,
+    free: Free,
+    design: Design,
+    key: PRNGKeyArray,
+    n_paths: int,
+    *how: Any,
+) -> Simulated:
     """The observations of `scored_run`, and their scores."""
     for_paths, for_noise = jax.random.split(key)
-    scored = scored_run(parameters, free, design, for_paths, *how)
-    model = design.changed(parameters.model(free))
+    scored = scored_run(parameters, free, design, for_paths, n_paths, *how)
+    model = drawn(design.at(parameters, free), for_paths, n_paths)
     values, health = observations(design, model, scored.paths, for_noise)
     assert scored.score is not None
-    return values, scored.score, health, scored
+    return Simulated(values, scored.score, health, scored, model)
 
 
 def probe(live: Free) -> Free:

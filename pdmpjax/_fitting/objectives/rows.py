@@ -20,6 +20,8 @@ from ..._data.samples import Samples, as_matrix, filled
 from ..._losses.scores import Scalar, weights
 from ..._model.pdmp import PDMP
 from ..._model.solution import Solution
+from ..._run.population import Population
+from ..._run.sweep import for_path
 
 _ROWS_PER_BLOCK = 128
 
@@ -80,7 +82,7 @@ def distinct_rows(samples: Samples) -> Rows:
 
 def row_log_probs(
     observer: Observer,
-    model: PDMP,
+    model: PDMP | Population,
     ts: Array,
     time: Int[Array, ""],
     states: Any,
@@ -91,10 +93,10 @@ def row_log_probs(
     n_paths = len(jax.tree.leaves(states)[0])
     keys = jax.random.split(jax.random.fold_in(key, time), n_paths)
 
-    def one(state: tuple, key: PRNGKeyArray) -> Array:
-        return observer.log_prob(model, (ts[time], *state), key, row)
+    def one(index: Array, state: tuple, key: PRNGKeyArray) -> Array:
+        return observer.log_prob(for_path(model, index), (ts[time], *state), key, row)
 
-    return jax.vmap(one)(states, keys)
+    return jax.vmap(one)(jnp.arange(n_paths), states, keys)
 
 
 def relative(logs: Float[Array, "*rows paths"]) -> tuple[Array, Array]:
@@ -105,14 +107,14 @@ def relative(logs: Float[Array, "*rows paths"]) -> tuple[Array, Array]:
 
 def mean_loss(
     observer: Observer,
-    model: PDMP,
+    model: PDMP | Population,
     paths: Solution,
     score: Array,
     blocks: Block,
     key: PRNGKeyArray,
+    log_of_miss: float = 0.0,
 ) -> Scalar:
-    """For all blocks, stacked. A row that no path can give is left out."""
-
+    """For all blocks, stacked. By default a row that no path can give is left out."""
     assert paths.ts is not None
     ts = paths.ts
 
@@ -125,7 +127,8 @@ def mean_loss(
         mean = shares @ weights(score[:, block.time])
         reached = top != -jnp.inf
         logs = jnp.where(reached, top + jnp.log(jnp.where(reached, mean, 1)), 0)
-        return block.counts @ logs
+        is_missed = ~reached & (block.counts > 0)
+        return block.counts @ logs + jnp.where(is_missed.any(), log_of_miss, 0)
 
     return -lax.map(jax.checkpoint(total), blocks).sum() / blocks.counts.sum()
 

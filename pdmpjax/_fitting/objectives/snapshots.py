@@ -14,16 +14,22 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from ..._api.expectation import scored_paths, status_if_differentiated
+from ..._api.guards import require
+from ..._filter.verdict import checked
 from ..._losses.scores import Scalar
 from ..._model.pdmp import PDMP
 from ..._model.solution import Solution
 from ..._native.call import natively, side_by_side
+from ..._run.describe import any_key
+from ..._run.population import Population, drawn, effects_of, with_effects
+from ..._run.sweep import for_path
 from ..._xla.compile import compiled
 from ..._xla.private import any_in_batch
 from ..parameters import Free, Parameters
 from .batch import Batch, RowBatch, live
 from .experiment import Experiment, Likelihood, Request
-from .paths import Health, health_of, key_of, scored_run
+from .paths import ENDED_EARLY, Health, Simulated, health_of, key_of, scored_run
 from .rows import (
     Block,
     RowEstimates,
@@ -72,18 +78,43 @@ class Snapshots(Likelihood):
     def guiding(self, rows: RowEstimates) -> RowEstimates:
         return within_reach(self.target, rows)
 
+    @property
+    def which(self) -> np.ndarray:
+        return self.target.which
+
+    def total(
+        self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int, throw: bool
+    ) -> Scalar:
+        design, rows = self.design, self.target
+        for_paths, for_noise = jax.random.split(key)
+        model = drawn(model, for_paths, n_paths)
+        scored = scored_paths(design.job(model, for_paths, n_paths))
+
+        def breakable(path: Solution) -> Any:
+            each = jax.vmap(design.observer.breakable, (None, 0, None, 0))
+            states = design.times, path.xc, path.xd
+            return each(for_path(model, 0), states, any_key(), rows.typical)
+
+        status, paths = status_if_differentiated(breakable, scored), scored.paths
+        has_ended = (status == 0) & (paths.n_saved < len(design.ts))
+        arguments = model, paths, scored.score, rows.stacked, for_noise, -np.inf
+        value = -self.size * mean_loss(design.observer, *arguments)
+        value *= jnp.where(status.any() | has_ended.any(), jnp.nan, 1)
+        if not throw:
+            return value
+        value = require(value, ~has_ended, ENDED_EARLY.format(""))
+        return checked(value, value, status, paths.t_final)
+
 
 class _MeanLoss(Objective):
     """Its target is a typical row for each time, and all the blocks of rows."""
 
     def loss(
-        self, free: Free, run: tuple, key: PRNGKeyArray, is_exact: bool
+        self, run: Simulated, key: PRNGKeyArray, is_exact: bool
     ) -> tuple[Scalar, Health]:
-        _, score, health, scored = run
-        model = self.design.changed(self.parameters.model(free))
-        arguments = model, scored.paths, score, self.target[1], key
+        arguments = run.model, run.scored.paths, run.score, self.target[1], key
         value = mean_loss(self.design.observer, *arguments)
-        return value, health._replace(finite=True, has_law=value == value)
+        return value, run.health._replace(finite=True, has_law=value == value)
 
     def breakable(self, model: PDMP, path: Solution, key: PRNGKeyArray) -> Any:
         each = jax.vmap(self.design.observer.breakable, (None, 0, None, 0))
@@ -217,7 +248,11 @@ def _rows_of_block(
     leaves, structure = jax.tree.flatten(
         jax.tree.map(lambda x: x[block.time], states.values)
     )
-    key = jax.random.fold_in(key_of(key, place), 1)
+    for_paths = key_of(key, place)
+    key = jax.random.fold_in(for_paths, 1)
+    effects = effects_of(
+        drawn(design.at(objective.parameters, free), for_paths, objective.n_paths)
+    )
 
     def one_row(row: tuple, power: Array) -> RowEstimates:
         def logs_at(flat: Array, floats: list) -> Array:
@@ -225,7 +260,8 @@ def _rows_of_block(
             state = structure.unflatten(
                 [next(moved) if _is_float(x) else x for x in leaves]
             )
-            model = design.changed(objective.parameters.model(unflatten(flat)))
+            model = design.at(objective.parameters, unflatten(flat))
+            model = with_effects(model, draws=effects.draws) if effects else model
             setting = design.observer, model, design.times, block.time
             return row_log_probs(*setting, state, key, row)
 

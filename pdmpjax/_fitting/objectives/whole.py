@@ -15,11 +15,12 @@ from ..._gradients.moving.breaks import along
 from ..._losses.scores import Scalar
 from ..._model.pdmp import PDMP
 from ..._model.solution import Solution
+from ..._run.sweep import for_path
 from ..._xla.compile import compiled
 from ..design import Design
 from ..parameters import Free, Parameters
 from .batch import Batch, live
-from .paths import Health, key_of, probe, simulate_scored
+from .paths import Health, Simulated, key_of, probe, simulate_scored
 
 
 class Objective(eqx.Module):
@@ -31,9 +32,8 @@ class Objective(eqx.Module):
     n_paths: int = eqx.field(static=True)
 
     def loss(
-        self, free: Free, run: tuple, key: PRNGKeyArray, is_exact: bool
+        self, run: Simulated, key: PRNGKeyArray, is_exact: bool
     ) -> tuple[Scalar, Health]:
-        """`run` is what `simulate_scored` gave."""
         raise NotImplementedError
 
     def breakable(self, model: PDMP, path: Solution, key: PRNGKeyArray) -> Any:
@@ -44,16 +44,17 @@ class Objective(eqx.Module):
         self, free: Free, key: PRNGKeyArray, live: Free | None, check: Any
     ) -> tuple[Scalar, Health]:
         for_paths, for_loss = jax.random.split(key)
-        values, score, health, scored = simulate_scored(
+        run = simulate_scored(
             self.parameters, free, self.design, for_paths, self.n_paths, live, True
         )
         if live is not None:
-            point = lax.stop_gradient(free)
-            marked = functools.partial(self.mark_steps, point, live, scored, for_loss)
+            point, health = lax.stop_gradient(free), run.health
+            marked = functools.partial(
+                self.mark_steps, point, live, run.scored, for_loss
+            )
             status = lax.cond(check, marked, lambda: health.status)
-            health = health._replace(status=status)
-        run = values, score, health, scored
-        return self.loss(free, run, for_loss, live is not None)
+            run = run._replace(health=health._replace(status=status))
+        return self.loss(run, for_loss, live is not None)
 
     def mark_steps(
         self, free: Free, live: Free, scored: Scored, key: PRNGKeyArray
@@ -62,8 +63,8 @@ class Objective(eqx.Module):
 
         def seen(path: Solution, shift: Array) -> Any:
             # `observe` may read parameters too.
-            moved = self.parameters.model(along(free, probe(live), shift))
-            return self.breakable(self.design.changed(moved), path, key)
+            moved = self.design.at(self.parameters, along(free, probe(live), shift))
+            return self.breakable(for_path(moved, 0), path, key)
 
         return mark_steps(seen, scored.paths, scored.drift)
 

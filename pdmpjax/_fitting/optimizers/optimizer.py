@@ -21,6 +21,7 @@ class Update(NamedTuple):
     loss: float  # before the move, like the gradient
     gradient: np.ndarray
     n_steps: int = 1  # how many of the fit's steps it stands for
+    doubt: str | None = None  # why the fit should not end here
 
 
 class Optimizer:

@@ -10,7 +10,7 @@ probability is raised to a power below 1, which widens its law until it rests on
 """
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,20 @@ class Scoring(NamedTuple):
     powers: np.ndarray  # one for each row
 
 
+class Balance(NamedTuple):
+    """What the scores say of the way to the maximum."""
+
+    gradient: np.ndarray
+    curvature: np.ndarray
+    # Twice the gain that the true gradient promises, and that its noise does.
+    signal: float
+    doubt: float
+
+
 class ByScoring(Optimizer):
+    # For each parameter, a gain of so much is not worth a step with few paths.
+    slack: ClassVar[float] = 1.0
+
     def init(self, setup: Setup, free: Free) -> Scoring:
         move, powers = np.zeros(setup.parameters.size), np.ones(len(setup.counts))
         return Scoring(*map(np.array, (1, 1.0, _RADIUS, move, 0.0, powers)))
@@ -77,7 +90,9 @@ class ByScoring(Optimizer):
         require_finite(gradient, "the gradient for `{}`")
         n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
         largest = _largest_pool(setup)
-        new = next_move(now.optimizer_state, counts, estimates, n_paths, largest)
+        new = next_move(
+            now.optimizer_state, counts, estimates, n_paths, largest, self.slack
+        )
         free = free_of(flat_of(now.free) + new.move, now.free)
         n_steps = _steps_in_pool(setup, now)
         return Update(setup, free, new, value, flat_of(gradient), n_steps)
@@ -93,17 +108,8 @@ def _steps_in_pool(setup: Setup, now: Iterate) -> int:
     return left if left < 1.5 * size else size
 
 
-def next_move(
-    state: Scoring,
-    counts: np.ndarray,
-    estimates: list[RowEstimates],
-    n_paths: int,
-    largest: int,
-) -> Scoring:
-    """The new state, whose `move` is to be added to the parameters.
-
-    `estimates` are from all the paths, and from each half of them.
-    """
+def balance(counts: np.ndarray, estimates: list[RowEstimates]) -> Balance:
+    """`estimates` are from all the paths, and from each half of them."""
     whole, *halves = estimates
     a, b = (counts @ half.scores for half in halves)
     # The logarithm of a mean is biased, and twice as much in each half.
@@ -111,12 +117,26 @@ def next_move(
     # Far from the data all rows have one score, and only the gradient can be trusted.
     caution = max(a @ b, 0) / counts.sum() * np.eye(len(a))
     curvature = _curvature(counts, whole, halves) + caution
-    # Twice the gain that the true gradient promises, and that its noise does.
     signal = a @ np.linalg.solve(curvature, b)
-    doubt = noise @ np.linalg.solve(curvature, noise)
-    is_clear = signal > 4 * doubt + 2 * len(a)
+    return Balance(
+        gradient, curvature, signal, noise @ np.linalg.solve(curvature, noise)
+    )
+
+
+def next_move(
+    state: Scoring,
+    counts: np.ndarray,
+    estimates: list[RowEstimates],
+    n_paths: int,
+    largest: int,
+    slack: float,
+) -> Scoring:
+    """The new state, whose `move` is to be added to the parameters."""
+    gradient, curvature, signal, doubt = balance(counts, estimates)
+    slack *= len(gradient)
+    is_clear = signal > 4 * doubt + 2 * slack
     pool = state.pool if is_clear else min(2 * state.pool, largest)
-    pool = max(pool // 2, 1) if signal > _AMPLE * (doubt + len(a)) else pool
+    pool = max(pool // 2, 1) if signal > _AMPLE * (doubt + slack) else pool
 
     # The secant along the last move. Moves that undo each other shrink, and so average.
     left = gradient @ state.move / state.rise if state.rise > 0 else 0
@@ -125,9 +145,9 @@ def next_move(
     stretch = np.sqrt(stretch) if pool > state.pool else stretch
     radius = min(1.3 * state.radius, _RADIUS)
     radius = np.linalg.norm(state.move) / 2 if is_clear and left < -1 else radius
-    move = _within(float(radius), curvature / stretch, gradient)
+    move = within(float(radius), curvature / stretch, gradient)
 
-    ample = whole.support / (_SUPPORT + _SHARE * n_paths)
+    ample = estimates[0].support / (_SUPPORT + _SHARE * n_paths)
     powers = np.clip(state.powers * np.clip(ample, 0.25, 4), 1e-12, 1)
     return Scoring(
         *map(np.array, (pool, stretch, radius, move, gradient @ move, powers))
@@ -144,7 +164,7 @@ def _curvature(counts: np.ndarray, whole: RowEstimates, halves: list) -> np.ndar
     return root @ axes * np.clip(shares, _DAMPING, 1) @ axes.T @ root.T
 
 
-def _within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Levenberg's step: more curvature in every direction, until it is short enough."""
     values, axes = np.linalg.eigh(curvature)
     values, along, added = np.maximum(values, 1e-12 * values[-1]), gradient @ axes, 0.0

@@ -16,6 +16,7 @@ from ..conditions import prepare
 from ..descent import first_iterate
 from ..design import Condition
 from ..objectives.experiment import Experiment
+from ..objectives.series import Series
 from ..optimizers.gradient import checked_optimizer
 from ..optimizers.scoring import Scoring
 from ..parameters import Parameters
@@ -34,7 +35,9 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
     loss = getattr(first, "loss", None)
     return {
         "model": _numbers(parameters.template),
-        "ranges": {k: [x.low, x.high, x.unit] for k, x in parameters.ranges.items()},
+        "ranges": _ends(parameters.ranges),
+        "varied": _ends(parameters.varied),
+        "spreads": parameters.spreads,
         "free": state.free,
         "optimizer_state": jax.tree.leaves(state.optimizer_state),
         "losses": np.array(state.losses),
@@ -50,6 +53,10 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
     }
 
 
+def _ends(ranges: dict[str, Range]) -> dict[str, list]:
+    return {name: [x.low, x.high, x.unit] for name, x in ranges.items()}
+
+
 def _numbers(model: PDMP) -> dict[str, Any]:
     leaves = named_leaves(model).items()
     return {k: x for k, x in leaves if eqx.is_array(x) or type(x) in (int, bool)}
@@ -59,6 +66,7 @@ def _of_experiment(each: Experiment) -> dict[str, Any]:
     return {
         **{name: getattr(each.condition, name) for name in (*_OF_CONDITION, "ts")},
         **{name: getattr(each, name) for name in _OF_EXPERIMENT},
+        "boost": getattr(each, "boost", 1),
         "span": each.design.span,
         "names": each.design.observer.names,
     }
@@ -86,7 +94,11 @@ def put_together(
     else:
         options = stored["options"] | {"method": whole["method"]}
         experiments = prepare(
-            parameters.template, Condition(conditions), whole["loss"], options
+            parameters.template,
+            Condition(conditions),
+            whole["loss"],
+            options,
+            bool(parameters.varied),
         )
     data, kind = stored["key"]
     free = jax.tree.map(_in_use, stored["free"])
@@ -137,14 +149,20 @@ def _parameters(stored: dict[str, Any], like: PDMP) -> Parameters:
             f"{old.get(other[0])} in the file, and {new.get(other[0])} in `like`."
         )
     kept = {k: _in_use(x) for k, x in stored["model"].items() if not has_missing(x)}
-    ranges = {k: Range(*map(_in_use, x)) for k, x in stored["ranges"].items()}
-    return Parameters(with_leaves(like, kept), ranges)
+    ranges, varied = (
+        {k: Range(*map(_in_use, x)) for k, x in stored.get(name, {}).items()}
+        for name in ("ranges", "varied")
+    )
+    spreads = jax.tree.map(_in_use, stored.get("spreads", {}))
+    return Parameters(with_leaves(like, kept), ranges, varied, spreads)
 
 
 def _as_it_was(each: Experiment, stored: dict[str, Any]) -> Experiment:
     each = each.replace(**{name: stored[name] for name in _OF_EXPERIMENT})
     if each.design is None:
         return each
+    if isinstance(each, Series):
+        each = each.replace(boost=stored["boost"])
     observer = dataclasses.replace(each.design.observer, names=stored["names"])
     span = _in_use(stored["span"])
     return each.replace(

@@ -15,6 +15,8 @@ import numpy as np
 
 from ..._api.arguments import OMITTED
 from ..._core.problem import DefaultSolver
+from ..._data.records import Records
+from ..._data.time_series import TimeSeries
 from ..._gradients.differences import Differences
 from ..._losses.histogram import Histogram
 from ..._losses.losses import MMD, EnergyDistance, Moments
@@ -24,7 +26,8 @@ from ..._methods.thinning import Thinning
 from ..._model import files
 from ..._ode.solvers import AutoStiff
 
-_FORMAT, VERSION = "pdmpjax.FitResult", 1
+# Version 2 adds series and random effects. A fit with neither is written as version 1.
+_FORMAT, VERSION = "pdmpjax.FitResult", 2
 _SOLVERS = [
     each
     for each in vars(diffrax).values()
@@ -49,7 +52,9 @@ def has_missing(tree: Any) -> bool:
 
 def write(path: files.FilePath, contents: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
-    header = {"format": _FORMAT, "version": VERSION, "fit": _encode(contents, arrays)}
+    series = [x for x in contents["conditions"] if isinstance(x["data"], TimeSeries)]
+    version = VERSION if series or contents.get("varied") else 1
+    header = {"format": _FORMAT, "version": version, "fit": _encode(contents, arrays)}
     with files.replacing(path) as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -77,6 +82,13 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {kind.__name__: [_encode(x, arrays) for x in value]}
     if kind is dict:
         return {"dict": [_encode(list(pair), arrays) for pair in value.items()]}
+    if kind is TimeSeries:
+        labels, *rest = value._records
+        return {
+            "series": _encode(
+                [None if labels is None else labels.tolist(), *rest], arrays
+            )
+        }
     if kind is Histogram:
         return {
             "histogram": _encode([value.edges, value.counts, value._is_sampled], arrays)
@@ -105,6 +117,9 @@ def _decode(node: Any, arrays: Any) -> Any:
         return make(_decode(x, arrays) for x in body)
     if kind == "array":
         return files.numbers(arrays, body)
+    if kind == "series":
+        labels, *rest = _decode(body, arrays)
+        return TimeSeries(Records(None if labels is None else np.array(labels), *rest))
     if kind == "histogram":
         edges, counts, is_sampled = _decode(body, arrays)
         histogram = Histogram(edges, counts)

@@ -1,0 +1,50 @@
+"""Scoring for time series, whose batches are too costly to take more than are needed.
+
+It ends once two updates in a row promise next to no gain, and their noise could not hide
+one. If pooled filters stay too noisy for that, each gets more particles.
+"""
+
+import dataclasses
+from typing import ClassVar
+
+import numpy as np
+
+from ..objectives.evaluate import Evaluation
+from ..objectives.series import BOOST
+from ..setup import Iterate
+from .optimizer import Update
+from .scoring import ByScoring, balance
+
+# Twice the gain of log-likelihood that may be left: in all, and for each parameter.
+_TOLERANCE, _TOLERANCE_EACH = 0.03, 0.02
+# A fit that runs out of steps warns if it may be this far below the maximum.
+_FAR = 1.0
+
+
+class ByScoringToTolerance(ByScoring):
+    slack: ClassVar[float] = 0.02
+
+    def step(self, found: Evaluation, now: Iterate) -> Update:
+        update, setup = super().step(found, now), found.setup
+        old, new = now.optimizer_state, update.state
+        gradient, curvature, signal, doubt = balance(setup.counts, found.halves())
+        gain = max(gradient @ np.linalg.solve(curvature, gradient), new.rise)
+        tolerance = _TOLERANCE + _TOLERANCE_EACH * len(gradient)
+        was_near = old.move.any() and old.rise < 4 * tolerance
+        if was_near and max(gain, doubt) < tolerance:
+            return update._replace(n_steps=setup.last - len(now.losses))
+        if max(gain, doubt) > 2 * _FAR + tolerance:
+            remedy = "more steps" if signal > doubt else "more steps and `n_paths`"
+            update = update._replace(
+                doubt=f"The fit may still be {max(gain, doubt) / 2:.2g} below the "
+                f"maximum of the log-likelihood. Go on with `resume`, and {remedy}."
+            )
+        if signal > 4 * doubt or doubt < tolerance:
+            return update
+        experiments = [each.refined(own) for each, own in found.parts()]
+        if all(a is b for a, b in zip(experiments, setup.experiments, strict=True)):
+            return update
+        return update._replace(
+            setup=dataclasses.replace(setup, experiments=experiments),
+            state=new._replace(pool=np.maximum(new.pool // BOOST, 1)),
+        )
