@@ -26,7 +26,7 @@ class Records(NamedTuple):
 def from_table(data: Any, by: str | None, time: str | None, covariates: Any) -> Records:
     given = _covariates(covariates)
     named = {k: x for k, x in given.items() if isinstance(x, str)}
-    if isinstance(data, Mapping):
+    if not tables.is_table(data):
         table = _from_columns(data)
     else:
         table = tables.as_table(data, time, [*[by] * (by is not None), *named.values()])

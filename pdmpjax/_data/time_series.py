@@ -95,7 +95,8 @@ def as_observed(series: TimeSeries, observed: Any) -> tuple[TimeSeries, dict[str
         values, columns = samples.observed_columns(values, values.names[0], observed)
     named = values if isinstance(values, dict) else {"": values}
     for name, x in named.items():
-        like = observed.get(name) if isinstance(observed, dict) else observed
+        likes = observed if isinstance(observed, dict) else {"": observed}
+        like = likes.get(name or next(iter(likes)))
         if like is not None and np.prod(x.shape[1:]) != like.size:
             raise ValueError(
                 f"`observe` gives the shape {like.shape}, and one measurement in the "

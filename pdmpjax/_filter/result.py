@@ -37,21 +37,36 @@ _FEW_ANCESTORS = (
 _NO_PATH = "No particle explains some measurement, so there is no path to draw."
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Frame:
+    """A pytree with None for each array, which JAX can compare and hash."""
+
+    tree: Filtering
+
+    def _key(self) -> tuple:
+        leaves, structure = jax.tree.flatten(self.tree)
+        return tuple(leaves), structure
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Frame) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
 class Stored(eqx.Module):
     """A `Filtering` with only arrays as leaves, so that `jit` can return it."""
 
-    arrays: list
-    rest: tuple = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    arrays: Filtering
+    frame: _Frame = eqx.field(static=True)
 
     @classmethod
     def of(cls, problem: Filtering) -> "Stored":
-        leaves, structure = jax.tree.flatten(constant(problem))
-        arrays, rest = eqx.partition(leaves, eqx.is_array)
-        return cls(arrays, tuple(rest), structure)
+        arrays, rest = eqx.partition(constant(problem), eqx.is_array)
+        return cls(arrays, _Frame(rest))
 
     def problem(self) -> Filtering:
-        return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))
+        return eqx.combine(self.arrays, self.frame.tree)
 
 
 class FilterResult(eqx.Module, Portable):

@@ -30,6 +30,8 @@ class Setup:
     pace: float = 1.0  # a factor on the default steps, which falls if they lead astray
     # Of the differences, on the unbounded scale. They are found again when missing.
     steps: dict[str, float] = dataclasses.field(default_factory=dict)
+    steps_at: Free | None = None  # where they were found
+    rounded: tuple[str, ...] = ()  # the parameters that a series feels only in stairs
 
     @property
     def has_likelihood(self) -> bool:

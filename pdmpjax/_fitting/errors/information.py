@@ -26,6 +26,10 @@ from .uncertainty import Uncertainty, check_converged, slopes_of, uncertainty
 _DOUBT = 0.3
 # With less information on log(p), the 95% interval of 1/p holds 0: p may be infinite.
 _LEAST_ON_LOG_SCALE = 1.96**2
+# A series is often all that there is, and a wide interval is then still of use. Along a
+# direction with less curvature than the first, it would span a factor of over 2,000. No
+# step in reading the curvature is longer than one standard error at the second.
+_LEAST_CURVATURE, _FOR_STEPS = 0.25, 1.5
 # A parameter with no log scale is loose at this many of the errors that it has alone.
 _LOOSE_ERRORS = 30
 # A parameter is undetermined if it has this share of the loose directions.
@@ -56,7 +60,7 @@ def information(
     whole, a, b = (x.scores for x in found.halves())
     bread, noise = _symmetric(a.T * counts @ b), (a - b).T * counts @ (a - b) / 4
     units = _units(setup, np.diag(bread + noise))
-    if setup.has_series:
+    if setup.has_series and not setup.rounded:  # stairs have no second derivative
         reader = Reader(setup, free, jax.random.fold_in(key, 1))
         bread, noise = _observed(reader, bread, noise, units, n_paths)
     firm, values, loose, is_open = _directions(setup, bread, noise, units)
@@ -88,7 +92,8 @@ def _directions(
     is_linear &= np.diag(bread + noise) > 0
     values, axes = np.linalg.eigh(bread * units * units[:, None])
     doubts = np.diag(axes.T @ (noise * units * units[:, None]) @ axes)
-    least = np.where(is_linear, 1, _LEAST_ON_LOG_SCALE) @ np.square(axes)
+    on_log_scale = _LEAST_CURVATURE if setup.has_series else _LEAST_ON_LOG_SCALE
+    least = np.where(is_linear, 1, on_log_scale) @ np.square(axes)
     is_loose = values < least + _DOUBT * doubts
     is_open = np.square(axes[:, is_loose]).sum(1) > _SHARE
     firm, loose = (axes[:, x] * units[:, None] for x in (~is_loose, is_loose))
@@ -109,10 +114,10 @@ def _observed(
     # No score points along a direction in which the model does not change. A straight
     # step would leave it if it bends, and find a curvature that is not there.
     has_many_rows = reader.setup.counts.sum() > _ROWS_EACH * len(values)
-    is_flat = has_many_rows & (np.abs(values) + doubts < _LEAST_ON_LOG_SCALE / 4)
+    is_flat = has_many_rows & (np.abs(values) + doubts < _LEAST_CURVATURE)
     if is_flat.all():
         return bread, noise
-    axes, guess = axes[:, ~is_flat], np.maximum(values, _LEAST_ON_LOG_SCALE)[~is_flat]
+    axes, guess = axes[:, ~is_flat], np.maximum(values, _FOR_STEPS)[~is_flat]
     *found, error = observed_information(
         reader, flat_of(reader.like), np.diag(guess), axes * units[:, None], n_paths
     )
@@ -124,7 +129,7 @@ def _observed(
             stacklevel=5,
         )
     matrix, own_noise = (axes @ x @ axes.T / scale for x in found)
-    return matrix, own_noise
+    return matrix, own_noise / _DOUBT
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:

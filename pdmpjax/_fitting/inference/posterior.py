@@ -194,9 +194,20 @@ def posterior(
 
 
 def _improper(errors: Uncertainty, laws: dict[str, Any]) -> list[str]:
-    names = [x for x in errors.undetermined if not x.startswith(SPREAD)]
-    names = [x for x in names if x.split("[")[0] not in laws]
-    return [f"the data leave `{name}` open, and it has no prior" for name in names[:1]]
+    """Words for a parameter that stays open, even with those that have priors held."""
+    names, covariance = np.array(errors.names), errors._free_covariance
+    bare = np.array(
+        [x.split("[")[0] not in laws and not x.startswith(SPREAD) for x in names]
+    )
+    assert covariance is not None
+    left = np.diag(np.linalg.inv(np.linalg.inv(covariance)[np.ix_(bare, bare)]))
+    is_open = np.isin(names[bare], errors.undetermined) & (
+        left > np.diag(covariance)[bare] / 4
+    )
+    return [
+        f"the data leave `{x}` open, and it has no prior"
+        for x in names[bare][is_open][:1]
+    ]
 
 
 def _effort(reader: Reader, n_paths: int) -> int:

@@ -26,7 +26,7 @@ from .batch import Batch, is_refused
 from .experiment import Experiment, Likelihood, Request, mean_of_rows
 from .paths import diagnose
 from .rows import RowEstimates
-from .steps import find_steps
+from .steps import with_steps
 
 
 class Evaluation(NamedTuple):
@@ -75,9 +75,8 @@ def evaluate(
 ) -> Evaluation:
     """Raises `SimulationError` for a fault that cannot be mended."""
     free = jax.device_get(free)
-    if request.with_gradient and setup.steps.keys() != set(setup.differenced):
-        steps = find_steps(setup, free, request.key, request.powers)
-        setup = dataclasses.replace(setup, steps=steps)
+    if request.with_gradient and _needs_steps(setup, free):
+        setup = with_steps(setup, free, request.key, request.powers)
     batches = [pair for own in setup.batches(request) for pair in enumerate(own)]
 
     def run(position: int, batch: Batch) -> tuple:
@@ -111,6 +110,15 @@ def evaluate(
     values = [result[:-1] for result in results]
     by_condition = [values[i : i + count] for i in range(0, len(values), count)]
     return Evaluation(setup, request, free, by_condition)
+
+
+def _needs_steps(setup: Setup, free: Free) -> bool:
+    """On a logarithmic scale, the stairs of a count change their length as it moves."""
+    old = setup.steps_at or free
+    moves = (
+        np.abs(free[x] - old[x]).max() / setup.steps.get(x, 1) for x in setup.rounded
+    )
+    return setup.steps.keys() != set(setup.differenced) or max(moves, default=0) > 4
 
 
 def _thread_pool() -> concurrent.futures.ThreadPoolExecutor:

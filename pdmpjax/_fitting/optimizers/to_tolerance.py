@@ -11,6 +11,7 @@ import numpy as np
 
 from ..objectives.evaluate import Evaluation
 from ..objectives.series import BOOST
+from ..parameters import flat_of
 from ..setup import Iterate
 from .optimizer import Update
 from .scoring import ByScoring, balance
@@ -19,12 +20,20 @@ from .scoring import ByScoring, balance
 _TOLERANCE, _TOLERANCE_EACH = 0.03, 0.02
 # A fit that runs out of steps warns if it may be this far below the maximum.
 _FAR = 1.0
+# A rounded parameter has no point of rest. After this share of the steps it is held, so
+# that the others can suit the count that it gives.
+_FREE_SHARE = 1 / 3
 
 
 class ByScoringToTolerance(ByScoring):
     slack: ClassVar[float] = 0.02
 
     def step(self, found: Evaluation, now: Iterate) -> Update:
+        first, last = found.setup.first, found.setup.last
+        if found.setup.rounded and len(now.losses) - first > _FREE_SHARE * (
+            last - first
+        ):
+            found = _holding(found, found.setup.rounded)
         update, setup = super().step(found, now), found.setup
         old, new = now.optimizer_state, update.state
         gradient, curvature, signal, doubt = balance(setup.counts, found.halves())
@@ -48,3 +57,14 @@ class ByScoringToTolerance(ByScoring):
             setup=dataclasses.replace(setup, experiments=experiments),
             state=new._replace(pool=np.maximum(new.pool // BOOST, 1)),
         )
+
+
+def _holding(found: Evaluation, names: tuple[str, ...]) -> Evaluation:
+    moves = flat_of(
+        {k: np.full(x.shape, k not in names) for k, x in found.free.items()}
+    )
+    results = [
+        [(rows._replace(scores=rows.scores * moves), *rest) for rows, *rest in own]
+        for own in found.results
+    ]
+    return found._replace(results=results)
