@@ -39,12 +39,16 @@ def _sundials():
 
 
 def _build(workload):
-    source = pathlib.Path(__file__).parent / "c" / f"{workload.peer}.c"
     flags, libraries = _sundials() if workload.peer == "cvode" else ([], [])
     if workload.peer == "dependency_graph":
         flags = [f"-DSPECIES={len(workload.model.discrete)}"]
     elif workload.peer == "scalar_chv":
         flags = ["-D" + re.sub(r"\W", "_", workload.name.upper())]
+    return build(workload.peer, flags, libraries)
+
+
+def build(name, flags, libraries=()):
+    source = pathlib.Path(__file__).parent / "c" / f"{name}.c"
     with tempfile.TemporaryDirectory() as folder:
         pathlib.Path(folder, "tableau.h").write_text(_tableau_header())
         # Linking with -ffast-math would change the arithmetic of the whole process.

@@ -13,13 +13,14 @@ import itertools
 import pathlib
 
 import compiled_loop
+import filters
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
 import real_size
 import waits
-from workloads import WORKLOADS, machine, table, timed
+from workloads import WORKLOADS, in_turns, machine, table, timed
 
 import pdmpjax as px
 
@@ -94,16 +95,6 @@ def distance(sample, reference):
         if b.std() > 0
     ]
     return max(gaps)
-
-
-def in_turns(runs):
-    """As `timed` for each. They take turns, so that a slow spell falls on all."""
-    results = {name: timed(run, 1) for name, run in runs.items()}
-    for _ in range(7):
-        for name, run in runs.items():
-            sample, best, compiling = results[name]
-            results[name] = sample, min(best, timed(run, 0)[1]), compiling
-    return results
 
 
 def cost_of_feature(pair):
@@ -202,11 +193,13 @@ def main():
     text = report(results, costs, [real_size.stiff_network(*x) for x in args.sbml])
     print(text, flush=True)
     if not (args.only_compiled or args.only):
-        more = waits.beside_earlier_release(), waits.likelihood_of_events()
-        print(*more, sep="\n\n")
-        (DOCS / "speed-table.md").write_text(
-            "\n".join([text, more[0], "", more[1], ""])
+        more = (
+            filters.report(),
+            waits.beside_earlier_release(),
+            waits.likelihood_of_events(),
         )
+        print(*more, sep="\n\n")
+        (DOCS / "speed-table.md").write_text("\n\n".join([text.rstrip(), *more]) + "\n")
         plot(results)
 
 

@@ -67,6 +67,16 @@ def timed(run, repeats=3):
     return result, best, max(seconds[0] - best, 0)
 
 
+def in_turns(runs):
+    """As `timed` for each. They take turns, so that a slow spell falls on all."""
+    results = {name: timed(run, 1) for name, run in runs.items()}
+    for _ in range(7):
+        for name, run in runs.items():
+            sample, best, compiling = results[name]
+            results[name] = sample, min(best, timed(run, 0)[1]), compiling
+    return results
+
+
 def _vectors():
     features = np._core._multiarray_umath.__cpu_features__
     return "with AVX-512" if features.get("AVX512F") else "without AVX-512"

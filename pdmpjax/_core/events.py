@@ -87,10 +87,10 @@ def _spend_draw(
     too_fast = is_too_fast(problem, path.t, now.intensity)
     path = path.fail_if(drawn & too_fast, Status.PRECISION)
     drawn &= path.running
-    wait, u = if_any(drawn, lambda: _random_numbers(problem, path))
+    wait, channel = if_any(drawn, lambda: _wait_and_channel(problem, path, now))
     events = []
     if now.channels:
-        status, drawn, fires, channel = _channel(problem, path, now, drawn, u)
+        status, drawn, fires, channel = _firing(problem, path, drawn, channel)
         path = path._replace(status=status)
         events.append(Event(JumpKind.RANDOM, fires, channel))
     left = jnp.where(drawn, wait, path.left)
@@ -113,11 +113,18 @@ def _random_numbers(problem: Problem, path: Path) -> tuple[Scalar, Scalar | None
     return draw(problem, path.n_draws + 1, for_wait), draws.uniform(bits, path.t.dtype)
 
 
-def _channel(
-    problem: Problem, path: Path, now: rates.Rates, drawn: Flag, u: Scalar | None
+def _wait_and_channel(
+    problem: Problem, path: Path, now: rates.Rates
+) -> tuple[Scalar, Count | None]:
+    wait, u = _random_numbers(problem, path)
+    threshold = (0.5 if u is None else u) * now.intensity
+    return wait, rates.choose(now.channels, threshold) if now.channels else None
+
+
+def _firing(
+    problem: Problem, path: Path, drawn: Flag, channel: Count
 ) -> tuple[Count, Flag, Flag, Count]:
     """Whether a channel fires, and which. The status and `drawn` share the kernel."""
-    channel = rates.choose(now.channels, (0.5 if u is None else u) * now.intensity)
     last = problem.signature.n_channels - 1
     fires = drawn & (channel <= last)
     return pin((path.status, drawn, fires, jnp.minimum(channel, last)))

@@ -76,9 +76,9 @@ def generation(
         failed = kernel.status(new.lane).any() | ~(weights.log_mean < jnp.inf)
         goes_on = ~(is_enough | is_spent | failed)
         kept = lax.cond(
-            (old.n_batches == 0) | failed,
-            lambda: Generation(new, jnp.int32(1), weights),
+            (old.n_batches > 0) & ~failed,
             lambda: _merged(old, new, goes_on, own),
+            lambda: Generation(new, jnp.int32(1), weights),
         )
         return _Search(kept, found, goes_on)
 

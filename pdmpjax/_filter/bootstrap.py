@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -20,6 +21,7 @@ from .._core.outputs import whole_state
 from .._core.parts import Count, Flag, Scalar, missing
 from .._native.call import side_by_side
 from .._run.lanes import Kernel
+from .._run.pause import paused
 from .._steady.sweeps import is_sweep
 from .alive import ENOUGH, Effort, Generation, generation
 from .particle import Particle, Place, offspring, score_of, started
@@ -109,6 +111,7 @@ def _first(
     lane = jax.eval_shape(
         lambda: started(kernel, problem, Place(*[individual] * 3), seed)
     )
+    lane = kernel.with_paths(lane, paused(kernel.paths(lane)))
     lanes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), lane)
     own = proposal and side_by_side(functools.partial(proposal.draw, seed))(slots)
     n_kept = count if problem.keeps_ancestors else problem.n_kept
@@ -151,7 +154,12 @@ def _one_time(
         lambda: (particles.log_weight, weights),
     )
     bits = draws.derive(seed, Stream.CHANNEL, 0)
-    chosen = systematic(shares.relative, draws.uniform(bits, logs.dtype), count)
+    has_next = problem.resamples & (now.time + 1 < problem.panel.n_times[individual])
+    chosen = lax.cond(
+        has_next | bool(problem.n_kept),
+        lambda: systematic(shares.relative, draws.uniform(bits, logs.dtype), count),
+        lambda: jnp.zeros_like(now.parents),
+    )
     score = now.score
     if kernel.n_tangents:
         share = shares.relative[:, None]
@@ -165,7 +173,9 @@ def _one_time(
         parents=now.parents if problem.keeps_ancestors else None,
     )
     rows = jax.tree.map(lambda a, b: a.at[now.time].set(b), now.found[:5], row[:5])
-    parents, own = chosen if problem.resamples else now.parents, particles.draw
+    parents, own = now.parents, particles.draw
+    if problem.resamples:
+        parents = chosen[_scattered(jnp.arange(count), count)]
     if own is not None:
         own = (
             _jittered(own, parents, bits)
@@ -198,9 +208,19 @@ def _offspring(
     def child(seed: Seed, slot: Count, parent: Count, draw: Any) -> tuple:
         # Threefry gives independent numbers for any two keys, however near.
         own = seed[0], seed[1] + slot.astype(jnp.uint32)
-        place = Place(individual, now.time, slot if has_own_starts else individual)
+        index = _scattered(slot, count) if has_own_starts else individual
+        place = Place(individual, now.time, index)
         old = jax.tree.map(lambda x: x[parent], now.particles)
-        new, work = offspring(kernel, problem, proposal, place, own, old.lane, draw)
+        new, work = offspring(
+            kernel,
+            problem,
+            proposal,
+            place,
+            own,
+            old.lane,
+            draw,
+            _first_wait(seed, slot, count, old.gap.dtype),
+        )
         carried = 0 if problem.resamples else old.log_weight
         return new._replace(log_weight=new.log_weight + carried), work
 
@@ -217,6 +237,27 @@ def _offspring(
     hits = jnp.where(insists, min(ENOUGH, count), 0)
     blank = jax.tree.map(jnp.zeros_like, now.particles)
     return generation(kernel, batch, seed, Effort(hits, ess, problem.most_work), blank)
+
+
+def _first_wait(seed: Seed, slot: Count, count: int, dtype: Any) -> Scalar:
+    """The slots' waits are evenly spaced quantiles, turned by one random angle.
+
+    Each alone is exponential, which is all that an unbiased estimate needs. Together
+    they have less noise than independent ones. And neighbours in a vector register then
+    mostly agree on whether to jump, so that few wait for the others.
+    """
+    high, low = draws.derive(seed, Stream.DELAY, 0)
+    turned = high + slot.astype(np.uint32) * np.uint32(2**32 // count)
+    return draws.exponential((turned, low), dtype)
+
+
+def _scattered(slots: Array, count: int) -> Array:
+    """A permutation that takes neighbours far apart, so that the copies of one parent
+    get waits of every length."""
+    stride = max(round(0.618 * min(count, 2**32 // count)), 1)
+    while math.gcd(stride, count) > 1:
+        stride += 1
+    return (slots.astype(np.uint32) * np.uint32(stride) % count).astype(np.int32)
 
 
 def _kept(

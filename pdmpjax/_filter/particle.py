@@ -22,7 +22,7 @@ from .._gradients.moving.breaks import breaks, line_of
 from .._gradients.tangents import Dual, TangentKernel
 from .._model.status import Status
 from .._run.lanes import Kernel
-from .._run.pause import renewed, run_to_end
+from .._run.pause import paused, resumed, run_to_end
 from .._run.population import effects_of, with_effects
 from .._run.sweep import for_path
 from .problem import Filtering
@@ -54,13 +54,13 @@ def moved(
     """The lane at this time, and the passes that it took to get there."""
     now = problem.panel.ts[place.individual, place.time]
     path = kernel.paths(lane).fail_if(
-        ~(now >= _before(problem, place)), Status.BAD_ARGUMENT
+        ~(now >= time_before(problem, place)), Status.BAD_ARGUMENT
     )
     lane = kernel.with_paths(lane, path)
     return run_to_end(kernel, problem.replace(t1=now), place.index, lane)
 
 
-def _before(problem: Filtering, place: Place) -> Scalar:
+def time_before(problem: Filtering, place: Place) -> Scalar:
     earlier = problem.panel.ts[place.individual, jnp.maximum(place.time - 1, 0)]
     return jnp.where(place.time > 0, earlier, problem.t0)
 
@@ -73,6 +73,7 @@ def offspring(
     seed: Seed,
     parent: Any,
     draw: Draw | None,
+    wait: Scalar,
 ) -> tuple[Particle, Count]:
     """A weighted copy of the `parent`'s lane, or at the first time a new path."""
     if proposal is not None and draw is not None:
@@ -83,12 +84,17 @@ def offspring(
     before = lax.cond(
         place.time == 0,
         lambda: started(kernel, problem, place, seed),
-        lambda: kernel.with_paths(parent, renewed(kernel.paths(parent), seed)),
+        lambda: kernel.with_paths(
+            parent,
+            resumed(problem, kernel.paths(parent), time_before(problem, place), seed),
+        ),
     )
+    before = kernel.with_paths(before, kernel.paths(before)._replace(left=wait))
     after, work = moved(kernel, problem, place, before)
     after, log, gap = _weighed(kernel, problem, place, before, after)
     if proposal is not None and draw is not None:
         log -= proposal.log_density(draw) / problem.panel.n_times[place.individual]
+    after = kernel.with_paths(after, paused(kernel.paths(after)))
     return Particle(after, draw, log.astype(gap.dtype), gap), work
 
 
@@ -97,7 +103,7 @@ def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> t
     return (
         problem.system.model,
         (problem.panel.ts[place.individual, place.time], *whole_state(problem, after)),
-        (_before(problem, place), *whole_state(problem, before)),
+        (time_before(problem, place), *whole_state(problem, before)),
         draws.key_for(after.seed, Stream.NOISE, 0),
         problem.panel.row(place.individual, place.time),
     )

@@ -34,7 +34,7 @@ from .result import FilterResult, Stored
 from .verdict import checked, terms_of, warn_of_few
 
 # Of the states of several individuals, about so many numbers are returned.
-_MOST_KEPT = 2**22
+_MOST_KEPT = 2**20
 # At its peak the filter holds about so many copies of a particle's state.
 _COPIES = 16
 

@@ -23,7 +23,7 @@ from .._run.sweep import for_path
 from .._trace.plain import takes_key
 from .._trace.walk import equations
 from .._xla.compile import traced_once
-from .._xla.private import as_jax_array, is_tracer
+from .._xla.private import as_jax_array, is_tracer, is_transforming
 
 # The passes that one measurement may take, and that one of each individual may.
 _MOST_WORK, _MOST_WORK_OF_ALL, _LEAST_WORK = 2**24, 2**30, 2**20
@@ -54,14 +54,16 @@ def filtering(
     problem: Problem, panel: Panel, observer: Observer, n_particles: int
 ) -> Filtering:
     problem = dataclasses.replace(hoist(problem), ts=None)
-    state = example_arguments(problem.signature)["ends"]
-    row = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), tuple(panel[2:]))
-    example = for_path(problem.system.model, 0), state, state, any_key(), row
 
     def bound(fn: Callable) -> Callable:
         """`observe` may close over values that are being differentiated."""
         own = eqx.Partial(fn, observer)
-        opened = as_module(own, *example)
+        if not is_transforming():
+            return own
+        state = example_arguments(problem.signature)["ends"]
+        row = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), tuple(panel[2:]))
+        model = for_path(problem.system.model, 0)
+        opened = as_module(own, model, state, state, any_key(), row)
         return opened if is_tracer(opened) else own
 
     weigh, shared = bound(_weigh), dataclasses.fields(Problem)

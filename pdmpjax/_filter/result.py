@@ -82,7 +82,7 @@ class FilterResult(eqx.Module, Portable):
         ts: The times.
         xc: Equally weighted draws of the state at each time, given the data up to it.
             Like `xd`, it has the axes `(n_particles, len(ts), ...)`. Of many
-            individuals fewer draws are kept, about four million numbers in all.
+            individuals fewer draws are kept, about a million numbers in all.
         xd: The discrete part of those states.
         ess: The effective sample size of the weights at each time. Where it is zero,
             the filter has gone on with the particles that came nearest.

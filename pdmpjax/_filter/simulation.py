@@ -10,14 +10,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._core import draws
 from .._core.outputs import whole_state
-from .._core.parts import Count
+from .._core.parts import Count, select
 from .._data.observe import Observer
 from .._native.call import natively, side_by_side
 from .._run.lanes import Kernel
-from .._run.pause import renewed
+from .._run.pause import resumed
 from .._run.sweep import for_path
 from .._run.width import why_large
-from .particle import Place, moved, started
+from .particle import Place, moved, started, time_before
 from .problem import Filtering
 
 
@@ -40,8 +40,13 @@ def simulated(
         seeds = functools.partial(draws.threefry, seed, index.astype(jnp.uint32))
 
         def one_time(path: Any, time: Count) -> tuple[Any, Any]:
-            before = renewed(path, seeds((time + 1).astype(jnp.uint32)))
-            after, _ = moved(Kernel(), own, Place(individual, time, index), before)
+            place, own_seed = (
+                Place(individual, time, index),
+                seeds((time + 1).astype(jnp.uint32)),
+            )
+            onward = resumed(own, path, time_before(own, place), own_seed)
+            before = select((time > 0) & (path.status == 0), onward, path)
+            after, _ = moved(Kernel(), own, place, before)
             return after, (whole_state(own, before), whole_state(own, after))
 
         first = started(

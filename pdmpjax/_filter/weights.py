@@ -31,10 +31,11 @@ def systematic(
     Copy j is of the particle whose share of the total holds (j + u) / count. So each
     particle marks its first copy, and the marks are filled forward.
     """
-    # A parallel sum may rise by a rounding at a particle of no weight.
-    sums = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
-    ends = jnp.floor(sums / sums[-1] * count - u).astype(jnp.int32) + 1
-    firsts = jnp.where(sums[:-1] == sums[-1], count, ends[:-1])
+    sums = jnp.where(weights > 0, jnp.cumsum(weights), 0)
+    total = sums.max()
+    ends = jnp.floor(sums * (count / total) - u).astype(jnp.int32) + 1
+    # A particle of no weight ends where the one before it did, whatever the rounding.
+    firsts = lax.cummax(jnp.where(sums == total, count, ends))[:-1]
     marks = jnp.zeros(count, jnp.int32).at[firsts]
     later = jnp.arange(1, len(weights), dtype=jnp.int32)
     return lax.cummax(marks.max(later, mode="drop"))

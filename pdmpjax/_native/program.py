@@ -67,6 +67,15 @@ class Program:
         )
 
     @functools.cached_property
+    def has_inner_while(self) -> bool:
+        """Whether lanes may wait for each other in every turn of some loop."""
+        return any(
+            inner.has_while if step.name in ("while", "scan") else inner.has_inner_while
+            for step in self.steps
+            for inner in step.programs
+        )
+
+    @functools.cached_property
     def float_bytes(self) -> int:
         """The size of its largest floats."""
         own = (x.dtype for step in self.steps for x in step.outputs)

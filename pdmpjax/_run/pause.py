@@ -10,12 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from .._core import draws
+from .._core import draws, stops
 from .._core.draws import Seed, Stream
-from .._core.parts import Count
-from .._core.path import RUNNING, Path
+from .._core.parts import Count, Scalar
+from .._core.path import RUNNING, Feature, Path
 from .._core.problem import Problem
-from .._model.status import Status
 from .._xla.backend import is_native
 from .._xla.private import any_in_batch
 from .lanes import Kernel
@@ -24,14 +23,44 @@ from .lanes import Kernel
 _PASSES = 4
 
 
-def renewed(path: Path, seed: Seed) -> Path:
-    """The path, ready to go on with random numbers of its own."""
-    wait = draws.exponential(
-        draws.derive(seed, Stream.WAIT, path.n_draws), path.t.dtype
+def paused(path: Path) -> Path:
+    """Without what `resumed` makes anew, since paused paths are copied often."""
+    fresh = (
+        "left",
+        "seed",
+        "n_draws",
+        "n_saved",
+        "next_save",
+        "rate_noise",
+        "idle_steps",
     )
-    status = jnp.where(path.status == int(Status.OK), RUNNING, path.status)
+    fresh += ("t_carry",) * _stops_on_time(path)
+    return path._replace(**dict.fromkeys(fresh))
+
+
+def _stops_on_time(path: Path) -> bool:
+    """Whether it is known to stand exactly at the time that it was run to."""
+    hooks = ("has_ended", "beyond_stop")
+    kinds = [type(each) for each in path.features]
+    return all(
+        getattr(x, name) is getattr(Feature, name) for x in kinds for name in hooks
+    )
+
+
+def resumed(problem: Problem, path: Path, t: Scalar, seed: Seed) -> Path:
+    """A path that was paused at `t`, ready to go on with random numbers of its own."""
+    none, zero = jnp.int32(0), jnp.zeros_like(t)
+    if _stops_on_time(path):
+        path = path._replace(t=t, t_carry=zero)
     return path._replace(
-        seed=seed, left=wait, status=status, idle_steps=0 * path.idle_steps
+        left=draws.exponential(draws.derive(seed, Stream.WAIT, none), t.dtype),
+        status=jnp.int32(RUNNING),
+        seed=seed,
+        n_draws=none,
+        n_saved=none,
+        next_save=stops.save_time(problem, none),
+        rate_noise=zero,
+        idle_steps=none,
     )
 
 

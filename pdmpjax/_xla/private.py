@@ -39,6 +39,11 @@ def is_traced(tree: Any) -> bool:
     return is_tracer(tree) or is_tracer(_probe_p.bind(np.int32(0)))
 
 
+def is_transforming() -> bool:
+    """Whether any transformation is under way, so that a closure could hold a tracer."""
+    return not core.trace_state_clean()
+
+
 def outside_transformations() -> contextlib.AbstractContextManager:
     """As in a new thread. No tracer may be used inside."""
     return core.eval_context()

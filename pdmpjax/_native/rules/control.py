@@ -195,7 +195,7 @@ def n_lanes(program: Program, target: Target) -> int:
     for a short program, and lose a third once the code outgrows the processor's cache
     of instructions.
     """
-    is_short = program.length <= _SHORT and not program.has_while
+    is_short = program.length <= _SHORT and not program.has_inner_while
     is_wide = is_short or program.float_bytes == 4
     return target.most_lanes if is_wide else target.most_lanes // 2
 

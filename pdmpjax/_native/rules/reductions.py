@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..code import ir
 from ..code.arrays import (
     Array,
     Grid,
@@ -29,10 +30,12 @@ from ..code.values import (
     constant,
     convert,
     equal,
+    lanes_from,
     maximum,
     minimum,
     select,
     unequal,
+    widen,
 )
 from .elementwise import total_order
 from .layout import inserted, replaced
@@ -43,6 +46,8 @@ Combine = Callable[[Value, Value], Value]
 _DOUBLE = np.dtype(np.float64)
 # How many operations a product or a reduction may be written out as.
 _MOST_WRITTEN_OUT = 256
+# With fewer terms, putting the lanes' shares together costs what they have saved.
+_LEAST_IN_LANES = 64
 
 
 def _extreme(dtype: np.dtype, highest: bool) -> float:
@@ -88,7 +93,24 @@ def _reduced(
     def step(index: Index, total: Values) -> Values:
         return [combine(total[0], convert(term(index), running))]
 
-    return convert(fold(shape, step, [first], 4)[0], dtype)
+    function = ir.current()
+    if function.width > 1 or len(shape) != 1 or shape[0] < _LEAST_IN_LANES:
+        return convert(fold(shape, step, [first], 4)[0], dtype)
+    # The lanes are free, so each can take a share of the terms.
+    width = function.target.most_lanes // 2
+    n_whole, shares = shape[0] // width, new_buffer((width,), running, False)
+
+    def chunk(i: Value, total: Values) -> Values:
+        return step((lanes_from(i * width, width),), total)
+
+    with ir.setting(width=width, mask=None):
+        (totals,) = count(n_whole, chunk, [widen(first, width)])
+        shares.put((lanes_from(constant(0, INDEX), width),), totals)
+    total = functools.reduce(combine, (shares.at((i,)) for i in range(width)))
+    rest = count(
+        shape[0] % width, lambda i, x: step((i + n_whole * width,), x), [total]
+    )
+    return convert(rest[0], dtype)
 
 
 def _results(
@@ -149,6 +171,8 @@ def _place_of_best(is_better: Combine, site: Site, x: Array) -> Array:
 def _cumulative(name: str, site: Site, x: Array) -> Array:
     (combine, neutral), axis = _MONOIDS[name], site.params["axis"]
     n, dtype = x.shape[axis], _running_dtype(name, x.dtype, x.shape[axis])
+    if ir.current().width == 1:  # the lanes are free to compute the terms beforehand
+        x = computed(x)
     cells: dict[Index, Value] = {}
     buffer = None if is_small(x.shape) else new_buffer(x.shape, x.dtype, x.varies)
     put, most = (buffer.put, 1) if buffer else (cells.__setitem__, x.size)
