@@ -4,6 +4,7 @@ Each has its own seed, so a result does not depend on how the work is shared out
 """
 
 import concurrent.futures
+import dataclasses
 import math
 import re
 from collections.abc import Callable
@@ -28,7 +29,7 @@ from .._gradients.rule import along_change, directions_for, with_tangents
 from .._native.call import natively, obstacle
 from .._run.lanes import Kernel
 from .._run.population import effects_of
-from .._run.restart import could_be_stiff, for_stiff_flow, watching_stiffness
+from .._run.restart import for_stiff_flow, watching_stiffness
 from .._run.run import is_eager
 from .._run.threads import Job
 from .._run.width import why_large
@@ -40,13 +41,15 @@ from .._xla.resources import n_threads
 from .._xla.settings import for_threads, own_settings
 from .adaptation import adapted
 from .bootstrap import Filtered, bootstrap
-from .problem import Filtering
+from .problem import Filtering, needs_room
 
 T = TypeVar("T")
 Individuals = Int[Array, " individuals"]
 
 # A thread takes about so many moves of particles at a time: some hundredths of a second.
 _MOVES_AT_ONCE = 2**19
+# With large buffers, so many moves take as long as compiling again.
+_MOVES_WORTH_COMPILING = 2**19
 # XLA runs about so many particles side by side, from several individuals.
 _CPU_LANES, _GPU_LANES = 1024, 2**16
 
@@ -134,12 +137,23 @@ def _on_devices(fn: Callable[..., T], *inputs: Any) -> T:
 
 
 def run_or_restart(fn: Callable[..., Any], job: Job, chosen: Any = None) -> Any:
-    """`over_individuals`, and again with an implicit solver if the flow is stiff."""
-    if not (could_be_stiff(job.problem) and is_eager(job)):
+    """`over_individuals`. Outside `jit` it starts with an explicit solver and, if the
+    run is long, with small buffers, and starts again if those do not do."""
+    if not is_eager(job):
         return over_individuals(fn, job, chosen)
-    found = over_individuals(fn, watching_stiffness(job), chosen)
-    is_stiff = np.any(np.asarray(found.status) == STIFF)
-    return over_individuals(fn, for_stiff_flow(job), chosen) if is_stiff else found
+    whole: Any = job.problem
+    is_long = whole.panel.ts.size * whole.n_particles > _MOVES_WORTH_COMPILING
+    job, room = watching_stiffness(job), 1 if is_long else 2**24
+    while True:
+        problem: Any = job.problem
+        small = dataclasses.replace(job, problem=problem.with_room(room))
+        found = over_individuals(fn, small, chosen)
+        if np.any(np.asarray(found.status) == STIFF):
+            job = for_stiff_flow(job)
+        elif needs_room(found.status, room, vars(whole)):
+            room *= 2
+        else:
+            return found
 
 
 def filter_all(problem: Filtering, seed: Seed, live: Any = None) -> Filtered:

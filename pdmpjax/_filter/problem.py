@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +16,11 @@ from .._core.parts import Count, Scalar, constant
 from .._core.problem import Problem
 from .._data.observe import Observer
 from .._data.panel import Panel
+from .._features.delays import Delays
+from .._features.lags import Lags
 from .._gradients.hoist import as_module, hoist
 from .._model.pdmp import PDMP
+from .._model.status import Status
 from .._run.describe import any_key, example_arguments
 from .._run.sweep import for_path
 from .._trace.plain import takes_key
@@ -27,6 +30,16 @@ from .._xla.private import as_jax_array, is_tracer, is_transforming
 
 # The passes that one measurement may take, and that one of each individual may.
 _MOST_WORK, _MOST_WORK_OF_ALL, _LEAST_WORK = 2**24, 2**30, 2**20
+_BUFFERS = ("max_pending", Delays, 16), ("max_history", Lags, 64)
+
+
+def needs_room(status: Any, room: int, limits: Mapping[str, int]) -> bool:
+    """Whether some path has filled a buffer that could be larger."""
+    codes = Status.MAX_PENDING, Status.MAX_HISTORY
+    return any(
+        room * least < limits[name] and np.any(np.asarray(status) == code)
+        for (name, _, least), code in zip(_BUFFERS, codes, strict=True)
+    )
 
 
 class Filtering(Problem):
@@ -45,6 +58,16 @@ class Filtering(Problem):
 
     def replace(self, **changes: Any) -> "Filtering":
         return dataclasses.replace(self, **changes)
+
+    def with_room(self, room: int) -> "Filtering":
+        """With buffers of delays and of the past that are so many times the smallest,
+        up to their limits. They are copied at every time, and are mostly far too large.
+        """
+        sizes = {}
+        for name, feature, least in _BUFFERS:
+            if feature in self.signature.features:
+                sizes[name] = min(getattr(self, name), room * least)
+        return self.replace(**sizes)
 
     def with_model(self, model: Any) -> "Filtering":
         return self.replace(system=dataclasses.replace(self.system, model=model))

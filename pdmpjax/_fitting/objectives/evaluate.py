@@ -93,7 +93,13 @@ def evaluate(
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
 
-    for (_, batch), (*_, health) in zip(batches, results, strict=True):
+    count = request.n_batches
+    for i, ((_, batch), (*_, health)) in enumerate(zip(batches, results, strict=True)):
+        old = setup.experiments[i // count]
+        if (new := old.mended(health)) is not old:
+            experiments = [new if each is old else each for each in setup.experiments]
+            mended = dataclasses.replace(setup, experiments=experiments, steps={})
+            return evaluate(mended, free, request)
         if np.any(health.status == STIFF):
             experiments = list(map(_for_stiff_flow, setup.experiments))
             mended = dataclasses.replace(setup, experiments=experiments)
@@ -102,7 +108,6 @@ def evaluate(
             names = {*setup.differenced, *batch.refused(free, setup.differenced)}
             mended = dataclasses.replace(setup, differenced=tuple(sorted(names)))
             return evaluate(mended, free, request)
-    count = request.n_batches
     for i, (*_, health) in enumerate(results):
         if cause := diagnose(health):
             where = f"In condition {i // count}: " * (len(setup.experiments) > 1)

@@ -22,7 +22,7 @@ from ..._xla.compile import compiled
 from ..design import Condition, Design
 from ..parameters import Free, Parameters, free_of
 from .batch import Batch
-from .paths import diagnose, observations
+from .paths import Health, diagnose, observations
 from .rows import RowEstimates
 
 # A fixed size, so that a result depends on the number of neither cores nor devices.
@@ -74,6 +74,10 @@ class Experiment:
         with np.errstate(invalid="ignore", over="ignore"):
             slope = {k: np.mean([x[k] for x in gradients], 0) for k in gradients[0]}
             return float(np.mean(values)), slope
+
+    def mended(self, health: Health) -> Self:
+        """So that the same fault does not come again, if it can be helped."""
+        return self
 
     def sample(self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int) -> Any:
         """Simulated observations, of shape `(n_paths, times, ...)`."""

@@ -20,7 +20,7 @@ from ..._core.path import STIFF
 from ..._data.panel import Panel
 from ..._filter.bootstrap import Filtered
 from ..._filter.individuals import filter_all
-from ..._filter.problem import Filtering, filtering, has_random_jumps
+from ..._filter.problem import Filtering, filtering, has_random_jumps, needs_room
 from ..._filter.simulation import simulated
 from ..._filter.verdict import checked, terms_of, too_few, warn_of_few
 from ..._losses.scores import Scalar
@@ -55,6 +55,7 @@ class Series(Likelihood):
     resamples: bool
     is_certain: bool  # nothing is random, so that one particle is as good as many
     boost: int = 1  # a factor on the number of particles
+    room: int = 1  # and one on the buffers of each
 
     is_series: ClassVar[bool] = True
 
@@ -78,6 +79,10 @@ class Series(Likelihood):
     @property
     def which(self) -> np.ndarray:
         return np.where(self.ends.any(1), np.cumsum(self.ends.sum(1)) - 1, -1)
+
+    def n_moves(self, n_paths: int) -> int:
+        """Of particles from one time to the next, in a batch."""
+        return int(np.sum(self.panel.n_times)) * self.n_particles(n_paths)
 
     def n_particles(self, n_paths: int) -> int:
         share = math.ceil(n_paths / min(len(self.ends), _MOST_SHARES))
@@ -120,6 +125,10 @@ class Series(Likelihood):
         # Among many individuals there is always one with an outlier.
         is_noisy = np.quantile(totals.var(0, ddof=1), 0.9) > _MOST_VARIANCE
         return self.replace(boost=BOOST * self.boost) if is_noisy else self
+
+    def mended(self, health: Health) -> Self:
+        is_tight = needs_room(health.status, self.room, self.design.options)
+        return self.replace(room=2 * self.room) if is_tight else self
 
     def doubt(self, parts: list[RowEstimates]) -> str | None:
         ess, support = np.full(self.ends.shape, np.inf), pooled(parts).support
@@ -186,7 +195,13 @@ class _Filters(RowBatch):
 
     def _run(self, free: Free, mask: Free | None) -> tuple[RowEstimates, Health]:
         series, ends = self.series, self.series.ends
-        fixed = self.parameters, series.design, series.panel, self.n_particles
+        fixed = (
+            self.parameters,
+            series.design,
+            series.panel,
+            self.n_particles,
+            series.room,
+        )
         run = compiled(_filtered, outermost=True)
         found = jax.device_get(run(*fixed, free, mask, self.key, self.place))
         raised = np.cumsum(found.terms, 1, float)
@@ -215,6 +230,7 @@ def _filtered(
     design: Design,
     panel: Panel,
     n_particles: int,
+    room: int,
     free: Free,
     mask: Free | None,
     key: PRNGKeyArray,
@@ -233,7 +249,9 @@ def _filtered(
         work = jnp.minimum(
             problem.most_work, min(_PASSES_PER_PARTICLE * n_particles, 2**30)
         )
-        found = filter_all(problem.replace(most_work=work), job.seed[:2], moving)
+        found = filter_all(
+            problem.with_room(room).replace(most_work=work), job.seed[:2], moving
+        )
         return found.terms, found
 
     if mask is None:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..objectives.evaluate import Evaluation
-from ..objectives.series import BOOST
+from ..objectives.series import BOOST, Series
 from ..parameters import flat_of
 from ..setup import Iterate
 from .optimizer import Update
@@ -18,6 +18,9 @@ from .scoring import ByScoring, balance
 
 # Twice the gain of log-likelihood that may be left: in all, and for each parameter.
 _TOLERANCE, _TOLERANCE_EACH = 0.03, 0.02
+# It grows by up to 1 as the fit goes through so many moves of particles, which take from
+# ten seconds to some minutes.
+_MUCH_WORK = 3e8
 # A fit that runs out of steps warns if it may be this far below the maximum.
 _FAR = 1.0
 # A rounded parameter has no point of rest. After this share of the steps it is held, so
@@ -38,10 +41,16 @@ class ByScoringToTolerance(ByScoring):
         old, new = now.optimizer_state, update.state
         gradient, curvature, signal, doubt = balance(setup.counts, found.halves())
         gain = max(gradient @ np.linalg.solve(curvature, gradient), new.rise)
-        tolerance = _TOLERANCE + _TOLERANCE_EACH * len(gradient)
+        series = [each for each in setup.experiments if isinstance(each, Series)]
+        taken, left = len(now.losses) + update.n_steps - first, last - len(now.losses)
+        moves = sum(each.n_moves(found.request.size) for each in series)
+        work = moves * found.request.n_batches * taken / update.n_steps / _MUCH_WORK
+        tolerance = _TOLERANCE + _TOLERANCE_EACH * len(gradient) + min(work, 1)
         was_near = old.move.any() and old.rise < 4 * tolerance
         if was_near and max(gain, doubt) < tolerance:
-            return update._replace(n_steps=setup.last - len(now.losses))
+            return update._replace(n_steps=left)
+        if work > 4 and taken * max(each.boost for each in series) > last - first:
+            update = update._replace(n_steps=left)  # more particles have cost the steps
         if max(gain, doubt) > 2 * _FAR + tolerance:
             remedy = "more steps" if signal > doubt else "more steps and `n_paths`"
             update = update._replace(
