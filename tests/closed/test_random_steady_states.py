@@ -125,12 +125,13 @@ def test_random_steady_states(kind, x64, seed):
     assert not counts["wrong"]
 
 
-def main(seed=0, n_each=250):
+def main(seed=0, n_each=300):
     rng = np.random.default_rng(seed)
     usual, dear = collections.Counter(), collections.Counter()
     for kind in KINDS:
         for x64 in (False, True):
-            for _ in range(n_each):
+            # Its stiff trial runs take ten times as long as the others'.
+            for _ in range(n_each // 10 if kind is Exchange else n_each):
                 try_model(usual, rng, kind, x64)
             for _ in range(n_each // 25):
                 try_model(dear, rng, kind, x64, most_flips=1e6, max_jumps=2000)
