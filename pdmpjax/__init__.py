@@ -31,6 +31,7 @@ from ._model.pdmp import PDMP, from_functions
 from ._model.solution import JumpKind, Jumps, Record, Solution
 from ._model.status import SimulationError, Status
 from ._ode.solvers import AutoStiff
+from ._rare.probability import probability
 from ._run.sweep import PerPath
 from ._steady.stationary import stationary
 
@@ -80,6 +81,7 @@ __all__ = [
     "noise",
     "particle_filter",
     "plot",
+    "probability",
     "read_sbml",
     "simulate",
     "stationary",

@@ -28,6 +28,7 @@ LAYERS = [
     "_steady",
     "_likelihood",
     "_filter",
+    "_rare",
     "_losses",
     "_fitting",
 ]

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._core.initial import Start, as_arrays, is_array_literal
 from .._core.problem import Method, Problem
 from .._core.system import Signature, System
-from .._gradients.hoist import as_module
+from .._gradients.hoist import as_module, hoist
 from .._methods.chv import CHV
 from .._model.pdmp import PDMP, defines, packed, refuses
 from .._model.solution import Record
@@ -25,7 +25,8 @@ from .._run.sweep import PerPath, for_path, is_per_path
 from .._trace.reuse import reused
 from .._xla.compile import traced_once
 from .._xla.private import as_jax_array, is_tracer
-from . import checks
+from . import checks, resuming
+from .resuming import Continuable
 from .settings import checked_method, with_defaults
 
 _MAX_JUMPS = 1_000_000
@@ -56,6 +57,8 @@ class Options(TypedDict, total=False):
     exponentials: Any
     max_pending: int
     max_history: int
+    start: Any
+    resumable: bool
 
 
 def make_problem(
@@ -75,26 +78,46 @@ def make_problem(
     exponentials: Any = None,
     max_pending: int = 256,
     max_history: int = 1024,
+    start: Any = None,
+    resumable: bool = False,
 ) -> Problem:
     if t1 is None and n_jumps is None:
         hint = "" if ts is None else " To end at the last save, give t1=ts[-1]."
         raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
-    model, start = _model(model, n_paths), _start(xc0, xd0, n_paths)
+    model, ends = _model(model, n_paths), None
+    if start is None:
+        first = _start(xc0, xd0, n_paths)
+    elif xc0 is OMITTED and xd0 is OMITTED:
+        ends = resuming.ends_of(start)
+        first = resuming.as_start(ends, n_paths is None)
+        model = start._model_for(model) if isinstance(start, Continuable) else model
+    else:
+        raise TypeError("`start` brings its own states, so leave `xc0` and `xd0` out.")
     method = checked_method(CHV() if method is None else method)
     signature: Signature = traced_once(
-        _describe, packed(model), start, _must_be_readable(method)
+        _describe, packed(model), first._replace(pause=None), _must_be_readable(method)
     )
-    system, dtype = System(model, signature), signature.dtype
+    system, dtype, earliest = System(model, signature), signature.dtype, None
+    if ends is not None:
+        resuming.check_resumable(ends, signature, model)
+        first, (earliest, latest) = (
+            resuming.in_precision(first, dtype),
+            resuming.span_of(ends),
+        )
+        if not (is_tracer((t0, latest)) or t0 in (0, earliest, latest)):
+            raise ValueError(f"`start` goes on from t = {latest:g}, so leave `t0` out.")
+        t0 = latest
     n_jumps, max_jumps, record = _jump_limits(n_jumps, max_jumps, save_jumps, method)
     is_checked = not is_tracer((t0, t1, ts, method))
     t0, t1, ts = _times(t0, t1, ts, n_jumps is not None, dtype)
+    t0 = t0 if earliest is None else checks.cast(earliest, dtype)
     method = with_defaults(method, signature)
     method._check(for_path(system, 0))
     exponentials = _exponentials(exponentials, n_paths, dtype)
-    return Problem(
+    problem = Problem(
         system,
         method,
-        start,
+        first,
         t0,
         t1,
         ts,
@@ -106,6 +129,18 @@ def make_problem(
         max_pending=checks.count("max_pending", max_pending, 1),
         max_history=checks.count("max_history", max_history, 2),
         is_checked=is_checked,
+    )
+    return resuming.resumable(problem) if resumable else problem
+
+
+def with_model(problem: Problem, model: PDMP) -> Problem:
+    """For a model that wraps the problem's own. It is ready to be paused and resumed,
+    and to be differentiated."""
+    first = problem.start._replace(pause=None)
+    system = System(model, traced_once(_describe, model, first, ()))
+    method = problem.method._for_derivative()
+    return resuming.resumable(
+        hoist(dataclasses.replace(problem, system=system, method=method))
     )
 
 
@@ -225,7 +260,7 @@ def _jump_limits(n_jumps: Any, max_jumps: Any, record: Any, method: Method) -> t
 def _sized(record: Record, most_jumps: int, extra_rows: int) -> Record:
     only = record.only
     if only is not None:
-        only = _function("only", only, kind=np.int32(0), channel=np.int32(0))
+        only = checked_function("only", only, kind=np.int32(0), channel=np.int32(0))
         most_jumps = min(most_jumps, _MAX_RECORDED_JUMPS)
     size = most_jumps + extra_rows if record.size is None else record.size
     return Record(only, bool(record.states), checks.count("size", size, 0))
@@ -237,10 +272,10 @@ def _save(save: Any, ts: Any, signature: Signature) -> Callable | None:
     if ts is None:
         raise TypeError("`save` is called at the times `ts`, so give those too.")
     t, xc, xd = jax.eval_shape(lambda: example_arguments(signature)["ends"])
-    return _function("save", save, t=t, xc=xc, xd=xd)
+    return checked_function("save", save, t=t, xc=xc, xd=xd)
 
 
-def _function(name: str, fn: Any, **examples: Any) -> Callable:
+def checked_function(name: str, fn: Any, **examples: Any) -> Callable:
     """A user's function, in the form that compiles least and hides no traced value."""
     arguments = tuple(examples.values())
     if not callable(fn) or refuses(fn, arguments):

@@ -20,6 +20,7 @@ from .._xla.settings import entry_point
 from . import checks
 from .arguments import OMITTED, Options, make_problem
 from .guards import raise_on_failure
+from .resuming import n_paths_of
 
 
 @entry_point
@@ -29,7 +30,7 @@ def ensemble(
     xd0: Any = OMITTED,
     *,
     key: PRNGKeyArray,
-    n_paths: int,
+    n_paths: int | None = None,
     checkpoint: FilePath | None = None,
     batch_size: int | None = None,
     throw: bool = True,
@@ -47,7 +48,8 @@ def ensemble(
         xc0: As for `simulate`, or a `PerPath`.
         xd0: As for `simulate`, or a `PerPath`.
         key: A JAX random key.
-        n_paths: The number of paths.
+        n_paths: The number of paths. With `start` it is by default that of its paths,
+            and path i goes on from its path i, starting over when they run out.
         checkpoint: A folder that keeps each finished batch. The same call then goes on
             where it stopped, and a call with other settings is refused.
         batch_size: The number of paths between checkpoints. Default: up to 131,072.
@@ -56,8 +58,8 @@ def ensemble(
         progress: Show a progress bar once a run outside `jit` has lasted a few seconds.
         lanes: How many paths a core advances at once. It changes only the speed.
         **options: `t0`, `t1`, `n_jumps`, `ts`, `save`, `save_jumps`, `max_jumps`,
-            `method`, `exponentials`, `max_pending` and `max_history`, as for
-            `simulate`. `exponentials` may have a row for each path.
+            `method`, `exponentials`, `max_pending`, `max_history`, `start` and
+            `resumable`, as for `simulate`. `exponentials` may have a row for each path.
     """
     job = make_job(model, xc0, xd0, key, n_paths, lanes, options)
     problem = refuse_derivatives(job.problem)
@@ -80,6 +82,7 @@ def make_job(
     if unknown := sorted(options.keys() - Options.__annotations__.keys()):
         known = ", ".join(Options.__annotations__)
         raise TypeError(f"Unknown keyword `{unknown[0]}`. The options are: {known}.")
+    n_paths = n_paths_of(options.get("start"), n_paths)
     n_paths = checks.count("n_paths", n_paths, 1, sys.maxsize)
     lanes = None if lanes is None else checks.count("lanes", lanes, 1, 2**24)
     problem = make_problem(model, xc0, xd0, n_paths, **options)

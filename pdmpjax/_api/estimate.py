@@ -82,13 +82,13 @@ def average(values: PyTree, score: Array, status: Array) -> Estimate:
 
 @entry_point
 def estimate_gradient(fn: Callable[[PyTree], Estimate], parameters: PyTree) -> Estimate:
-    """The gradient of a scalar `expectation`, with its standard error.
+    """The gradient of a scalar `expectation` or a `probability`, with its standard error.
 
     The error comes from the spread between 64 groups of paths, so it is itself
     accurate to about 10%.
 
     Args:
-        fn: Takes `parameters`, and returns what `expectation` gives.
+        fn: Takes `parameters`, and returns what one of those gives.
         parameters: A model or any pytree. Its floats are differentiated.
     """
 
@@ -116,7 +116,13 @@ def _from_groups(pull_back: Callable, means: Array, count: int) -> tuple:
     mean = jax.tree.map(
         lambda x: jnp.tensordot(shares.astype(x.dtype), x, 1), gradients
     )
-    stderr = jax.tree.map(lambda x: x.std(0, ddof=1) / groups**0.5, gradients)
+
+    def error(x: Array) -> Array:
+        """In units of the largest, since the square of a rare event's may underflow."""
+        unit = jnp.maximum(jnp.abs(x).max(0), jnp.finfo(x.dtype).tiny)
+        return unit * (x / unit).std(0, ddof=1) / groups**0.5
+
+    stderr = jax.tree.map(error, gradients)
     return mean, stderr, bias
 
 

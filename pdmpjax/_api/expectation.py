@@ -183,7 +183,7 @@ def expectation(
     xd0: Any = OMITTED,
     *,
     key: PRNGKeyArray,
-    n_paths: int,
+    n_paths: int | None = None,
     gradient: Differences | Literal["exact"] | None = None,
     throw: bool = True,
     progress: bool = True,

@@ -1,5 +1,6 @@
 """Raising on failed paths, also under `jit`."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -40,21 +41,32 @@ def raise_on_failure(
         kept = None if is_tracer(solution) or solution.n_jumps is None else solution
         raise SimulationError(message(status, t), kept)
 
-    def fail(status: Any, t: Any) -> np.ndarray:
-        raise SimulationError(message(status, t))
+    facts = solution.status, solution.t_final
+    return raise_if(result, ~jnp.all(solution.ok), message, *facts)
 
-    def call_back(_: Any, status: Array, t: Array) -> Array:
+
+def raise_if(result: T, failed: Any, message: Callable[..., str], *facts: Array) -> T:
+    """Return `result`, or raise a `SimulationError` that says `message(*facts)`."""
+    known = [known_value(x) for x in (failed, *facts)]
+    if known[0] is not None and not known[0]:
+        return result
+    if all(x is not None for x in known):
+        raise SimulationError(message(*map(np.asarray, known[1:])))
+
+    def fail(*facts: Any) -> np.ndarray:
+        raise SimulationError(message(*map(np.asarray, facts)))
+
+    def call_back(_: Any, *facts: Array) -> Array:
         shape = jax.ShapeDtypeStruct((1,), jnp.bool_)
-        return jax.pure_callback(fail, shape, status, t, vmap_method="broadcast_all")
+        return jax.pure_callback(fail, shape, *facts, vmap_method="broadcast_all")
 
-    def report(status: Array, t: Array) -> Array:
+    def report(*facts: Array) -> Array:
         # An ensemble spans the devices. If one alone raised, the rest would hang.
-        spread = on_each_device if status.size > 1 else lambda fn, *xs: fn(0, *xs)
-        return spread(call_back, status, t).all()
+        spread = on_each_device if facts[0].size > 1 else lambda fn, *xs: fn(0, *xs)
+        return spread(call_back, *facts).all()
 
-    failed = any_in_batch(~jnp.all(solution.ok))
-    facts = solution.status, lax.stop_gradient(solution.t_final)
-    passed = lax.cond(failed, report, lambda *_: jnp.array(True), *facts)
+    facts = lax.stop_gradient(facts)
+    passed = lax.cond(any_in_batch(failed), report, lambda *_: jnp.array(True), *facts)
     # Every output depends on the check, or XLA would drop it.
     return jax.tree.map(lambda x: jnp.where(passed, x, missing(x.dtype)), result)
 

@@ -26,6 +26,7 @@ from . import checks
 from .arguments import OMITTED, make_problem
 from .ensemble import check_size
 from .guards import raise_on_failure
+from .resuming import Continuable
 
 # Up to this size of xc a path takes less time to run than to compile.
 _SMALL = 128
@@ -51,6 +52,8 @@ def simulate(
     max_history: int = 1024,
     gradient: Pathwise | None = None,
     throw: bool = True,
+    start: Any = None,
+    resumable: bool = False,
 ) -> Solution:
     """Simulate one path. It works under `jax.jit` and `jax.vmap`.
 
@@ -80,7 +83,14 @@ def simulate(
             gradient of a mean use `expectation` instead.
         throw: Raise `SimulationError` if the path fails. With `False`, read `ok` and
             `status`.
+        start: An earlier `Solution`, or the result of `particle_filter`, to go on from
+            in place of `xc0`, `xd0` and `t0`. The parameters may have changed.
+        resumable: Keep what `start` needs beyond the state: pending delays, the past,
+            the place in a schedule, and which boundaries are live.
     """
+    key = checks.random_key(key)
+    if isinstance(start, Continuable):
+        start, model = start._one(model, jax.random.fold_in(key, 1))
     problem = make_problem(
         model,
         xc0,
@@ -97,8 +107,10 @@ def simulate(
         exponentials=exponentials,
         max_pending=max_pending,
         max_history=max_history,
+        start=start,
+        resumable=resumable,
     )
-    seed = seed_of(checks.random_key(key))
+    seed = seed_of(key)
     job = Job(Kernel(folds_in=False), problem, seed, n_paths=1, n_lanes=1)
     check_size(job)
     if gradient is None:

@@ -74,7 +74,7 @@ def summarize(
     xd0: Any = OMITTED,
     *,
     key: PRNGKeyArray,
-    n_paths: int,
+    n_paths: int | None = None,
     covariance: bool = False,
     quantiles: Any = None,
     bins: Any = None,

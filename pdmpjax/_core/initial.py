@@ -6,10 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from . import draws
 from .draws import Seed, Stream
+
+Memory = dict[str, Array]
+
+
+class Pause(NamedTuple):
+    """Where an earlier run left a path, beside its state."""
+
+    t: Array
+    status: Array
+    memory: Memory
 
 
 class Start(NamedTuple):
@@ -19,6 +29,7 @@ class Start(NamedTuple):
     xd: Any = None
     joint: Any = None
     from_model: bool = False
+    pause: Any = None  # a `Pause`, for a path that goes on
 
     def draw(
         self, method: Callable[[str], Callable], seed: Seed

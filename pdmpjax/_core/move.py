@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._model.status import Status
 from .._xla.fusion import fused
 from . import rates, stops
-from .parts import Flag, Scalar, all_finite, select
+from .parts import Flag, Parts, Scalar, all_finite, select
 from .path import STUCK, Path
 from .problem import Problem
 from .steps import Move
@@ -51,9 +52,10 @@ def refined(problem: Problem, path: Path, move: Move) -> Move:
     return move
 
 
-def integrands(path: Path, total_rate: Any) -> dict[str, Scalar]:
+def integrands(path: Path, channels: Parts, total_rate: Any) -> dict[str, Array]:
     rate = jnp.asarray(total_rate, path.t.dtype)
-    return {k: v for each in path.features for k, v in each.integrands(rate).items()}
+    each = (feature.integrands(channels, rate) for feature in path.features)
+    return {name: value for own in each for name, value in own.items()}
 
 
 def count_idle(problem: Problem, path: Path, counts: Flag) -> Path:
@@ -74,7 +76,7 @@ def leap(problem: Problem, path: Path) -> Path:
 
     Without a flow this is Gillespie's algorithm.
     """
-    path, (_, total, rate) = rates.checked(problem, path)
+    path, (channels, total, rate) = rates.checked(problem, path)
     rate, stop = problem.derivative.timing((rate, stops.next_stop(problem, path)))
     path = path.tell(lambda each, path: each.before_step(problem, path, rate))
     active = stops.can_flow(problem, path, stop) & leaps(problem, path)
@@ -92,7 +94,7 @@ def leap(problem: Problem, path: Path) -> Path:
         path = path.fail_if(active & ~all_finite(xc), Status.FLOW_NOT_FINITE)
     if not problem.signature.is_constant or problem.method._has_constant_rate:
         path = count_idle(problem, path, active & (jumps | (stop != path.next_save)))
-    steady = integrands(path, total)
+    steady = integrands(path, channels, total)
     move = Move(xc, elapsed, rate * elapsed, {}, jumps, ~jumps, stop)
     move = stretched(move, path.ask_one(lambda each: each.stretch()))
     integrals = jax.tree.map(lambda value: value * move.elapsed, steady)

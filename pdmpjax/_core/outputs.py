@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._model.solution import JumpKind, Jumps, Solution
 from .._model.status import Status
+from .initial import Memory
 from .parts import Count, Scalar, missing
 from .path import Path
 from .problem import Problem
@@ -40,6 +41,7 @@ class Final(NamedTuple):
     n_steps: Count
     n_rejected: Count
     n_fictitious: Count
+    memory: Memory | None = None
 
 
 class Outputs(NamedTuple):
@@ -78,7 +80,14 @@ def final_state(problem: Problem, path: Path) -> Final:
     counts: dict = dict.fromkeys(("n_steps", "n_rejected", "n_fictitious"), zero)
     for feature in path.features:
         counts |= feature.counts()
-    return Final(path.t, state, path.status, path.n_saved, path.n_jumps, **counts)
+    memory = None if problem.memory is None else memory_of(problem, path)
+    facts = path.t, state, path.status, path.n_saved, path.n_jumps
+    return Final(*facts, **counts, memory=memory)
+
+
+def memory_of(problem: Problem, path: Path) -> Memory:
+    each = (feature.memory(problem, path) for feature in path.features)
+    return {name: x for own in each for name, x in own.items()}
 
 
 def blank(
@@ -108,6 +117,8 @@ def blank(
         record = Jumps(empty(time, size), *labels, *empty(2 * states, size))
     zeros = [counts(0) for _ in range(5)]
     final = Final(empty(time), empty(state), counts(Status.UNFINISHED), *zeros)
+    if problem.memory is not None:
+        final = final._replace(memory=empty(dict(problem.memory)))
     if problem.save is not None:
         value = eqx.filter_eval_shape(_kept, problem.save, time, xc, xd)
         state = Saved(None, None, state.score, value)
@@ -152,4 +163,5 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
         n_rejected=final.n_rejected,
         n_fictitious=final.n_fictitious,
         saved=None if saves is None else saves.value,
+        _memory=final.memory,
     )

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from .._model.solution import JumpKind
 from .._model.status import Status
 from .draws import Seed
+from .initial import Memory
 from .parts import Count, Flag, Parts, Scalar
 from .problem import Problem
 from .steps import Event, Move, Outcome, Review, StepPlan
@@ -95,6 +96,8 @@ class Feature(eqx.Module):
     adds_candidates: ClassVar[bool] = False
     # The flow reads the feature's state, which each step changes.
     feeds_the_flow: ClassVar[bool] = False
+    # If a run cannot go on without its `memory`, the method of the model that needs it.
+    remembers: ClassVar[str | None] = None
     # The floats of the state have derivatives.
     has_tangent: ClassVar[bool] = False
 
@@ -122,7 +125,24 @@ class Feature(eqx.Module):
         """This first state, for a path that takes the place of a finished one."""
         return self
 
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        """What a later run needs of it, and cannot tell from the state.
+
+        Files keep these arrays, so their names and meanings never change.
+        """
+        return {}
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        """A path that has just started, made to go on from one that left this memory.
+
+        The model's parameters may have changed, and the memory may lack its entries.
+        """
+        return path
+
     # Flowing
+
+    def origin_time(self) -> Scalar | None:
+        """When the path's first run began, before which its `history` holds."""
 
     def past(self, problem: Problem, t: Scalar) -> Past | None:
         """The last argument of `flow` and `rates`."""
@@ -152,7 +172,7 @@ class Feature(eqx.Module):
     def stretch(self) -> Scalar | None:
         """A factor on the pace of time. It is 1, and only its derivative matters."""
 
-    def integrands(self, total_rate: Scalar) -> dict[str, Scalar]:
+    def integrands(self, channels: Parts, total_rate: Scalar) -> dict[str, Array]:
         """The derivatives in time of further unknowns of the ODE, by name."""
         return {}
 

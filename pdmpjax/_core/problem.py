@@ -114,6 +114,8 @@ class Problem(eqx.Module):
     is_checked: bool = eqx.field(static=True)
     # Paths are checked for stiffness now and then, since the run can start again.
     may_restart: bool = eqx.field(static=True, default=False)
+    # For a run that can be resumed, the name and the shape of each part of its memory.
+    memory: tuple[tuple[str, Any], ...] | None = eqx.field(static=True, default=None)
     derivative: Derivative = eqx.field(static=True, default=Derivative())
 
     @property

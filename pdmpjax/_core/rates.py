@@ -22,7 +22,11 @@ class Rates(NamedTuple):
 
 
 def total_at(problem: Problem, path: Path, t: Scalar, xc: Parts, past: Any) -> Any:
-    return add_up(_clipped(problem.system.rates(t, xc, path.xd, past)))
+    return add_up(usable_at(problem, path, t, xc, past))
+
+
+def usable_at(problem: Problem, path: Path, t: Scalar, xc: Parts, past: Any) -> Parts:
+    return _clipped(problem.system.rates(t, xc, path.xd, past))
 
 
 def _clipped(channels: Parts) -> Parts:

@@ -6,7 +6,18 @@ from .delays import Delays
 from .ending import Ending
 from .lags import Lags
 from .overflow import Overflow
+from .passage import Firings, Passage
 from .schedule import Schedule
 
 # They start in this order, and events that are due at one time happen in it.
-FEATURES = (Compensation, Lags, Overflow, Boundaries, Schedule, Delays, Ending)
+FEATURES = (
+    Compensation,
+    Lags,
+    Overflow,
+    Boundaries,
+    Schedule,
+    Delays,
+    Ending,
+    Passage,
+    Firings,
+)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core import rates
+from .._core.initial import Memory
 from .._core.move import end_time
 from .._core.parts import Count, Flag, Parts, Scalar, constant, select
 from .._core.path import Feature, Path
@@ -56,6 +57,7 @@ class Boundaries(Feature):
     slack: Values  # how much later than its root rounding may make a crossing
 
     needs_solver: ClassVar[bool] = True
+    remembers: ClassVar[str | None] = "boundaries"
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -72,6 +74,29 @@ class Boundaries(Feature):
             cls(value > 0, due, returning, never, far, far, jnp.int32(0), slack)
         )
         return path.fail_if(jnp.isnan(value).any(), Status.BOUNDARY_NOT_FINITE)
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        return {
+            "boundary_is_live": self.armed | self.due,
+            "boundary_returns": self.returning,
+            "boundary_last_hit": self.last_hit,
+        }
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        """One that the path was inside of, and now is not, fires at once."""
+        if "boundary_is_live" not in memory:
+            return path
+        count = min(len(memory["boundary_is_live"]), len(self.due))
+
+        def old(name: str, fresh: Array) -> Array:
+            return jnp.concatenate([memory[name][:count], fresh[count:]])
+
+        new = self.replace(
+            due=old("boundary_is_live", self.due) & ~self.armed,
+            returning=old("boundary_returns", self.returning) & ~self.armed,
+            last_hit=old("boundary_last_hit", self.last_hit),
+        )
+        return path.put(new)
 
     def step_limit(self) -> Scalar:
         return self.longest_next_step

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import draws
 from .._core.events import call_jump, jump_key
+from .._core.initial import Memory
 from .._core.parts import Count, Flag, Scalar
 from .._core.path import Feature, Path
 from .._core.problem import Problem
@@ -31,6 +32,7 @@ class Delays(Feature, InPlace):
     next_carry: Scalar | None
 
     has_tangent: ClassVar[bool] = True
+    remembers: ClassVar[str | None] = "delay"
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -47,6 +49,27 @@ class Delays(Feature, InPlace):
         carries = jnp.zeros_like(times) if times.dtype == jnp.float32 else None
         carry = None if carries is None else carries[0]
         return path.put(cls(times, channels, times[0], jnp.int32(0), carries, carry))
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        return {"pending_times": self.times, "pending_channels": self.channels}
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        if "pending_times" not in memory:
+            return path
+        times, channels = memory["pending_times"], memory["pending_channels"]
+        if (more := problem.max_pending - len(times)) < 0:
+            times, channels = lax.sort((times, channels), num_keys=1)
+            path = path.fail_if(times[more] < jnp.inf, Status.MAX_PENDING)
+            times, channels = times[:more], channels[:more]
+        elif more:
+            times = jnp.concatenate([times, self.times[:more]])
+            channels = jnp.concatenate([channels, self.channels[:more]])
+        first = _first(times == times.min())
+        return path.put(
+            self.replace(
+                times=times, channels=channels, next_time=times[first], next_slot=first
+            )
+        )
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         return self.next_time

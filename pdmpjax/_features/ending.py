@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from .._core.initial import Memory
 from .._core.parts import Flag
 from .._core.path import Feature, Path
 from .._core.problem import Problem
@@ -20,6 +21,12 @@ class Ending(Feature):
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
         return path.put(cls(model_ends(problem, path)))
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        return {"ended": self.ended}
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        return path.put(Ending(memory.get("ended", self.ended)))
 
     def after_jump(
         self, problem: Problem, before: Path, path: Path, outcome: Outcome

@@ -5,13 +5,16 @@ discontinuity at T + lag, and a smoother one at each further lag. These breakpoi
 stops, kept in a second ring.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._core.initial import Memory
 from .._core.parts import Count, Flag, Parts, Scalar, select
 from .._core.path import Feature, Path
 from .._core.problem import Problem
@@ -49,11 +52,14 @@ class Lags(Feature, InPlace):
     n_marks: Count
     next_marks: Int[Array, " lags"]  # the first mark that each lag has not echoed
     pending: Count  # the generation of a mark to be set at the present time
+    origin: Scalar
+    is_recalled: bool = eqx.field(static=True, default=False)
 
     needs_solver: ClassVar[bool] = True
     has_discontinuities: ClassVar[bool] = True
     feeds_the_flow: ClassVar[bool] = True
     has_tangent: ClassVar[bool] = True
+    remembers: ClassVar[str | None] = "lags"
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -72,14 +78,61 @@ class Lags(Feature, InPlace):
             Rings(blank, path.t, zero),
         )
         next_marks = jnp.zeros(problem.signature.n_lags, jnp.int32)
-        path = path.put(cls(rings, zero, zero, next_marks, zero))
+        path = path.put(cls(rings, zero, zero, next_marks, zero, path.t))
         lags = problem.system.times("lags")
         usable = jnp.all((lags > 0) & (lags < jnp.inf))
         return path.fail_if(~usable, Status.BAD_SCHEDULE)
 
     def taking_over(self, old: Any) -> "Lags":
         """The rings are too large to clear, and a slot is read only once written."""
-        return self.replace(rings=old.rings)
+        return self if self.is_recalled else self.replace(rings=old.rings)
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        """The segments and the marks, each with the oldest first."""
+        size, (segments, *marks) = problem.max_history, self.rings
+        memory = {
+            "past_origin": self.origin,
+            "past_n_segments": jnp.minimum(self.n_segments, size),
+            "past_n_marks": jnp.minimum(self.n_marks, size),
+        }
+        whole = jax.vmap(functools.partial(_joined, problem))(segments)
+        for name, rings, count in (
+            ("past_segments", whole, self.n_segments),
+            ("past_marks", marks, self.n_marks),
+        ):
+            order = (jnp.maximum(count - size, 0) + jnp.arange(size)) % size
+            leaves = enumerate(jax.tree.leaves(rings))
+            memory |= {f"{name}_{i}": ring[order] for i, ring in leaves}
+        return memory
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        if "past_origin" not in memory:
+            return path
+        size, lags = problem.max_history, problem.system.times("lags")
+
+        def newest(name: str, like: Any) -> tuple[Any, Count]:
+            count, structure = memory[f"past_n_{name}"], jax.tree.structure(like)
+            rows = jnp.maximum(count - size, 0) + jnp.arange(size)
+            rings = (memory[f"past_{name}_{i}"] for i in range(structure.num_leaves))
+            kept = [ring.at[rows].get(mode="clip") for ring in rings]
+            return structure.unflatten(kept), jnp.minimum(count, size)
+
+        first = jax.tree.map(lambda ring: ring[0], self.rings.segments)
+        whole, n_segments = newest("segments", _joined(problem, first))
+        segments = jax.vmap(functools.partial(_split, problem))(whole)
+        (times, generations), n_marks = newest("marks", self.rings[1:])
+        is_echoed = (times + lags[:, None] <= path.t) & (jnp.arange(size) < n_marks)
+        rings, origin = Rings(segments, times, generations), memory["past_origin"]
+        next_marks = is_echoed.sum(1, dtype=jnp.int32)
+        new = Lags(rings, n_segments, n_marks, next_marks, self.pending, origin, True)
+        # A longer lag, or a smaller ring, may reach for what has been dropped.
+        oldest = segments.start[0]
+        is_lost = (n_segments > 0) & (oldest > origin) & (oldest + lags.max() > path.t)
+        is_lost |= (n_marks == size) & (next_marks.min() == 0)
+        return path.put(new).fail_if(is_lost, Status.MAX_HISTORY)
+
+    def origin_time(self) -> Scalar:
+        return self.origin
 
     def past(self, problem: Problem, t: Scalar) -> Past:
         signature = problem.signature
@@ -104,8 +157,8 @@ class Lags(Feature, InPlace):
         found = lax.fori_loop(jnp.int32(0), n_halvings, halve, oldest)
         segment = jax.tree.map(lambda ring: ring[found % size], segments)
         recorded = _interpolate(segment, t - lag - segment.start), segment.xd
-        initial = problem.system.initial_history(jnp.minimum(t - lag, problem.t0))
-        return select((count > 0) & (problem.t0 + lag <= t), recorded, initial)
+        initial = problem.system.initial_history(jnp.minimum(t - lag, self.origin))
+        return select((count > 0) & (self.origin + lag <= t), recorded, initial)
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         return jnp.where(self.pending < _NO_MARK, path.t, self._echoes(problem).min())
@@ -174,12 +227,25 @@ class Lags(Feature, InPlace):
             self.n_marks + marks,
             self.next_marks + reached,
             jnp.where(marks, _NO_MARK, self.pending),
+            self.origin,
+            self.is_recalled,
         )
         full = new.n_marks - new.next_marks.min() > size
         return path.put(new).fail_if(full, Status.MAX_HISTORY)
 
     def timing(self, problem: Problem, path: Path) -> list[Array]:
         return [problem.system.times("lags"), path.t]
+
+
+def _joined(problem: Problem, segment: Segment) -> Segment:
+    """With its states as the user knows them."""
+    xc, xd = problem.signature.xc, problem.signature.xd
+    return Segment(*segment[:2], *map(xc.join, segment[2:6]), xd.join(segment.xd))
+
+
+def _split(problem: Problem, segment: Segment) -> Segment:
+    xc, xd = problem.signature.xc, problem.signature.xd
+    return Segment(*segment[:2], *map(xc.split, segment[2:6]), xd.split(segment.xd))
 
 
 def _segment(problem: Problem, path: Path, plan: StepPlan, move: Move) -> Segment:

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from .._core.initial import Memory
 from .._core.parts import Count, Flag, Scalar
 from .._core.path import Feature, Path
 from .._core.problem import Problem
@@ -18,6 +19,7 @@ class Schedule(Feature):
     n_passed: Count
 
     has_discontinuities: ClassVar[bool] = True
+    remembers: ClassVar[str | None] = "scheduled_times"
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -29,6 +31,19 @@ class Schedule(Feature):
         path = path.put(cls(jnp.sum(times < path.t, dtype=jnp.int32)))
         ordered = jnp.all(times[1:] >= times[:-1]) & ~jnp.isnan(times[0])
         return path.fail_if(~ordered, Status.BAD_SCHEDULE)
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        """How many of the entries at this very time have been taken."""
+        times = problem.system.times("scheduled_times")
+        return {"n_taken": self.n_passed - jnp.sum(times < path.t, dtype=jnp.int32)}
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        now = jnp.sum(
+            problem.system.times("scheduled_times") == path.t, dtype=jnp.int32
+        )
+        return path.put(
+            Schedule(self.n_passed + jnp.clip(memory.get("n_taken", 0), 0, now))
+        )
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         return entry_or_inf(problem.system.times("scheduled_times"), self.n_passed)

@@ -42,7 +42,7 @@ class Adapted(NamedTuple):
 def adapted(
     problem: Filtering, effects: Effects, individual: Count, seed: Seed
 ) -> Adapted:
-    problem = problem.replace(n_kept=0, keeps_ancestors=False)
+    problem = problem.replace(n_kept=0, keeps_ancestors=False, keeps_ends=False)
 
     def one_round(now: Adapted) -> Adapted:
         own = draws.derive(seed, Stream.DELAY, now.n_rounds)

@@ -17,11 +17,12 @@ from jaxtyping import Array, Float, Int
 
 from .._core import draws
 from .._core.draws import Seed, Stream
-from .._core.outputs import whole_state
+from .._core.outputs import memory_of, whole_state
 from .._core.parts import Count, Flag, Scalar, missing
 from .._native.call import side_by_side
 from .._run.lanes import Kernel
 from .._run.pause import paused
+from .._run.sweep import for_path
 from .._steady.sweeps import is_sweep
 from .alive import ENOUGH, Effort, Generation, generation
 from .particle import Particle, Place, offspring, score_of, started
@@ -50,6 +51,7 @@ class Filtered(NamedTuple):
     # Of the particles at the end, for a caller that asks for them.
     log_weights: Float[Array, "*individuals particles"] | None = None
     draws: Float[Array, "*individuals particles effects"] | None = None
+    ends: Any = None  # (xc, xd, t, memory) of equally weighted ones, in random order
 
 
 class _Between(NamedTuple):
@@ -92,10 +94,34 @@ def bootstrap(
     if len(shown) < problem.n_particles:  # a failure must be among them
         shown = shown.at[0].set(jnp.argmax(paths.status))
     found = found._replace(status=paths.status[shown], t_final=paths.t[shown])
+    if problem.keeps_ends:
+        found = found._replace(
+            ends=_ends(kernel, problem, last.particles, individual, seed)
+        )
     if is_trial or problem.keeps_ancestors:
         particles = last.particles
         found = found._replace(log_weights=particles.log_weight, draws=particles.draw)
     return found
+
+
+def _ends(
+    kernel: Kernel,
+    problem: Filtering,
+    particles: Particle,
+    individual: Count,
+    seed: Seed,
+) -> tuple:
+    count, bits = problem.n_particles, draws.derive(seed, Stream.NOISE, 0)
+    weights = normalised(particles.log_weight).relative
+    chosen = systematic(weights, draws.uniform(bits, weights.dtype), count)
+    slots = (jnp.arange(problem.n_kept, dtype=jnp.uint32) + bits[1] % count) % count
+
+    def end(slot: Count) -> tuple:
+        path = jax.tree.map(lambda x: x[slot], kernel.paths(particles.lane))
+        own = for_path(problem, individual)
+        return *whole_state(own, path), path.t, memory_of(own, path)
+
+    return side_by_side(end)(chosen[_scattered(slots, count)])
 
 
 def _first(
@@ -208,7 +234,9 @@ def _offspring(
     def child(seed: Seed, slot: Count, parent: Count, draw: Any) -> tuple:
         # Threefry gives independent numbers for any two keys, however near.
         own = seed[0], seed[1] + slot.astype(jnp.uint32)
-        index = _scattered(slot, count) if has_own_starts else individual
+        index = individual
+        if has_own_starts:
+            index += len(problem.panel.ts) * _scattered(slot, count)
         place = Place(individual, now.time, index)
         old = jax.tree.map(lambda x: x[parent], now.particles)
         new, work = offspring(

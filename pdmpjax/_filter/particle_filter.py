@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from .._api import checks
 from .._api.arguments import OMITTED, as_parameters
 from .._api.ensemble import make_job
+from .._api.resuming import ends_of, span_of
 from .._core.parts import constant, missing
 from .._core.problem import Method
 from .._data.observe import Observe, describe, make_observer
@@ -56,6 +57,8 @@ def particle_filter(
     max_pending: int = 256,
     max_history: int = 1024,
     throw: bool = True,
+    start: Any = None,
+    resumable: bool = True,
 ) -> FilterResult:
     """Follow individuals through their measurements, and give the likelihood.
 
@@ -75,6 +78,8 @@ def particle_filter(
         n_particles: The number of paths that follow each individual.
         t0: The start, or `-inf` for a process that is at rest until the model first
             depends on the time.
+        start: As for `ensemble`. With an earlier result, it goes on to later data.
+        resumable: Keep the last particles, so that the result can be a `start`.
     """
     count = checks.count("n_particles", n_particles, 2, 2**24)
     limits = {
@@ -84,10 +89,14 @@ def particle_filter(
     }
 
     def job_for(model: Any, **times: Any) -> Job:
-        options: Any = limits | times | {"method": method}
+        options: Any = limits | times | {"method": method, "start": start}
         return make_job(model, xc0, xd0, key, count, None, options)
 
-    signature = job_for(model, t1=0.0).problem.signature
+    begin = 0.0 if start is None else span_of(ends_of(start))[1]
+    signature = job_for(
+        model, t0=0.0 if start is None else t0, t1=begin
+    ).problem.signature
+    t0 = t0 if start is None else begin
     shared = model, (xc0, xd0) * isinstance(data, TimeSeries)
     if any(map(is_per_path, jax.tree.leaves(shared, is_leaf=is_per_path))):
         raise TypeError(
@@ -128,7 +137,7 @@ def particle_filter(
         t0 = jnp.stack([anchor - burn_in for anchor, burn_in in windows]).min()
     job = job_for(everyone, t0=t0, t1=ts[-1], ts=ts)  # which checks the times
     problem = filtering(job.problem, panel, observer, count)
-    problem = problem.replace(n_kept=_n_kept(problem))
+    problem = problem.replace(n_kept=_n_kept(problem), keeps_ends=bool(resumable))
     found = filter_all(problem, job.seed[:2])
     arrays = compiled(_arrays, outermost=False)(found, panel, labels is None)
     if throw:
@@ -136,13 +145,17 @@ def particle_filter(
         arrays = checked(arrays, arrays[0], *ends)
     warn_of_few(problem, found.ess, labels, throw)
     names = None if labels is None else tuple(labels.tolist())
-    return FilterResult(*arrays, _stored=Stored.of(problem), _labels=names)
+    return FilterResult(
+        *arrays, _stored=Stored.of(problem), _labels=names, _last=found.ends
+    )
 
 
 def _n_kept(problem: Filtering) -> int:
     signature, (n_individuals, n_times) = problem.signature, problem.panel.ts.shape
     count, state = problem.n_particles, (signature.xc.shapes, signature.xd.shapes)
     numbers = n_individuals * n_times * max(signature.xc.size + signature.xd.size, 1)
+    buffers = sum(each.numbers_per_path(problem) for each in signature.features)
+    numbers += 2 * n_individuals * buffers
     kept = count if n_individuals == 1 else min(max(_MOST_KEPT // numbers, 1), count)
     require_memory(
         bytes_of(state) * (2 * kept * n_individuals * n_times + _COPIES * count),

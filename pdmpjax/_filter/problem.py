@@ -54,6 +54,7 @@ class Filtering(Problem):
     # Whether anything is drawn after the start. If not, copies would stay equal.
     resamples: bool = eqx.field(static=True, kw_only=True)
     n_kept: int = eqx.field(static=True, kw_only=True, default=0)  # states at each time
+    keeps_ends: bool = eqx.field(static=True, kw_only=True, default=False)
     keeps_ancestors: bool = eqx.field(static=True, kw_only=True, default=False)
 
     def replace(self, **changes: Any) -> "Filtering":

@@ -12,8 +12,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._api import checks
 from .._api.few_events import warn_if
 from .._api.guards import raise_on_failure, require
+from .._api.resuming import Continuable
 from .._core.draws import seed_of
 from .._core.parts import constant
+from .._model.leaves import named_leaves
 from .._model.pdmp import PDMP
 from .._model.pickling import Portable
 from .._model.solution import Solution
@@ -22,6 +24,7 @@ from .._model.tables import optional
 from .._model.variables import free_name, padded, states_at
 from .._run.lanes import Kernel
 from .._run.memory import bytes_of, require_memory
+from .._run.population import Population
 from .._run.threads import Job
 from .._xla.compile import compiled
 from .._xla.private import is_tracer
@@ -69,7 +72,7 @@ class Stored(eqx.Module):
         return eqx.combine(self.arrays, self.frame.tree)
 
 
-class FilterResult(eqx.Module, Portable):
+class FilterResult(eqx.Module, Portable, Continuable):
     """What `particle_filter` found.
 
     For a `TimeSeries` of several individuals, every array but `log_likelihood` has a
@@ -100,6 +103,7 @@ class FilterResult(eqx.Module, Portable):
     log_likelihoods: Float[Array, "*individuals times"] | None = None
     _stored: Stored | None = None
     _labels: tuple | None = eqx.field(static=True, default=None)
+    _last: tuple | None = None  # `Filtered.ends`
 
     @property
     def individuals(self) -> np.ndarray | None:
@@ -166,6 +170,41 @@ class FilterResult(eqx.Module, Portable):
             data[free_name(name, {*data, *coords, *axes})] = (*axes, *inner), values
         return xarray.Dataset(data, coords)
 
+    def _ends(self) -> Solution:
+        """Path i is of individual i, and the individuals start over as they run out."""
+        self._problem()
+        if self._last is None:
+            raise ValueError(
+                "`start` is a filter with resumable=False. Leave that out."
+            )
+        xp: Any = jnp if is_tracer(self) else np
+        last, status = jax.tree.map(xp.asarray, constant((self._last, self.status)))
+        status = xp.broadcast_to(xp.atleast_2d(status).max(1)[:, None], last[2].shape)
+        xc, xd, t, memory, status = jax.tree.map(
+            lambda x: x.swapaxes(0, 1).reshape(status.size, *x.shape[2:]),
+            (*last, status),
+        )
+        fields: Any = dict.fromkeys(x.name for x in dataclasses.fields(Solution))
+        own = {"xc_final": xc, "xd_final": xd, "t_final": t, "status": status}
+        return Solution(**fields | own | {"_memory": memory})
+
+    def _model_for(self, model: Any) -> Any:
+        """Each individual keeps its covariates, but for any that the user has changed."""
+        old = self._problem().system.model
+        if not isinstance(old, Population) or isinstance(model, Population):
+            return model
+        before, now = named_leaves(old.model), named_leaves(model)
+        if lacking := sorted(old.covariates.keys() - now.keys()):
+            raise ValueError(
+                f"`start` has the covariate `{lacking[0]}`, which the model must have "
+                "as one plain parameter."
+            )
+        covariates = {
+            name: jnp.where(now[name] == before[name], values, now[name])
+            for name, values in old.covariates.items()
+        }
+        return Population(model, covariates, None, {})
+
     def _problem(self) -> Filtering:
         if self._stored is None or jnp.ndim(self.log_likelihood):
             raise ValueError(
@@ -202,7 +241,7 @@ class FilterResult(eqx.Module, Portable):
 
     def __repr__(self) -> str:
         if is_tracer(self) or np.ndim(self.log_likelihood) or self._stored is None:
-            return eqx.tree_pformat(dataclasses.replace(self, _stored=None))
+            return eqx.tree_pformat(dataclasses.replace(self, _stored=None, _last=None))
         ess, ts = np.atleast_2d(self.ess), np.atleast_2d(self.ts)
         worst = np.unravel_index(np.nan_to_num(ess, nan=np.inf).argmin(), ess.shape)
         many = "" if self._labels is None else f" of {len(ess):,} individuals"

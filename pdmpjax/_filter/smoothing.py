@@ -54,7 +54,7 @@ def _smooth(
     kernel: Kernel, problem: Filtering, seed: Seed, individual: Count
 ) -> Smoothed:
     n_paths, signature = problem.n_kept, problem.signature
-    problem = problem.replace(n_kept=0, keeps_ancestors=True)
+    problem = problem.replace(n_kept=0, keeps_ancestors=True, keeps_ends=False)
 
     def goes_on(now: Smoothed) -> Flag:
         is_few = now.n_ancestors < ANCESTORS_PER_PATH * n_paths

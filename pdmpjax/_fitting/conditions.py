@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._api import checks
 from .._api.arguments import OMITTED, as_parameters
+from .._api.resuming import ends_of, span_of
 from .._data import samples
 from .._data.observe import describe, make_observer
 from .._data.tables import Table, as_table, is_table
@@ -74,9 +75,14 @@ def _experiment(
 ) -> Experiment:
     data, options = condition.data, dict(options)
     t0 = float(checks.real("t0", options.pop("t0"), 0))
+    if (earlier := options.get("start")) is not None:
+        t0 = t0 or float(span_of(ends_of(earlier))[1])
     data = as_table(data) if is_table(data) else data
     start = as_parameters((condition.xc0, condition.xd0))
-    change, zeros = _change(model, condition.change), jax.device_put(np.zeros(2))
+    change, zeros = (
+        _change(model, condition.change),
+        jax.device_put(np.full(2, t0 if earlier else 0.0)),
+    )
     design = Design(
         change, start, zeros, make_observer(condition.observe), options, zeros
     )

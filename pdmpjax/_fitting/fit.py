@@ -44,6 +44,7 @@ def fit(
     max_pending: int = 256,
     max_history: int = 1024,
     vary: Vary = None,
+    start: Any = None,
 ) -> FitResult:
     """Fit a model's parameters to snapshots of a population, or to time series.
 
@@ -87,6 +88,7 @@ def fit(
         vary: Names of parameters of which each individual has its own value. It is
             normal on the unbounded scale, around the model's, with a spread that is
             fitted. A dict gives the spreads to start from.
+        start: As for `ensemble`. It is held fixed as the parameters move.
     """
     if not isinstance(model, PDMP):
         hint = " Call the class to make one." if isinstance(model, type) else ""
@@ -99,6 +101,7 @@ def fit(
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
     options = {"t0": t0, "method": method, "max_jumps": max_jumps}
     options |= {"max_pending": max_pending, "max_history": max_history}
+    options |= {} if start is None else {"start": start}
     experiments = prepare(
         parameters.template, shared, loss, options, bool(parameters.varied)
     )

@@ -42,6 +42,7 @@ def likelihood(
     max_pending: int = 256,
     max_history: int = 1024,
     throw: bool = True,
+    start: Any = None,
 ) -> Callable[..., Float[Array, ""]]:
     """Give a function `f(model, key)` that estimates the log-likelihood of the data.
 
@@ -66,6 +67,7 @@ def likelihood(
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
     options = {"t0": t0, "method": method, "max_jumps": max_jumps}
     options |= {"max_pending": max_pending, "max_history": max_history}
+    options |= {} if start is None else {"start": start}
     prepared = prepare(model, shared, None, options, bool(vary))
     experiments = [each for each in prepared if isinstance(each, Likelihood)]
     if not experiments:

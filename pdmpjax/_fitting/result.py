@@ -294,8 +294,8 @@ class FitResult(Portable):
             path: The file.
             like: A model of the fitted class. The file replaces its numbers.
             **functions: To resume or sample, those of `observe`, `loss`, `optimizer`,
-                `method`, `xc0`, `xd0` and `change` that held code of your own. A list
-                gives one for each condition.
+                `method`, `xc0`, `xd0` and `change` that held code of your own, and any
+                `start`. A list gives one for each condition.
         """
         stored = storage.read(path)
         setup, state, lacking = put_together(stored, like, functions)

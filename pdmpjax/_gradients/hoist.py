@@ -43,7 +43,7 @@ def _call(name: str, model: Any, *args: Any) -> Any:
 def hoist(problem: Problem) -> Problem:
     if not problem.signature.has_free_tracers:
         return problem
-    system, start = for_path((problem.system, problem.start), 0)
+    system, start = for_path((problem.system, problem.start._replace(pause=None)), 0)
     replacements = {
         name: as_module(functools.partial(_call, name), system.model, *args)
         for name, args in methods_in_use(system, start).items()

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import rates
-from .._core.parts import Flag, Scalar, select
+from .._core.parts import Flag, Parts, Scalar, select
 from .._core.path import Feature, Path
 from .._core.problem import Derivative, Problem
 from .._core.steps import Move, Outcome, StepPlan, Trial
@@ -98,7 +98,7 @@ class LogLikelihood(Feature):
     def start(cls, problem: Problem, path: Path) -> Path:
         return path.put(cls(jnp.zeros_like(path.t)))
 
-    def integrands(self, total_rate: Scalar) -> dict[str, Scalar]:
+    def integrands(self, channels: Parts, total_rate: Scalar) -> dict[str, Array]:
         return {"hazard": total_rate}
 
     def after_move(

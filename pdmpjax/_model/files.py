@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 FilePath = str | os.PathLike[str]
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "pdmpjax.Solution"
 _NUMBERS = "biufc"
 # What reading bytes that are not ours can raise.

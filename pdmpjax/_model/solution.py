@@ -17,6 +17,8 @@ from .pickling import Portable
 from .status import Status
 from .variables import Snapshot, has_states, needs_x64, padded, scalars, states_at
 
+_OPTIONAL = ("saved", "_memory")
+
 
 class JumpKind(enum.IntEnum):
     """What a row of the record is. `Jumps.kind` holds these values."""
@@ -104,6 +106,7 @@ class Solution(eqx.Module, Portable):
     n_rejected: Int[Array, "..."]
     n_fictitious: Int[Array, "..."]
     saved: Any = None
+    _memory: dict[str, Array] | None = None  # of a run with `resumable=True`
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -158,11 +161,10 @@ class Solution(eqx.Module, Portable):
         trees = _fields(self)
         if (jumps := trees.pop("jumps")) is not None:
             trees |= {f"jumps.{name}": tree for name, tree in _fields(jumps).items()}
-        if self.saved is None:
-            del trees["saved"]
-        # What release 0.1.0 can hold is written so that it can read it.
+        trees = {k: x for k, x in trees.items() if x is not None or k not in _OPTIONAL}
+        # What an earlier release can hold is written so that it can read it.
         is_new = self.saved is not None or (jumps and not has_states(self))
-        files.write(path, trees, files.VERSION if is_new else 1)
+        files.write(path, trees, 3 if self._memory is not None else 2 if is_new else 1)
 
     @staticmethod
     def load(path: FilePath, *, like: tuple[Any, Any] | None = None) -> "Solution":

@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     RECORD_FULL = 30
     UNREADABLE_GRADIENT = 31
     GRADIENT_NOT_FINITE = 32
+    NOT_REACHED = 33
 
     @property
     def message(self) -> str:
@@ -192,6 +193,11 @@ _MESSAGES = {
         "as a root, a logarithm or a norm has none at zero, even in the branch of a "
         "jnp.where that is not taken. Keep the argument off that point, as in "
         f"jnp.sqrt(jnp.maximum(x, 1e-30)). {_USE_DIFFERENCES} to keep it."
+    ),
+    Status.NOT_REACHED: (
+        "No path reached the level, though paths were copied and rates were raised. "
+        "The event may be impossible. If it is not, give a `score` that rises steadily "
+        "on the way to it."
     ),
 }
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._core import move, rates, stops
-from .._core.parts import Parts, Scalar, select
+from .._core.parts import Parts, Scalar, add_up, select
 from .._core.path import Path
 from .._core.problem import Problem
 from .._core.steps import Point, StepPlan
@@ -31,20 +31,24 @@ def field(s: Scalar, y: Point, args: tuple[Problem, Path, StepPlan]) -> Point:
     problem, path, plan = args
     t = time_within(problem, path, plan, jnp.where(plan.chv, y.other, s))
     past = path.past(problem, t)
-    total = rates.total_at(problem, path, t, y.xc, past)
+    channels = rates.usable_at(problem, path, t, y.xc, past)
+    total = add_up(channels)
     rate = problem.derivative.timing(rates.intensity(problem, path, total))
     dt_ds, other = problem.method._speeds(plan, rate)
     if plan.stretch is not None:
         dt_ds *= plan.stretch
     flow = problem.system.flow(t, y.xc, path.xd, past)
-    integrands = move.integrands(path, total)
+    integrands = move.integrands(path, channels, total)
     xc, integrals = jax.tree.map(lambda slope: slope * dt_ds, (flow, integrands))
     return Point(xc, other, integrals)
 
 
 def origin(problem: Problem, path: Path) -> Point:
     zero = jnp.zeros((), path.t.dtype)
-    return Point(path.xc, zero, dict.fromkeys(move.integrands(path, zero), zero))
+    like = move.integrands(
+        path, (jnp.zeros(problem.signature.n_channels, zero.dtype),), zero
+    )
+    return Point(path.xc, zero, {name: jnp.zeros_like(x) for name, x in like.items()})
 
 
 def time_within(

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from .._core import draws, events, stops
 from .._core.draws import Seed, Stream
-from .._core.parts import Flag, all_finite
+from .._core.parts import Flag, Scalar, all_finite
 from .._core.path import RUNNING, Feature, Path
 from .._core.problem import Problem
 from .._core.record import Recorder
@@ -27,9 +28,13 @@ def features_of(problem: Problem) -> tuple[type[Feature], ...]:
 def start(problem: Problem, seed: Seed) -> Path:
     signature, system = problem.signature, problem.system
     xc, xd = problem.start.draw(system.method, seed)
+    pause, t = problem.start.pause, problem.t0
+    if pause is not None:
+        t = pause.t
+        seed = _onward(seed, t)
     zero, none = jnp.zeros((), signature.dtype), jnp.int32(0)
     path = Path(
-        t=problem.t0,
+        t=t,
         t_carry=zero,
         xc=signature.xc.split(signature.xc.cast(xc)),
         xd=signature.xd.split(signature.xd.cast(xd)),
@@ -48,10 +53,27 @@ def start(problem: Problem, seed: Seed) -> Path:
     )
     arguments_ok = problem.is_checked or _arguments_ok(problem)
     path = path.fail_if(~(arguments_ok & (path.left < jnp.inf)), Status.BAD_ARGUMENT)
+    if pause is not None:
+        failed = pause.status != int(Status.OK)
+        path = path._replace(status=jnp.where(failed, pause.status, path.status))
     path = path.fail_if(~all_finite(path.xc + path.xd), Status.START_NOT_FINITE)
     for feature in features_of(problem):
         path = feature.start(problem, path)
-    return path
+        if pause is not None:
+            path = path.get(feature).recalled(problem, path, pause.memory)
+    if pause is None:
+        return path
+    is_late = (t > problem.t1) | (t > path.next_save)
+    return path.fail_if(is_late & ~events.has_ended(problem, path), Status.BAD_ARGUMENT)
+
+
+def _onward(seed: Seed, t: Scalar) -> Seed:
+    """With the key of the run before, the path must still not repeat its draws."""
+    words = lax.bitcast_convert_type(
+        lax.stop_gradient(t), f"uint{8 * t.dtype.itemsize}"
+    )
+    high = words >> 32 if t.dtype.itemsize == 8 else jnp.ones_like(words)
+    return draws.threefry(seed[:2], ~high.astype(jnp.uint32), words.astype(jnp.uint32))
 
 
 def _arguments_ok(problem: Problem) -> Flag:

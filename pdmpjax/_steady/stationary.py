@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._api.arguments import OMITTED, Options
 from .._api.ensemble import ensemble, make_job
+from .._api.resuming import ends_of, span_of
 from .._core.parts import Count, Scalar
 from .._core.problem import Problem
 from .._data.observe import Observe, Observer, make_observer
@@ -32,7 +33,7 @@ def stationary(
     xd0: Any = OMITTED,
     *,
     key: PRNGKeyArray,
-    n_paths: int,
+    n_paths: int | None = None,
     observe: Observe = None,
     throw: bool = True,
     progress: bool = True,
@@ -47,15 +48,20 @@ def stationary(
         model: As for `ensemble`, like the other arguments not listed here.
         observe: What must settle, as for `fit`, along with all that the model
             reads. Give it to leave out a counter. Default: the whole state.
-        **options: `t0`, `method` and the limits, as for `simulate`.
+        **options: `t0`, `start`, `resumable`, `method` and the limits, as for `simulate`.
     """
     if ends := [x for x in ("t1", "ts", "n_jumps", "exponentials") if x in options]:
         raise TypeError(
             f"px.stationary finds its own end, so it takes no `{ends[0]}`. To go on "
-            "from its final states, give them to px.ensemble in px.PerPath."
+            "from its final states, give its result to px.ensemble as `start`."
         )
-    first: Any = options | {"t1": options.get("t0", 0.0)}
+    earlier = options.get("start")
+    begin = options.get("t0", 0.0) if earlier is None else span_of(ends_of(earlier))[1]
+    first: Any = options | {"t1": begin, "resumable": False}
     job = make_job(model, xc0, xd0, key, n_paths, None, first)
+    job = dataclasses.replace(
+        job, problem=dataclasses.replace(job.problem, t0=job.problem.t1)
+    )
     observer = None if observe is None else make_observer(observe)
 
     def end_for(index: Count | int) -> Scalar:
@@ -108,6 +114,7 @@ def _for_all_paths(job: Job, end_for: Callable[[Any], Scalar]) -> Scalar:
 
 def _extremes(problem: Problem) -> Int[Array, " paths"]:
     """The paths of a sweep on which some value is least or greatest."""
+    problem = dataclasses.replace(problem, start=problem.start._replace(pause=None))
     swept = [x for x in jax.tree.leaves(problem, is_leaf=is_per_path) if is_per_path(x)]
     leaves = jax.tree.leaves(eqx.filter(swept, eqx.is_array))
     sizes = (x.reshape(len(x), -1).sum(1) for x in leaves)

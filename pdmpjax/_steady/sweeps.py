@@ -61,7 +61,9 @@ def _of_paths(problem: Problem, which: Array) -> Problem:
         if not is_per_path(node):
             return node
         return PerPath(
-            jax.tree.map(lambda x: x[which] if eqx.is_array(x) else x, node.values)
+            jax.tree.map(
+                lambda x: x[which % len(x)] if eqx.is_array(x) else x, node.values
+            )
         )
 
     return jax.tree.map(pick, problem, is_leaf=is_per_path)

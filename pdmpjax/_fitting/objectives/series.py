@@ -30,6 +30,7 @@ from ..._run.memory import bytes_per_path, require_memory
 from ..._run.population import Population, drawn
 from ..._run.restart import for_stiff_flow, watching_stiffness
 from ..._run.threads import Job
+from ..._steady.sweeps import is_sweep
 from ..._xla.compile import compiled
 from ..design import Design
 from ..parameters import Free, Parameters
@@ -68,7 +69,12 @@ class Series(Likelihood):
             ends = last & ends.any(1, keepdims=True)
         draws_noise = "key" in shared.design.observer.extras
         resamples = draws_noise or has_random_jumps(job.problem)
-        is_certain = not (resamples or varies or any(map(callable, job.problem.start)))
+        is_certain = not (
+            resamples
+            or varies
+            or any(map(callable, job.problem.start))
+            or is_sweep(job.problem)
+        )
         own = {"ends": ends, "resamples": resamples, "is_certain": is_certain}
         return cls(**vars(shared), panel=panel, **own)
 

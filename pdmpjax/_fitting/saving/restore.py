@@ -24,7 +24,7 @@ from ..setup import Iterate, Setup
 from .storage import Missing, has_missing
 
 _OF_CONDITION = ("data", "change", "xc0", "xd0", "observe")
-_OF_FIT = ("loss", "method", "optimizer")
+_OF_FIT = ("loss", "method", "optimizer", "start")
 _OF_SETUP = ("n_paths", "first", "last", "gradient", "differenced", "settled_at")
 _OF_EXPERIMENT = ("paired", "columns", "burn_ins")
 
@@ -45,6 +45,7 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
         "key": [jax.random.key_data(setup.key), str(jax.random.key_impl(setup.key))],
         "loss": None if isinstance(loss, BinnedDistance) else loss,
         "method": options.pop("method"),
+        "start": None if options.pop("start", None) is None else Missing(),
         "optimizer": None if setup.optimizer is None else Missing(),
         "options": options,
         "conditions": [_of_experiment(each) for each in setup.experiments],
@@ -80,7 +81,7 @@ def put_together(
         known = ", ".join(_OF_CONDITION + _OF_FIT)
         raise TypeError(f"Unknown keyword `{unknown[0]}`. The functions are: {known}.")
     parameters, count = _parameters(stored, like), len(stored["conditions"])
-    whole = {name: _filled(stored[name], given, name) for name in _OF_FIT}
+    whole = {name: _filled(stored.get(name), given, name) for name in _OF_FIT}
     own = [
         {name: _filled(each[name], given, name, (i, count)) for name in _OF_CONDITION}
         for i, each in enumerate(stored["conditions"])
@@ -93,6 +94,7 @@ def put_together(
         experiments = [Experiment(x, blank, True, 0, {}) for x in conditions]
     else:
         options = stored["options"] | {"method": whole["method"]}
+        options |= {} if whole["start"] is None else {"start": whole["start"]}
         experiments = prepare(
             parameters.template,
             Condition(conditions),

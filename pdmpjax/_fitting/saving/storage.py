@@ -26,7 +26,7 @@ from ..._methods.thinning import Thinning
 from ..._model import files
 from ..._ode.solvers import AutoStiff
 
-# Version 2 adds series and random effects. A fit with neither is written as version 1.
+# Version 2 adds series, random effects and `start`. A fit with none is written as version 1.
 _FORMAT, VERSION = "pdmpjax.FitResult", 2
 _SOLVERS = [
     each
@@ -53,7 +53,9 @@ def has_missing(tree: Any) -> bool:
 def write(path: files.FilePath, contents: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     series = [x for x in contents["conditions"] if isinstance(x["data"], TimeSeries)]
-    version = VERSION if series or contents.get("varied") else 1
+    version = (
+        VERSION if series or contents["varied"] or contents["start"] is not None else 1
+    )
     header = {"format": _FORMAT, "version": version, "fit": _encode(contents, arrays)}
     with files.replacing(path) as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)

@@ -57,11 +57,13 @@ def probes_at(
 ) -> list[Probe]:
     methods, past, probes = between_jumps(problem.system), path.past(problem, t), []
     for name in names:
-        # The history is not read, and need not be defined, after the start.
-        end = (
-            problem.t0 + problem.system.times("lags").max() if name == "history" else t
-        )
-        at = jnp.where(t <= end, t, end) if name == "history" else t
+        at = t
+        if (
+            name == "history"
+        ):  # it is not read, and need not be defined, after the start
+            origin = path.ask_one(lambda each: each.origin_time())
+            end = origin + problem.system.times("lags").max()
+            at = jnp.where(t <= end, t, end)
         probes += read_method(reader, methods[name], at, xc, past, path.xd)[1]
     return probes or [
         Probe(jnp.ones_like(t), Kind.KINK, 0)

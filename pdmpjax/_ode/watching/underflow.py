@@ -14,8 +14,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from ..._core.initial import Memory
 from ..._core.parts import (
     Count,
     Flag,
@@ -70,6 +72,21 @@ class Underflow(Feature):
         none = tuple(jnp.zeros(x.shape, bool) for x in path.xc)
         zero = jnp.zeros_like(path.t)
         return path.put(cls(none, zero - jnp.inf, zero, zero))
+
+    def memory(self, problem: Problem, path: Path) -> Memory:
+        flags = jnp.concatenate([jnp.ravel(x) for x in self.is_lost])
+        return {
+            "is_lost": flags,
+            "lost": jnp.stack([self.height, self.sign, self.rate]),
+        }
+
+    def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
+        if "is_lost" not in memory:
+            return path
+        ends = np.cumsum([x.size for x in self.is_lost])[:-1]
+        pairs = zip(jnp.split(memory["is_lost"], ends), self.is_lost, strict=True)
+        flags = tuple(x.reshape(like.shape) for x, like in pairs)
+        return path.put(Underflow(flags, *lax.stop_gradient(memory["lost"])))
 
     def step_limit(self) -> Scalar:
         room = jnp.maximum(_RETURN - self.height, 1)

@@ -1,0 +1,167 @@
+"""The rounds that count, their derivative, and examples of their paths."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core import draws
+from .._core.draws import Seed, Stream
+from .._core.outputs import Outputs, as_solution
+from .._core.parts import Count, Flag, Scalar
+from .._core.problem import Problem
+from .._filter.weights import normalised, systematic
+from .._gradients.chosen import Chosen, no_tangent, perturbed
+from .._gradients.modes import FixedTimes
+from .._gradients.refusal import SECOND_DERIVATIVE, refuse_derivatives
+from .._gradients.rule import along_change, directions_for, with_tangents
+from .._model.solution import Solution
+from .._model.status import Status
+from .._run.lanes import Kernel
+from .._run.progress import progress_bar
+from .._run.threads import Job
+from .._xla.compile import compiled
+from .._xla.settings import own_settings
+from .plan import BLOCK, Plan
+from .rounds import GROUPS, Round, one_round
+from .stages import SIZE, Stages, Trouble
+
+T = TypeVar("T")
+
+_MOST_TRIES = 64
+
+
+class Sums(NamedTuple):
+    """Over the rounds so far, in units of the trial's estimate."""
+
+    n_rounds: Count
+    groups: Float[Array, " groups"]
+    slopes: Float[Array, "groups directions"] | None
+    highest: Scalar
+    trouble: Trouble
+
+
+def job_for(problem: Problem, seed: Seed) -> Job:
+    return Job(Kernel(), problem, seed, SIZE, None)
+
+
+def summed(job: Job, plan: Plan, progress: bool) -> Sums:
+    stages, n_rounds = Stages(job), BLOCK * plan.n_blocks
+    bar = progress_bar(
+        int(n_rounds) if stages.is_eager else 0, "round", progress and stages.is_eager
+    )
+
+    def one_more(now: Sums) -> Sums:
+        found = one_round(
+            stages, plan.design, draws.derive(job.seed, Stream.WAIT, now.n_rounds)
+        )
+        bar.update()
+        return compiled(_added, outermost=False)(now, found, plan)
+
+    def goes_on(now: Sums) -> Flag:
+        return (now.n_rounds < n_rounds) & (now.trouble.status == 0)
+
+    slopes = jnp.zeros((BLOCK * GROUPS, job.kernel.n_tangents), stages.dtype)
+    groups = jnp.zeros(BLOCK * GROUPS, stages.dtype)
+    with bar:
+        return stages.repeat(
+            goes_on,
+            one_more,
+            Sums(jnp.int32(0), groups, slopes, plan.highest, plan.trouble),
+        )
+
+
+def _added(now: Sums, found: Round, plan: Plan) -> Sums:
+    rows = now.n_rounds % BLOCK * GROUPS + jnp.arange(GROUPS)
+    values = jnp.exp(found.logs - plan.log_mean) / plan.n_blocks
+    assert now.slopes is not None
+    return Sums(
+        now.n_rounds + 1,
+        now.groups.at[rows].add(values),
+        now.slopes.at[rows].add(values[:, None] * found.slopes),
+        jnp.maximum(now.highest, found.highest),
+        found.trouble,
+    )
+
+
+def differentiable(problem: Problem, seed: Seed, plan: Plan, progress: bool) -> Sums:
+    """The derivative of each group's estimate is that estimate times the weighted mean
+    score of its paths, each from its start through all of its ancestors."""
+    arrays, rest = eqx.partition((problem, seed, plan), eqx.is_array)
+
+    @jax.custom_jvp
+    def run(arrays: tuple) -> Sums:
+        problem, seed, plan = eqx.combine(arrays, rest)
+        return summed(job_for(problem, seed), plan, progress)._replace(slopes=None)
+
+    @own_settings()
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        given, mode = perturbed(tangents[0][0]), FixedTimes()
+        for name in given:
+            mode.check_argument(re.split(r"\W", name)[0])
+        point = refuse_derivatives(primals[0], SECOND_DERIVATIVE)
+        (problem, seed, plan), chosen = eqx.combine(point, rest), Chosen(tuple(given))
+        if not given:
+            found = run(point)
+            return found, no_tangent(found)
+        parameters = list(map(jnp.asarray, chosen.get(problem)))
+        directions = directions_for(parameters, [None] * len(given), True)
+        settings = {"chosen": chosen, "n_watched": len(directions[0])}
+        job = with_tangents(
+            job_for(problem, seed), mode, directions=directions, **settings
+        )
+        found = summed(job, plan, progress)
+        change = along_change(found.slopes, parameters, list(given.values()))
+        found = found._replace(slopes=None)
+        return found, no_tangent(found)._replace(groups=change)
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(arrays)
+
+
+def without_derivative(fn: Callable[..., T], *inputs: Any) -> T:
+    """`fn(*inputs)` as a constant. Under `grad` alone, `fn` still gets plain arrays."""
+    arrays, rest = eqx.partition(inputs, eqx.is_array)
+    run = jax.custom_jvp(lambda arrays: fn(*eqx.combine(arrays, rest)))
+
+    @own_settings()
+    def rule(primals: tuple, _: tuple) -> tuple:
+        found = run(*primals)
+        return found, no_tangent(found)
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(arrays)
+
+
+def examples(problem: Problem, seed: Seed, plan: Plan, count: int) -> Solution:
+    """Paths drawn from those of one round that arrived, by their weights."""
+    stages = Stages(job_for(problem, seed))
+
+    def attempt(number: Count) -> tuple[Count, Round]:
+        return number + 1, one_round(
+            stages, plan.design, draws.derive(seed, Stream.NOISE, number)
+        )
+
+    def goes_on(state: tuple[Count, Round]) -> Flag:
+        is_empty = (state[1].logs == -jnp.inf).all() & (plan.n_blocks > 0)
+        return is_empty & (state[0] < _MOST_TRIES)
+
+    _, found = stages.repeat(goes_on, lambda x: attempt(x[0]), attempt(jnp.int32(0)))
+    return compiled(_drawn, outermost=False)(problem, found, seed, count)
+
+
+def _drawn(problem: Problem, found: Round, seed: Seed, count: int) -> Solution:
+    # Within a group, the copies of a particle lie side by side. Evenly spaced draws
+    # therefore give as many different paths as the weights allow.
+    weights = jnp.repeat(normalised(found.logs).relative, SIZE // GROUPS)
+    u = draws.uniform(draws.derive(seed, Stream.CHANNEL, 0), weights.dtype)
+    chosen = found.particles.take(systematic(weights, u, count))
+    status = jnp.where(
+        (found.logs > -jnp.inf).any(), chosen.final.status, int(Status.UNFINISHED)
+    )
+    final = chosen.final._replace(memory=None, status=status)
+    return as_solution(problem, Outputs(chosen.saves, None, final))
