@@ -148,7 +148,13 @@ def coverage(n_sets=100):
             lambda x, y: -exact(np.exp(x), y), np.log(point), counts
         )
         worst = max(worst, gap := -top.fun - exact(point, counts))
-        print(seed, held, ends[1], f"{gap:.3f} below the maximum, at worst {worst:.3f}")
+        print(
+            seed,
+            held,
+            ends[1],
+            f"{gap:.3f} below the maximum, at worst {worst:.3f}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
