@@ -1,4 +1,4 @@
-"""Write docs/gallery.md, and draw its pictures, the README's and the tutorial's."""
+"""Write docs/gallery.md, and draw its pictures, the README's and the manual's."""
 
 import base64
 import inspect
@@ -64,9 +64,9 @@ def gallery():
     return "\n".join([OPENING, *entries])
 
 
-def from_tutorial():
+def from_page(name):
     """Each block that is followed by a picture draws it."""
-    page, namespace = (ROOT / "docs" / "tutorial.md").read_text(), {"__name__": "page"}
+    page, namespace = (ROOT / "docs" / f"{name}.md").read_text(), {"__name__": "page"}
     blocks = r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\(images/([\w-]+))?"
     for code, picture in re.findall(blocks, page, re.S | re.M):
         exec(code, namespace)
@@ -82,7 +82,8 @@ def from_notebook(name):
 
 
 def main():
-    from_tutorial()
+    from_page("tutorial")
+    from_page("rare-events")
     from_notebook("influenza")
     jax.config.update("jax_enable_x64", True)
     for name, (kind, t1) in CATALOG.items():

@@ -82,7 +82,8 @@ def average(values: PyTree, score: Array, status: Array) -> Estimate:
 
 @entry_point
 def estimate_gradient(fn: Callable[[PyTree], Estimate], parameters: PyTree) -> Estimate:
-    """The gradient of a scalar `expectation` or a `probability`, with its standard error.
+    """The gradient of a scalar `expectation` or a `probability`, with its standard
+    error.
 
     The error comes from the spread between 64 groups of paths, so it is itself
     accurate to about 10%.

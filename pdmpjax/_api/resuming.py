@@ -76,8 +76,8 @@ def as_start(ends: Solution, is_single: bool) -> Start:
     has_axis = np.ndim(ends.status) == 1
     if has_axis and is_single:
         raise ValueError(
-            f"`start` has {len(ends.status):,} paths, and px.simulate follows one. Give "
-            "start.path(i), or use px.ensemble."
+            f"`start` has {len(ends.status):,} paths, and px.simulate follows one. "
+            "Give start.path(i), or use px.ensemble."
         )
     pause = Pause(ends.t_final, ends.status, ends._memory or {})
     parts = jax.tree.map(_in_use, (ends.xc_final, ends.xd_final, pause))
@@ -119,14 +119,15 @@ def check_resumable(ends: Solution, signature: Signature, model: Any) -> None:
     needs = [x.remembers for x in signature.features if x.remembers]
     if ends._memory is None and needs:
         raise ValueError(
-            f"The model has `{needs[0]}`, so its future depends on more than its state, "
-            "and `start` has not kept that. Make it with resumable=True."
+            f"The model has `{needs[0]}`, so its future depends on more than its "
+            "state, and `start` has not kept that. Make it with resumable=True."
         )
     if "pending_times" in (ends._memory or {}) and "delay" not in needs:
         name = type(model if isinstance(model, PDMP) else for_path(model, 0)).__name__
         raise ValueError(
             f"`start` has delayed reactions under way, and {name} has no `delay` and "
-            "`complete` to finish them. Give its final state as `xc0` and `xd0` instead."
+            "`complete` to finish them. Give its final state as `xc0` and `xd0` "
+            "instead."
         )
 
 

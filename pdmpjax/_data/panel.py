@@ -25,6 +25,7 @@ class Panel(NamedTuple):
 
 def as_panel(ts: Any, values: Any, dtype: Any) -> Panel:
     """From arrays with the axes of a `Panel` and NaN for what is missing."""
+    n_times: Any
     xp: Any = jnp if is_tracer((ts, values)) else np
     ts, values = jax.tree.map(xp.asarray, (ts, values))
     if is_tracer(ts):  # a NaN among these is a mistake, which fails the paths

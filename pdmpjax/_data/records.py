@@ -29,7 +29,9 @@ def from_table(data: Any, by: str | None, time: str | None, covariates: Any) -> 
     if not tables.is_table(data):
         table = _from_columns(data)
     else:
-        table = tables.as_table(data, time, [*[by] * (by is not None), *named.values()])
+        table = tables.as_table(
+            data, time, [x for x in (by, *named.values()) if x is not None]
+        )
     if by is None and table.is_paired:
         raise ValueError(
             "The Dataset has a dimension beside the time. Name it with `by`."
@@ -58,7 +60,7 @@ def from_table(data: Any, by: str | None, time: str | None, covariates: Any) -> 
 
 
 def _from_columns(data: Mapping) -> Table:
-    if len({len(x) if np.iterable(x) else None for x in data.values()} - {None}) != 1:
+    if len({np.shape(x)[:1] for x in data.values()}) != 1:
         raise ValueError(
             "Without `ts`, a dict is read as the columns of a table, which must be of "
             "one length."
@@ -132,7 +134,7 @@ def from_arrays(data: Any, ts: Any, covariates: Any) -> Records:
             'each individual, as in {"dose": doses}.'
         )
     checks.unitless("`ts`", ts)
-    if not np.iterable(ts) or not len(ts):
+    if not hasattr(ts, "__len__") or not getattr(ts, "ndim", 1) or not len(ts):
         raise ValueError(f"`ts` must hold the time of each measurement, got {ts!r}.")
     is_named, is_shared = isinstance(data, Mapping), np.ndim(next(iter(ts))) == 0
     own = [numbers("`ts`", x, is_time=True) for x in ([ts] if is_shared else ts)]

@@ -47,8 +47,8 @@ class TimeSeries:
     ) -> None:
         if is_tracer((data, ts, covariates)):
             raise TypeError(
-                "px.TimeSeries sorts its data, so it cannot take traced values. Make it "
-                "outside jit, or give px.particle_filter one plain array and `ts`."
+                "px.TimeSeries sorts its data, so it cannot take traced values. Make "
+                "it outside jit, or give px.particle_filter one plain array and `ts`."
             )
         if ts is None and hasattr(data, "to_dataset"):
             data = data.to_dataset(name=data.name or "observed")

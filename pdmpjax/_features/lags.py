@@ -240,12 +240,16 @@ class Lags(Feature, InPlace):
 def _joined(problem: Problem, segment: Segment) -> Segment:
     """With its states as the user knows them."""
     xc, xd = problem.signature.xc, problem.signature.xd
-    return Segment(*segment[:2], *map(xc.join, segment[2:6]), xd.join(segment.xd))
+    return Segment._make(
+        (*segment[:2], *map(xc.join, segment[2:6]), xd.join(segment.xd))
+    )
 
 
 def _split(problem: Problem, segment: Segment) -> Segment:
     xc, xd = problem.signature.xc, problem.signature.xd
-    return Segment(*segment[:2], *map(xc.split, segment[2:6]), xd.split(segment.xd))
+    return Segment._make(
+        (*segment[:2], *map(xc.split, segment[2:6]), xd.split(segment.xd))
+    )
 
 
 def _segment(problem: Problem, path: Path, plan: StepPlan, move: Move) -> Segment:

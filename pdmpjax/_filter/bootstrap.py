@@ -217,7 +217,7 @@ def _one_time(
         now.spare + 2 - new.n_batches,
         now.has_missed | is_missed,
         ~kernel.status(particles.lane).any() & (weights.log_mean < jnp.inf),
-        Filtered(*rows, *now.found[5:]),
+        Filtered._make((*rows, *now.found[5:])),
     )
 
 

@@ -46,7 +46,8 @@ from .problem import Filtering, needs_room
 T = TypeVar("T")
 Individuals = Int[Array, " individuals"]
 
-# A thread takes about so many moves of particles at a time: some hundredths of a second.
+# A thread takes about so many moves of particles at a time: some hundredths of a
+# second.
 _MOVES_AT_ONCE = 2**19
 # With large buffers, so many moves take as long as compiling again.
 _MOVES_WORTH_COMPILING = 2**19

@@ -1,7 +1,7 @@
 """One particle, from one measurement to the next.
 
-When it carries tangents, each log-weight is added to the log-likelihood of its jumps. The
-derivative of that sum is the score of the particle's whole line of ancestors.
+When it carries tangents, each log-weight is added to the log-likelihood of its jumps.
+The derivative of that sum is the score of the particle's whole line of ancestors.
 """
 
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ from .proposal import Draw, Proposal
 class Place(NamedTuple):
     individual: Count
     time: Count  # an index into its times
-    index: Count  # of the lane, which picks its part of a `ByPath`
+    lane: Count  # which picks its part of a `ByPath`
 
 
 class Particle(NamedTuple):
@@ -44,7 +44,7 @@ class Particle(NamedTuple):
 
 def started(kernel: Kernel, problem: Filtering, place: Place, seed: Seed) -> Any:
     first = problem.replace(t1=problem.panel.ts[place.individual, 0])
-    lane = kernel.start(first, place.index, seed)
+    lane = kernel.start(first, place.lane, seed)
     return jax.tree.map(lambda x: x.astype(x.dtype), lane)  # no weak types
 
 
@@ -57,7 +57,7 @@ def moved(
         ~(now >= time_before(problem, place)), Status.BAD_ARGUMENT
     )
     lane = kernel.with_paths(lane, path)
-    return run_to_end(kernel, problem.replace(t1=now), place.index, lane)
+    return run_to_end(kernel, problem.replace(t1=now), place.lane, lane)
 
 
 def time_before(problem: Filtering, place: Place) -> Scalar:
@@ -112,7 +112,7 @@ def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> t
 def _log_weight(
     problem: Filtering, place: Place, before: Path, after: Path
 ) -> tuple[Scalar, Scalar]:
-    own = for_path(problem, place.index)
+    own = for_path(problem, place.lane)
     log, gap = own.weigh(*_arguments(own, place, before, after))
     if (effects := effects_of(problem.system.model)) is not None:
         # Spread over the times, so that no one resampling bears it all.
@@ -141,7 +141,7 @@ def _weighed(
 
     ends = Dual(*zip(before, after, strict=True))
     (path, log, gap), (tangent, *_) = kernel.follow(add_weight, problem, ends)
-    has_step = kernel.steps_near(search, problem, place.index, [before, after])[0]
+    has_step = kernel.steps_near(search, problem, place.lane, [before, after])[0]
     lane = Dual(path, tangent)
     is_lost = jnp.isfinite(log) & ~jnp.isfinite(score_of(lane)).all()
     status = jnp.where(is_lost, int(Status.GRADIENT_NOT_FINITE), 0)

@@ -189,7 +189,8 @@ class FilterResult(eqx.Module, Portable, Continuable):
         return Solution(**fields | own | {"_memory": memory})
 
     def _model_for(self, model: Any) -> Any:
-        """Each individual keeps its covariates, but for any that the user has changed."""
+        """Each individual keeps its covariates, but for any that the user has
+        changed."""
         old = self._problem().system.model
         if not isinstance(old, Population) or isinstance(model, Population):
             return model
@@ -235,9 +236,8 @@ class FilterResult(eqx.Module, Portable, Continuable):
         own = (self.xc, self.xd), self.status.max(-1)
         pick = (None,) if self._labels is None else chosen
         is_lone = self._labels is None or individual is not None
-        return _as_paths(
-            problem, chosen, *jax.tree.map(lambda x: x[pick], own), is_lone
-        )
+        states, status = jax.tree.map(lambda x: x[pick], own)
+        return _as_paths(problem, chosen, states, status, is_lone)
 
     def __repr__(self) -> str:
         if is_tracer(self) or np.ndim(self.log_likelihood) or self._stored is None:
@@ -270,15 +270,19 @@ def _as_paths(
     ts = jnp.where(jnp.arange(ts.shape[1]) < n_times[:, None], ts, jnp.nan)
     zeros, ok = jnp.zeros(shape, jnp.int32), status == int(Status.OK)
     paths = Solution(
-        each_path(ts),
-        *states,
-        each_path(jnp.where(ok, n_times, 0)),
-        each_path(problem.panel.ts[chosen, -1]),
-        *finals,
-        zeros,
-        None,
-        each_path(status),
-        *[zeros] * 3,
+        ts=each_path(ts),
+        xc=states[0],
+        xd=states[1],
+        n_saved=each_path(jnp.where(ok, n_times, 0)),
+        t_final=each_path(problem.panel.ts[chosen, -1]),
+        xc_final=finals[0],
+        xd_final=finals[1],
+        n_jumps=zeros,
+        jumps=None,
+        status=each_path(status),
+        n_steps=zeros,
+        n_rejected=zeros,
+        n_fictitious=zeros,
     )
     if not is_lone:
         return paths

@@ -64,10 +64,12 @@ def simulated(
         def one_time(
             earlier: Array, t: Array, old: tuple, new: tuple, key: Array
         ) -> Any:
-            return observer.after((earlier, *old))(model, t, *new, key)
+            return observer.after((earlier, *old))(model, t, new[0], new[1], key)
 
         earlier = jnp.append(problem.t0, ts[:-1])
-        return jax.vmap(one_time)(earlier, ts, *states, jax.random.split(key, len(ts)))
+        return jax.vmap(one_time)(
+            earlier, ts, states[0], states[1], jax.random.split(key, len(ts))
+        )
 
     states, *ends = natively(lambda: side_by_side(one_path)(paths), why_large(problem))
     keys = jax.random.split(for_noise, n_paths)

@@ -1,9 +1,9 @@
 """Whole hidden paths, given all of an individual's data.
 
-A particle's line of ancestors is such a path, but resampling leaves the particles of one
-filter few ancestors at early times. Joining pieces of different lines would not give a
-path, since the flow between jumps is deterministic. So further filters are run, and each
-gives its share of the paths, in proportion to its estimate of the likelihood.
+A particle's line of ancestors is such a path, but resampling leaves the particles of
+one filter few ancestors at early times. Joining pieces of different lines would not
+give a path, since the flow between jumps is deterministic. So further filters are run,
+and each gives its share of the paths, in proportion to its estimate of the likelihood.
 """
 
 from typing import Any, NamedTuple
@@ -91,8 +91,8 @@ def _smooth(
 
 
 def _lines(found: Any, key: Array, n_paths: int) -> tuple[Any, Scalar]:
-    """Lines of ancestors, drawn by the last weights. Also the log of the chance that two
-    such lines have one first ancestor."""
+    """Lines of ancestors, drawn by the last weights. Also the log of the chance that
+    two such lines have one first ancestor."""
     weights = normalised(found.log_weights).relative
     weights, count = weights / weights.sum(), len(weights)
     chosen = jax.random.choice(key, count, (n_paths,), p=weights)

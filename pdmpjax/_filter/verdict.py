@@ -40,8 +40,8 @@ def checked(result: T, value: Array, status: Array, t_final: Array) -> T:
     ends = Solution(**fields | {"status": status, "t_final": t_final})
     result = raise_on_failure(result, ends, _KEEP_GOING)
     known = known_value(value)
-    value = value if known is None else np.asarray(known)
-    return require(result, value == value, LAW_GAVE_NAN)
+    number = value if known is None else np.asarray(known)
+    return require(result, number == number, LAW_GAVE_NAN)
 
 
 def warn_of_few(
@@ -67,9 +67,9 @@ def _warn(n_particles: int, resamples: bool, labels: Any, *facts: Any) -> None:
     ess, ts, n_times = map(np.asarray, facts)
     if text := too_few(ess, ts, n_times, n_particles, resamples, labels):
         warnings.warn(
-            f"{text} The log-likelihood is then -inf, or likely to be too low. Look for "
-            "a mistake in the data there, use a law with longer tails, or raise the "
-            "number of particles.",
+            f"{text} The log-likelihood is then -inf, or likely to be too low. Look "
+            "for a mistake in the data there, use a law with longer tails, or raise "
+            "the number of particles.",
             RuntimeWarning,
             stacklevel=6,
         )

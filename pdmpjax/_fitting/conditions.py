@@ -95,8 +95,8 @@ def _experiment(
     if isinstance(data, TimeSeries):
         if loss is not None or condition.ts is not None:
             raise TypeError(
-                "A px.TimeSeries brings its own times, and is fitted by its likelihood. "
-                "Leave `ts` and `loss` out."
+                "A px.TimeSeries brings its own times, and is fitted by its "
+                "likelihood. Leave `ts` and `loss` out."
             )
         design = dataclasses.replace(design, observer=observer)
         return _series(

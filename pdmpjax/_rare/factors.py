@@ -1,9 +1,9 @@
 """A trial that finds the factors on the rates, by the cross-entropy method.
 
 Each turn takes the paths that got furthest, and sets each channel's factor to the one
-that makes them likeliest: their weighted count of its jumps, over their weighted integral
-of its rate. If the score gives no lead, the rates are shaken until it does: rare channels
-are made common, and each path tries factors of its own.
+that makes them likeliest: their weighted count of its jumps, over their weighted
+integral of its rate. If the score gives no lead, the rates are shaken until it does:
+rare channels are made common, and each path tries factors of its own.
 """
 
 from typing import NamedTuple
@@ -29,10 +29,11 @@ _MOST_TURNS, _MOST_IDLE = 32, 5
 _LAST_TURNS = 4
 # Weights that rest on fewer paths are flattened.
 _LEAST_ESS = 24
-# Each rare channel keeps this many jumps on a path, and all of them together the second,
-# so that a way to the event that the trial has not seen is still tried.
+# Each rare channel keeps this many jumps on a path, and all of them together the
+# second, so that a way to the event that the trial has not seen is still tried.
 _DEFENCE, _ALL_DEFENCE = 0.1, 0.6
-# The log-factors of a shaken path spread by the first for each idle turn, up to the last.
+# The log-factors of a shaken path spread by the first for each idle turn, up to the
+# last.
 _SHAKE, _WIDEST = 0.5, 3.0
 
 

@@ -24,7 +24,7 @@ _SHARE = 1 / 4
 _LAST_SHARE = 1 / 12
 # A score that gains less than this share of what is left has only moved by rounding.
 _LEAST_GAIN = 1e-3
-_MOST_IDLE = 3
+_MOST_IDLE = 2
 
 
 class Ascent(NamedTuple):
@@ -110,7 +110,8 @@ def _judged(old: Ascent, free: Stage, level: Scalar) -> Ascent:
 
 
 def _arrived(paused: Stage, old: Particles) -> Particles:
-    """If a lone path has missed by a rounding the second time, all stay where they were."""
+    """If a lone path has missed by a rounding the second time, all stay where they
+    were."""
     weights = paused.has_arrived.astype(paused.log_ratios.dtype)
     new = paused.particles.take(systematic(weights, weights.dtype.type(0.5), SIZE))
     return select(paused.has_arrived.any(), new, old)

@@ -1,8 +1,8 @@
 """Choosing between splitting and importance sampling, and how many rounds to run.
 
-Many small steps suit the first, and a few rare jumps the second. Each gets its trial and
-one round, and the one that needs less work for the same error is used. All of that is
-settled before the rounds that count, which are therefore unbiased.
+Many small steps suit the first, and a few rare jumps the second. Each gets its trial
+and one round, and the one that needs less work for the same error is used. All of that
+is settled before the rounds that count, which are therefore unbiased.
 """
 
 from typing import NamedTuple
@@ -20,9 +20,10 @@ from .levels import find_levels
 from .rounds import GROUPS, Design, Round, one_round
 from .stages import Stages, Trouble
 
-# The relative error that is aimed at. It may be as large as the second once the work has
-# passed the budget, which is about ten seconds of two cores, and any beyond four of those.
-_ERROR, _LARGEST_ERROR, _BUDGET = 0.03, 0.07, 1.5e9
+# The relative error that is aimed at. It may be as large as the second once the work
+# has passed the budget, which is some seven seconds of two cores, and any beyond four
+# of those.
+_ERROR, _LARGEST_ERROR, _BUDGET = 0.03, 0.07, 8e8
 # Rounds come in fours, which make up the 64 groups of an `Estimate`.
 BLOCK = 4
 # A round with more relative variance than this may have missed most of its own.
@@ -101,8 +102,9 @@ def _chosen(a: Candidate, b: Candidate, trouble: Trouble) -> Plan:
     best = select(cost(b, a) < cost(a, b), b, a)
     variance = best.variance * (1 + jnp.minimum(best.variance / _TRUSTED, 1))
     wanted, affordable = variance / _ERROR**2, _BUDGET / best.work
-    least = jnp.minimum(variance / _LARGEST_ERROR**2, 4 * affordable)
-    n_blocks = jnp.ceil(jnp.maximum(jnp.minimum(wanted, affordable), least) / BLOCK)
+    least = jnp.minimum(best.variance / _LARGEST_ERROR**2, 4 * affordable)
+    n_blocks = jnp.minimum(jnp.ceil(wanted / BLOCK), jnp.floor(affordable / BLOCK))
+    n_blocks = jnp.maximum(n_blocks, jnp.ceil(least / BLOCK))
     is_found = (best.log_mean > -jnp.inf) & (trouble.status == 0)
     n_blocks = jnp.where(is_found, jnp.maximum(n_blocks, 1), 0).astype(jnp.int32)
     return Plan(

@@ -20,7 +20,7 @@ from .._core.draws import Seed, seed_of
 from .._core.parts import Scalar
 from .._core.problem import Derivative, Method, Problem
 from .._gradients.differences import Differences, Sample, check_gradient, differenced
-from .._model.pdmp import PDMP, defines
+from .._model.pdmp import PDMP
 from .._model.solution import Solution, explain
 from .._model.status import USE_FLOAT64, Status
 from .._run.describe import example_arguments
@@ -112,7 +112,7 @@ def probability(
             event in which something falls, give its negative.
         level: The event is that the score is at least this, at any moment.
         n_paths: How many paths start, after the trial. Default: enough for an error of
-            3%, or of 7% if that would take more than some ten seconds.
+            3%, or of 7% if that would take more than some seven seconds.
         n_examples: How many paths that reached the event to return, as `paths`. They
             follow the model's law given the event, end there, and may share their past.
         ts: The times at which those are saved. Default: 201 from the start to `t1`.
@@ -151,12 +151,12 @@ def probability(
         sums, bias = differentiable(problem, seed, plan, progress), None
     result, log_mean = compiled(_estimate, outermost=False)(sums, plan, bias)
     if throw:
-        level = for_path(problem.system.model, 0).level
+        wanted = for_path(problem.system.model, 0).level
         facts = (
             result.status[0],
             sums.trouble.t,
             result.highest,
-            level,
+            wanted,
             problem.t1,
             log_mean,
         )
@@ -196,11 +196,8 @@ def _watching(problem: Problem, score: Any, level: Any) -> Problem:
         )
     t, xc, xd = example_arguments(signature)["ends"]
     if isinstance(score, str):
-        known = (
-            jax.eval_shape(model.observables, t, xc, xd)
-            if defines(model, "observables")
-            else {}
-        )  # pyright: ignore[reportAttributeAccessIssue]
+        named = getattr(model, "observables", None)
+        known = {} if named is None else jax.eval_shape(named, t, xc, xd)
         if score not in known:
             raise ValueError(
                 f"`score` names {score!r}, but the observables are {list(known)}."
@@ -216,13 +213,17 @@ def _watching(problem: Problem, score: Any, level: Any) -> Problem:
     level = checks.real("level", level, 0)
     if not is_tracer(level) and np.isinf(level):
         raise ValueError(f"`level` must be finite, got {level}.")
-    drifts = depends_on_first(lambda at: score_of(score, model, *at, xd), (t, xc))
-    dtype = signature.dtype
-    numbers = (
-        checks.cast(x, dtype)
-        for x in (level, np.array(np.inf), np.ones(signature.n_channels))
+    drifts = depends_on_first(
+        lambda at: score_of(score, model, at[0], at[1], xd), (t, xc)
     )
-    return with_model(problem, Watched(model, score, *numbers, drifts))
+    dtype = signature.dtype
+    ones, far = (
+        checks.cast(np.ones(signature.n_channels), dtype),
+        checks.cast(np.array(np.inf), dtype),
+    )
+    return with_model(
+        problem, Watched(model, score, checks.cast(level, dtype), far, ones, drifts)
+    )
 
 
 def _by_differences(
@@ -280,13 +281,16 @@ def _why(*facts: Float[np.ndarray, "..."]) -> str:
         return "`score` gave NaN. Check it for log(0) or 0/0."
     if status == Status.NOT_REACHED:
         return (
-            f"The score did not reach {level:g} by t = {t1:g}: the highest that any path "
-            f"got was {highest:.6g}. {Status.NOT_REACHED.message}"
+            f"The score did not reach {level:g} by t = {t1:g}: the highest that any "
+            f"path got was {highest:.6g}. {Status.NOT_REACHED.message}"
         )
     if status == Status.PRECISION and -np.inf < log_mean < np.log(
         1e3 * np.finfo(t.dtype).tiny
     ):
         power = log_mean / np.log(10)
-        return f"PRECISION: the probability is about 1e{power:.0f}. To hold it, {USE_FLOAT64}."
-    hint = " Here that function is `score`." * (status == Status.DISCONTINUOUS_FUNCTION)
+        return f"PRECISION: the probability is about 1e{power:.0f}. To hold it,
+        {USE_FLOAT64}."
+    hint = " Here that function is `score`." * bool(
+        status == Status.DISCONTINUOUS_FUNCTION
+    )
     return explain(status, t) + hint

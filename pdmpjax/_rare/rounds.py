@@ -1,8 +1,9 @@
 """A round: independent groups of particles pass through the levels of a design.
 
 At each level, those that arrive are copied in proportion to their weights, and the
-product of the mean weights is an unbiased estimate of the probability. With several levels
-and no factors this is multilevel splitting, and with one level importance sampling.
+product of the mean weights is an unbiased estimate of the probability. With several
+levels and no factors this is multilevel splitting, and with one level importance
+sampling.
 """
 
 from typing import NamedTuple

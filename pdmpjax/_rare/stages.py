@@ -8,9 +8,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -35,7 +35,8 @@ T = TypeVar("T")
 
 # The particles of a stage. Fewer would leave the cores waiting for Python.
 SIZE = 4096
-# In the time of one jump at a constant rate: a step of the solver, and starting a stage.
+# In the time of one jump at a constant rate: a step of the solver, and starting a
+# stage.
 _STEP, _STAGE = 6, 1e6
 
 
@@ -56,7 +57,8 @@ class Particles(NamedTuple):
 class Stage(NamedTuple):
     particles: Particles
     has_arrived: Array
-    # The log of each path's likelihood at the model's own rates, over that as it was run.
+    # The log of each path's likelihood at the model's own rates, over that as it was
+    # run.
     log_ratios: Float[Array, " particles"]
     # The derivative of the former, from the start of the stage.
     scores: Float[Array, "particles directions"]
@@ -160,7 +162,7 @@ def _prepared(
         return kernel, problem
     named = zip(kernel.chosen.names, kernel.directions, strict=True)
     directions = {name: x for name, x in named if not name.startswith("start.")}
-    for name, x in by_name(_as_start(old.tangent)).items():
+    for name, x in by_name(eqx.filter(_as_start(old.tangent), eqx.is_array)).items():
         directions[f"start.{name}"] = jnp.moveaxis(x, -1, 0)
     chosen, rows = Chosen(tuple(directions)), list(directions.values())
     return dataclasses.replace(kernel, chosen=chosen, directions=rows), problem
@@ -216,4 +218,4 @@ def _level_moves(
         return breaks(line_of(arrives, zero), zero, is_wanted, turn)
 
     is_there = has_arrived & (new.memory["best"] >= model.level)
-    return jax.vmap(search)(states[0], drifts, is_there, np.arange(SIZE))
+    return jax.vmap(search)(states[0], drifts, is_there, jnp.arange(SIZE))

@@ -19,7 +19,8 @@ from .._xla.backend import is_native
 from .._xla.private import any_in_batch
 from .lanes import Kernel
 
-# Through XLA, a check for the end makes the host wait, so it comes after so many passes.
+# Through XLA, a check for the end makes the host wait, so it comes after so many
+# passes.
 _PASSES = 4
 
 

@@ -29,8 +29,8 @@ class Effects(eqx.Module):
     An individual has `centre + spread * draw`. A derivative by the centre or the spread
     can move the individual along, or leave it where it is and change its weight. The
     first is noisy if its data say much of its value, and the second if they say little.
-    So each draw moves as a normal posterior with this `mean` and `covariance` would, and
-    `log_weight` makes up the rest. That is exact for any choice of the two.
+    So each draw moves as a normal posterior with this `mean` and `covariance` would,
+    and `log_weight` makes up the rest. That is exact for any choice of the two.
     """
 
     ranges: dict[str, Range]

@@ -48,7 +48,8 @@ def stationary(
         model: As for `ensemble`, like the other arguments not listed here.
         observe: What must settle, as for `fit`, along with all that the model
             reads. Give it to leave out a counter. Default: the whole state.
-        **options: `t0`, `start`, `resumable`, `method` and the limits, as for `simulate`.
+        **options: `t0`, `start`, `resumable`, `method` and the limits, as for
+            `simulate`.
     """
     if ends := [x for x in ("t1", "ts", "n_jumps", "exponentials") if x in options]:
         raise TypeError(

@@ -40,7 +40,8 @@ def is_traced(tree: Any) -> bool:
 
 
 def is_transforming() -> bool:
-    """Whether any transformation is under way, so that a closure could hold a tracer."""
+    """Whether any transformation is under way, so that a closure could hold a
+    tracer."""
     return not core.trace_state_clean()
 
 

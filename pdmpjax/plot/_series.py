@@ -57,13 +57,15 @@ def draw_series(
     series = result.conditions[condition].data
     ts, records = np.atleast_2d(series.ts), series._records
     shown = np.linspace(0, len(ts) - 1, min(len(ts), _MOST_INDIVIDUALS)).round()
-    for color, i in enumerate(shown.astype(int)):
-        used, style = np.isfinite(ts[i]), {"color": f"C{color}"}
+    for turn, i in enumerate(shown.astype(int)):
+        used, color = np.isfinite(ts[i]), f"C{turn}"
         name = "fitted model" if series.individuals is None else series.individuals[i]
         if len(paths := simulated[i :: len(ts), used]):
             low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
-            ax.fill_between(ts[i, used], low, high, alpha=0.15, linewidth=0, **style)
-            ax.plot(ts[i, used], median, label=str(name), **style)
+            ax.fill_between(
+                ts[i, used], low, high, alpha=0.15, linewidth=0, color=color
+            )
+            ax.plot(ts[i, used], median, label=str(name), color=color)
         own = records.who == i
-        ax.plot(records.times[own], data[own], ".", **style)
+        ax.plot(records.times[own], data[own], ".", color=color)
     ax.set_title("model: median and 90% band     points: data", fontsize="small")

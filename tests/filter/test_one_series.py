@@ -53,7 +53,8 @@ def test_terms_and_smoothed_paths_match_the_exact_ones():
     assert run.log_likelihoods.sum() == pytest.approx(run.log_likelihood)
     paths, laws = run.smooth(key=KEY, n_paths=400), smoothed(TRUTH, COUNTS)
     means = laws @ STATES
-    # With two ancestors for each path, they are worth two thirds as many independent ones.
+    # With two ancestors for each path, they are worth two thirds as many independent
+    # ones.
     errors = np.sqrt((laws @ STATES**2 - means**2) / 400 * 1.5)
     assert np.all(np.abs(paths.xd.mean(0) - means) < STANDARD_ERRORS * errors)
     assert len(np.unique(paths.xd[:, :10], axis=0)) > 250

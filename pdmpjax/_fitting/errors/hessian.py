@@ -33,14 +33,16 @@ def observed_information(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The information along the `axes`, and its noise, both in their coordinates.
 
-    `guess` is a first estimate, with a floor that keeps every step short. Also gives the
-    worst relative error that is left.
+    `guess` is a first estimate, with a floor that keeps every step short. Also gives
+    the worst relative error that is left.
     """
     count, step, scaled = batches_for(0, n_paths), _LONGEST, _whitening(guess)
-    for round_ in range(_MOST_ROUNDS):
+    n_rounds = 0
+    while True:
+        n_rounds += 1
         found = _differences(reader, point, axes @ scaled, step, count)
         sizes = np.maximum(np.abs(np.diag(found.matrix)), 0.25)
-        error = np.sqrt((found.variances / np.sqrt(sizes * sizes[:, None]) ** 2).max())
+        error = np.sqrt((found.variances / (sizes * sizes[:, None])).max())
         values, turned = np.linalg.eigh(found.matrix)
         wanted = count * (error * step / _PRECISION) ** 2
         new_count = batches_for(wanted if error > _PRECISION else count / 1.5, n_paths)
@@ -49,7 +51,7 @@ def observed_information(
         )
         is_scaled = values[-1] < 4
         is_same = new_count <= count and new_step > step / 2
-        if (is_scaled and is_same) or round_ == _MOST_ROUNDS - 1:
+        if (is_scaled and is_same) or n_rounds == _MOST_ROUNDS:
             break
         # Steps only shrink: the guess says how long they may be.
         scaled = scaled @ turned / np.sqrt(np.maximum(values, 1))

@@ -2,8 +2,8 @@
 
 The information is the outer product of the rows' scores, taken from two halves of the
 paths so that their noise is not squared. For time series that is only a first guess at
-the second derivatives. A direction whose 95% interval reaches a factor of e is loose, and
-the parameters along it are undetermined.
+the second derivatives. A direction whose 95% interval reaches a factor of e is loose,
+and the parameters along it are undetermined.
 """
 
 import math
@@ -37,8 +37,8 @@ _SHARE = 0.05
 # A product gets whole or half powers if the loose directions, which count in its error,
 # then move its logarithm by less than this.
 _MOST_DRIFT = 0.2
-# For series: the paths of the first guess, the rows for each parameter with which it can
-# be trusted to see a flat direction, and the relative error that gets a warning.
+# For series: the paths of the first guess, the rows for each parameter with which it
+# can be trusted to see a flat direction, and the relative error that gets a warning.
 _FIRST_PATHS, _ROWS_EACH, _MOST_ERROR = 16 * 1024, 2, 0.4
 
 

@@ -1,7 +1,8 @@
 """Each individual's own value of the parameters that vary.
 
-No further method is needed. If z is normal around a centre, the score of an individual's
-data by that centre is the mean of (z - centre) / spread², given those data.
+No further method is needed. If z is normal around a centre, the score of an
+individual's data by that centre is the mean of (z - centre) / spread², given those
+data.
 """
 
 import dataclasses

@@ -2,10 +2,10 @@
 
 Draws come from Student's t on the unbounded scale, and are weighed by prior times
 likelihood over its density. An unbiased estimate of the likelihood may stand in for the
-true one (Tran, Scharth, Pitt and Kohn 2013). Each stage fits the next one's proposal, and
-at the end all draws are weighed as if they came from the mixture of the proposals. If the
-weights have a heavy tail, the proposals have missed some of the posterior (Vehtari,
-Simpson, Gelman, Yao and Gabry 2024).
+true one (Tran, Scharth, Pitt and Kohn 2013). Each stage fits the next one's proposal,
+and at the end all draws are weighed as if they came from the mixture of the proposals.
+If the weights have a heavy tail, the proposals have missed some of the posterior
+(Vehtari, Simpson, Gelman, Yao and Gabry 2024).
 """
 
 import dataclasses
@@ -98,8 +98,8 @@ def checked_prior(prior: Any, free: Free) -> dict[str, Any]:
     for wanted, law in (prior or {}).items():
         if not is_law(law) or isinstance(law, type):
             raise TypeError(
-                f"The prior of `{wanted}` must be a law such as px.noise.LogNormal(0.0, "
-                f"1.0), or one of NumPyro; got {law!r}."
+                f"The prior of `{wanted}` must be a law such as "
+                f"px.noise.LogNormal(0.0, 1.0), or one of NumPyro; got {law!r}."
             )
         try:
             laws[names[wanted]] = law
@@ -117,13 +117,16 @@ def _log_prior(parameters: Parameters, laws: dict[str, Any], free: Free) -> Arra
     values, slopes = jax.jvp(parameters.values, (free,), (ones,))
     total = jnp.zeros(())
     for name, value in values.items():
-        # Flat in the logarithm of a spread, the posterior would have infinite mass at 0.
+        # Flat in the logarithm of a spread, the posterior would have infinite mass at
+        # 0.
         if name in laws or name.startswith(SPREAD):
             total += jnp.log(slopes[name]).sum()
         if name in laws:
             law = laws[name]
             support = getattr(law, "support", None)  # NumPyro does not check its own
-            is_inside = jnp.all(support(value)) if callable(support) else True
+            is_inside = (
+                jnp.all(jnp.asarray(support(value))) if callable(support) else True
+            )
             total += jnp.where(is_inside, jnp.sum(law.log_prob(value)), -jnp.inf)
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
@@ -153,6 +156,7 @@ def posterior(
     proposal = near.adapted(lambda x: near.log_normal(x) + log_prior(x), random)
     n_batches, doubts = _effort(reader, n_paths), _improper(errors, laws)
     points, logs, stages = np.zeros((0, len(mode))), np.zeros(0), []
+    mixture, weights = [], logs
     with progress_bar(n_draws, "draw", progress) as bar:
         for end in np.round(np.cumsum(_STAGES) * n_draws).astype(int):
             new = proposal.draw(random, end - len(points))
@@ -173,9 +177,8 @@ def posterior(
             proposal = proposal.refitted(points, weights)
     # The mass that failed is judged by the normal approximation.
     guess = near.log_normal(points) + log_prior(points) - np.logaddexp.reduce(mixture)
-    if (
-        lost := np.exp(guess - np.logaddexp.reduce(guess))[np.isnan(logs)].sum()
-    ) > 1e-3:
+    lost = np.exp(guess - np.logaddexp.reduce(guess))[np.isnan(logs)].sum()
+    if lost > 1e-3:
         doubts.append(f"the model fails on about {lost:.1%} of it, which is left out")
     ess, k = effective_size(weights), pareto_k(weights)
     if ess < min(_LEAST_ESS, n_draws / 5):
@@ -184,8 +187,9 @@ def posterior(
         doubts.append(f"its weights have a heavy tail, with a Pareto k of {k:.2f}")
     if doubts:
         warnings.warn(
-            f"The posterior cannot be trusted: {'; '.join(doubts)}. Give narrower priors, "
-            "raise `n_draws` and `n_paths`, or run a Markov chain on px.likelihood.",
+            f"The posterior cannot be trusted: {'; '.join(doubts)}. Give narrower "
+            "priors, raise `n_draws` and `n_paths`, or run a Markov chain on "
+            "px.likelihood.",
             RuntimeWarning,
             stacklevel=4,
         )
@@ -218,7 +222,7 @@ def _effort(reader: Reader, n_paths: int) -> int:
         of_one = np.nan_to_num(
             count * variance(trial.values), nan=np.inf, posinf=np.inf
         )
-    n_batches = batches_for(of_one / _VARIANCE, n_paths, 2)
+    n_batches = batches_for(float(of_one) / _VARIANCE, n_paths, 2)
     if of_one / n_batches > _MOST_VARIANCE:
         warnings.warn(
             f"With so few paths the log-likelihood has a noise of "

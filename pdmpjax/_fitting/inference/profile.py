@@ -48,8 +48,8 @@ class Profile:
     values: np.ndarray
     log_likelihood: np.ndarray
     stderr: np.ndarray
-    # A fine grid of values, how far the profile lies below its top there, and the ends of
-    # the parameter's range.
+    # A fine grid of values, how far the profile lies below its top there, and the ends
+    # of the parameter's range.
     _grid: np.ndarray
     _drops: np.ndarray
     _limits: tuple[float, float]
@@ -88,8 +88,9 @@ class Profile:
         with warnings.catch_warnings(action="ignore"):
             low, high = self.interval()
         return (
-            f"Profile of {self.name}: highest at {self._grid[self._drops.argmin()]:.4g}, "
-            f"95% interval {low:.4g} to {high:.4g}"
+            f"Profile of {self.name}: highest at "
+            f"{self._grid[self._drops.argmin()]:.4g}, 95% interval {low:.4g} to "
+            f"{high:.4g}"
         )
 
 
@@ -169,7 +170,8 @@ class _Walk:
             top = min(top, drop)
             if drop - top > _DROP:
                 return
-            # The secant follows a ridge that bends, and the fit's own direction steadies it.
+            # The secant follows a ridge that bends, and the fit's own direction
+            # steadies it.
             ridge = (ridge + (new.at - last.at) / (sign * step)) / 2
             # Aim at even steps in the root of the drop, as a parabola would give.
             wanted = _SPACING * np.sqrt(2 * (drop - top)) + _SPACING**2 / 2
@@ -179,7 +181,9 @@ class _Walk:
     def settled(self, at: np.ndarray) -> _Point:
         """Newton's method on the other parameters, with the fit's curvature."""
         share, move, rise = 1.0, np.zeros(self.others.sum()), 0.0
-        for turn in range(_MOST_MOVES):
+        n_moves = 0
+        while True:
+            n_moves += 1
             reading = self.reader.read(at, self.n_batches)
             pulls = reading.gradients[:, self.others]
             if rise > 0:  # the secant along the last move corrects the curvature
@@ -194,14 +198,15 @@ class _Walk:
             at[self.others] += move
             slopes = reading.gradients @ self.ridge
             variances = variance(reading.values), variance(slopes)
-            # The others' noise costs in the curve too, since they are left off their best.
+            # The others' noise costs in the curve too, since they are left off their
+            # best.
             noise = max(min(variances[0], variances[1] * self.step**2), doubt**2 / 4)
-            wanted = batches_for(self.n_batches * noise / _NOISE**2, self.n_paths)
-            is_clear, self.n_batches = (
-                wanted <= 2 * self.n_batches,
-                max(wanted, self.n_batches),
+            wanted = batches_for(
+                float(self.n_batches * noise) / _NOISE**2, self.n_paths
             )
-            if (is_near and is_clear) or turn == _MOST_MOVES - 1:
+            is_clear = wanted <= 2 * self.n_batches
+            self.n_batches = max(wanted, self.n_batches)
+            if (is_near and is_clear) or n_moves == _MOST_MOVES:
                 break
         if not is_near:
             warnings.warn(

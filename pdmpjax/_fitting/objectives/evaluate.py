@@ -35,7 +35,7 @@ class Evaluation(NamedTuple):
     free: Free
     results: list[list[tuple]]  # of each batch, by condition
 
-    def loss(self) -> tuple[float, Free]:
+    def loss(self) -> tuple[float, dict]:
         """The value and the gradient. Conditions count by their size."""
         experiments = self.setup.experiments
         if self.request.by_row:

@@ -97,6 +97,7 @@ class Snapshots(Likelihood):
 
         status, paths = status_if_differentiated(breakable, scored), scored.paths
         has_ended = (status == 0) & (paths.n_saved < len(design.ts))
+        assert scored.score is not None
         arguments = model, paths, scored.score, rows.stacked, for_noise, -np.inf
         value = -self.size * mean_loss(design.observer, *arguments)
         value *= jnp.where(status.any() | has_ended.any(), jnp.nan, 1)

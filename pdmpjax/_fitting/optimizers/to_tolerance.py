@@ -1,7 +1,8 @@
 """Scoring for time series, whose batches are too costly to take more than are needed.
 
-It ends once an update promises next to no gain, and its noise could not hide one. A ridge
-along which the gradient is mostly noise is left out of that, and climbed at the end. If pooled filters stay too noisy for that, each gets more particles.
+It ends once an update promises next to no gain, and its noise could not hide one. A
+ridge along which the gradient is mostly noise is left out of that, and climbed at the
+end. If pooled filters stay too noisy for that, each gets more particles.
 """
 
 import dataclasses
@@ -21,8 +22,8 @@ from .scoring import ByScoring, balance
 
 # Twice the gain of log-likelihood that may be left: in all, and for each parameter.
 _TOLERANCE, _TOLERANCE_EACH = 0.03, 0.02
-# It grows by up to 1 as the fit goes through so many moves of particles, which take from
-# ten seconds to some minutes.
+# It grows by up to 1 as the fit goes through so many moves of particles, which take
+# from ten seconds to some minutes.
 _MUCH_WORK = 3e8
 _ENOUGH = 8
 # A fit that runs out of steps warns if it may be this far below the maximum.
@@ -70,7 +71,7 @@ class ByScoringToTolerance(ByScoring):
             reader = Reader(setup, now.free, jax.random.fold_in(setup.key, last))
             # The last move along a ridge was mostly noise.
             moves = np.linalg.solve(axes.columns, new.move) * ~axes.is_ridge
-            noise = variance(reading.values) * found.request.n_batches
+            noise = float(variance(reading.values)) * found.request.n_batches
             top = climbed(reader, flat_of(now.free) + axes.columns @ moves, axes, noise)
             update = update._replace(free=free_of(top, now.free))
         if not is_done and max(gain, doubt) > 2 * _FAR + tolerance:

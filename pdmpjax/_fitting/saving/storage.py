@@ -26,7 +26,8 @@ from ..._methods.thinning import Thinning
 from ..._model import files
 from ..._ode.solvers import AutoStiff
 
-# Version 2 adds series, random effects and `start`. A fit with none is written as version 1.
+# Version 2 adds series, random effects and `start`. A fit with none is written as
+# version 1.
 _FORMAT, VERSION = "pdmpjax.FitResult", 2
 _SOLVERS = [
     each

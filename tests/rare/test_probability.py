@@ -1,0 +1,215 @@
+"""Small probabilities against closed forms and matrix exponentials."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, STANDARD_ERRORS, assert_mean
+from scipy import stats
+from scipy.linalg import expm
+
+import pdmpjax as px
+
+
+def assert_near(found, exact, error=0.1):
+    assert abs(found.mean - exact) < STANDARD_ERRORS * found.stderr, (found, exact)
+    assert found.stderr < error * abs(exact), found
+
+
+class Ramp(px.PDMP):
+    a: float = 1.0
+
+    def initial_state(self):
+        return None, 0
+
+    def rates(self, t, xc, xd):
+        return 2 * self.a * t
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, xd + 1
+
+
+def count(t, xc, xd):
+    return xd
+
+
+def test_a_tail_of_one_in_a_trillion():
+    with jax.enable_x64(False):
+        found = px.probability(Ramp(), key=KEY, score=count, level=25, t1=2.0)
+        usual = px.probability(Ramp(), key=KEY, score=count, level=4, t1=2.0)
+        assert px.probability(Ramp(), key=KEY, score=count, level=0, t1=2.0).mean == 1
+    assert_near(found, stats.poisson.sf(24, 4))
+    assert_near(usual, stats.poisson.sf(3, 4), 0.01)
+    assert "other rates" in repr(found) and "as they are" in repr(usual)
+
+
+@pytest.mark.long
+def test_the_slope_under_jit_and_a_score_that_gives_no_lead():
+    def chance(a):
+        score = lambda t, xc, xd: xd >= 25  # noqa: E731
+        return px.probability(Ramp(a), key=KEY, score=score, level=1, t1=2.0)
+
+    with jax.enable_x64(False):
+        slope = jax.jit(lambda a: px.estimate_gradient(chance, a))(1.0)
+    assert_near(slope, 4 * stats.poisson.pmf(24, 4))
+
+
+@pytest.mark.long
+def test_a_queue_overflows_and_the_examples_are_its_paths():
+    """The horizon is long, so no fixed rates suit it, and it is split."""
+
+    def exact(arrival):
+        rates = np.diag(np.full(20, arrival), 1) + np.diag([1.0] * 19 + [0.0], -1)
+        return expm(60 * (rates - np.diag(rates.sum(1))))[0, -1]
+
+    def chance(arrival, **more):
+        queue = px.from_functions(
+            rates=lambda t, xc, xd, r: jnp.array([r, xd > 0]),
+            stoichiometry=[1, -1],
+            params=arrival,
+        )
+        return px.probability(
+            queue, None, 0, key=KEY, score=count, level=20, t1=60.0, **more
+        )
+
+    found = chance(0.3, n_examples=50, ts=np.linspace(0, 60, 601))
+    assert_near(found, exact(0.3))
+    assert_near(
+        px.estimate_gradient(chance, 0.3), (exact(0.3001) - exact(0.2999)) / 2e-4
+    )
+    paths = found.paths
+    assert np.all(paths.xd_final == 20) and len(np.unique(paths.t_final)) > 40
+    np.testing.assert_array_equal(paths.n_saved, np.floor(10 * paths.t_final) + 1)
+    steps = np.diff(paths.variables()["xd"])
+    assert np.all(paths.xd[:, 0] == 0) and np.nanmax(np.abs(steps)) <= 4
+
+
+class Leaky(px.PDMP):
+    """It fills while a valve is open, and is emptied as soon as it reaches `brim`."""
+
+    closing: float
+    brim: float = 6.0
+
+    def initial_state(self):
+        return 0.0, 1
+
+    def flow(self, t, xc, xd):
+        return 1.0 * xd
+
+    def rates(self, t, xc, xd):
+        return self.closing * xd
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, 0
+
+    def boundaries(self, t, xc, xd):
+        return self.brim - xc
+
+    def boundary_jump(self, t, xc, xd, index, key):
+        return 0.0, 0
+
+    def observables(self, t, xc, xd):
+        return {"depth": xc}
+
+
+@pytest.mark.long
+def test_a_level_that_the_flow_touches_for_an_instant():
+    def chance(closing, level=6.0, **more):
+        return px.probability(
+            Leaky(closing), key=KEY, score="depth", level=level, t1=9.0, **more
+        )
+
+    with jax.enable_x64(False):
+        assert_near(chance(3.0), np.exp(-18))
+        assert_near(px.estimate_gradient(chance, 3.0), -6 * np.exp(-18))
+        with pytest.raises(
+            px.SimulationError, match=r"did not reach 7 .* highest .* was 6"
+        ):
+            chance(3.0, 7.0)
+        assert np.isnan(chance(3.0, 7.0, throw=False).mean)
+        with pytest.raises(px.SimulationError, match="probability is about 1e-4[12]"):
+            chance(16.0)
+
+
+class Insurer(px.PDMP):
+    claim: float
+
+    def initial_state(self):
+        return 20.0, None
+
+    def flow(self, t, xc, xd):
+        return 2.0
+
+    def rates(self, t, xc, xd):
+        return 1.0
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc - self.claim * jax.random.exponential(key), xd
+
+
+@pytest.mark.long
+def test_a_parameter_that_moves_the_score_needs_differences():
+    def exact(claim):
+        return claim / 2 * np.exp(-20 * (1 / claim - 1 / 2))
+
+    def chance(claim, **more):
+        run = dict(score=lambda t, xc, xd: -xc, level=0, t1=70.0, n_paths=16_384)
+        return px.probability(Insurer(claim), key=KEY, **run, **more)
+
+    assert_near(chance(1.0), exact(1.0))
+    with pytest.raises(px.SimulationError, match="Differences"):
+        jax.grad(lambda claim: chance(claim).mean)(1.0)
+    slope = px.estimate_gradient(lambda x: chance(x, gradient=px.Differences()), 1.0)
+    wanted = (exact(1.001) - exact(0.999)) / 0.002
+    assert abs(slope.mean - wanted) < STANDARD_ERRORS * slope.stderr + abs(slope.bias)
+
+
+class Spares(px.PDMP):
+    """Two units fail, and are repaired a fixed time later."""
+
+    def initial_state(self):
+        return None, 0
+
+    def rates(self, t, xc, xd):
+        return 1e-5 * (2 - xd)
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, xd + 1
+
+    def delay(self, t, xc, xd, channel, key):
+        return 1.0
+
+    def complete(self, t, xc, xd, channel, key):
+        return xc, xd - 1
+
+
+@pytest.mark.long
+def test_rare_failures_with_delays_from_an_earlier_run():
+    run = dict(key=KEY, score=count, level=2, t1=4.0, max_pending=4)
+    assert_near(px.probability(Spares(), **run), 2e-10 * 3.5)
+    first = px.simulate(
+        Spares(), None, 0, key=KEY, n_jumps=1, max_pending=4, resumable=True
+    )
+    run["t1"] = first.t_final + 3
+    assert_near(px.probability(Spares(), start=first, **run), 1e-5)
+
+
+@pytest.mark.long
+def test_a_network_is_unbiased_over_keys():
+    model = px.networks.Network([px.networks.Reaction("-> A", 3.0)], species={"A": 0})
+    keys = jax.random.split(KEY, 8)
+    found = [px.probability(model, key=k, score="A", level=20, t1=1.0) for k in keys]
+    assert_mean([x.mean for x in found], stats.poisson.sf(19, 3))
+
+
+def test_mistakes_are_named():
+    run = dict(key=KEY, score=count, level=3, t1=1.0)
+    for model, wrong, words in (
+        (Ramp(), dict(score=lambda xd: xd), r"function of \(t, xc, xd\)"),
+        (Ramp(), dict(score=lambda t, xc, xd: jnp.ones(2)), "one number"),
+        (Ramp(), dict(score="n"), "observables are"),
+        (Ramp(), dict(level=np.inf), "must be finite"),
+        (Ramp(), dict(ts=[0.5]), "`n_examples`"),
+    ):
+        with pytest.raises((TypeError, ValueError), match=words):
+            px.probability(model, **run | wrong)
