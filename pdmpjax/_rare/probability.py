@@ -288,8 +288,8 @@ def _why(*facts: Float[np.ndarray, "..."]) -> str:
         1e3 * np.finfo(t.dtype).tiny
     ):
         power = log_mean / np.log(10)
-        return f"PRECISION: the probability is about 1e{power:.0f}. To hold it,
-        {USE_FLOAT64}."
+        size = f"the probability is about 1e{power:.0f}"
+        return f"PRECISION: {size}. To hold it, {USE_FLOAT64}."
     hint = " Here that function is `score`." * bool(
         status == Status.DISCONTINUOUS_FUNCTION
     )

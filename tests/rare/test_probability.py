@@ -127,7 +127,7 @@ def test_a_level_that_the_flow_touches_for_an_instant():
         ):
             chance(3.0, 7.0)
         assert np.isnan(chance(3.0, 7.0, throw=False).mean)
-        with pytest.raises(px.SimulationError, match="probability is about 1e-4[12]"):
+        with pytest.raises(px.SimulationError, match=r"probability is about 1e-4[12]"):
             chance(16.0)
 
 
