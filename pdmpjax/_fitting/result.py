@@ -1,6 +1,7 @@
 """What a fit returns, and what can be done with it."""
 
 import dataclasses
+import sys
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -136,7 +137,10 @@ class FitResult(Portable):
         self._require("optimizer")
         experiments = self._setup.experiments
         index = checks.count("condition", condition, 0, len(experiments) - 1)
-        each, n_paths = experiments[index], checks.count("n_paths", n_paths, 1)
+        each, n_paths = (
+            experiments[index],
+            checks.count("n_paths", n_paths, 1, sys.maxsize),
+        )
         model = each.design.at(self._setup.parameters, self._state.free)
         return each.sample(model, checks.random_key(key), n_paths)
 

@@ -15,7 +15,7 @@ from .._ode.passes import one_pass
 from .._ode.solve import solve
 from .._trace.one_kernel import as_one_kernel
 from .._xla.private import any_in_batch
-from .sprint import sprint
+from .sparse.sprint import sprint
 from .start import start
 from .width import why_large
 

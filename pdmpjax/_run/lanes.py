@@ -30,7 +30,7 @@ from .._ode.solve import solve
 from .._trace.one_kernel import as_one_kernel
 from .._xla.backend import is_native, tracing_native
 from .._xla.fusion import pin
-from .sprint import sprint
+from .sparse.sprint import sprint
 from .start import start
 from .sweep import for_path
 from .width import PASSES, default_lanes, why_large

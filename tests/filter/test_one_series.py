@@ -47,6 +47,7 @@ def surface():
     return deaths, levels, np.array(rows)
 
 
+@pytest.mark.long
 def test_terms_and_smoothed_paths_match_the_exact_ones():
     run = px.particle_filter(BirthDeath(*TRUTH), key=KEY, data=SERIES, observe=counted)
     np.testing.assert_allclose(run.log_likelihoods, forward(TRUTH, COUNTS)[0], atol=0.5)

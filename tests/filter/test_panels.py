@@ -56,6 +56,7 @@ def exact_terms(q, table):
     return np.log(chances(q, table.dt)[range(len(table)), table.before, table.state])
 
 
+@pytest.mark.long
 def test_exact_states_stay_finite_and_unbiased():
     """The last step has a chance of 1 in 2,000, and there are 64 particles."""
     ts, states = np.array([1.0, 2.0, 2.035]), np.array([1, 0, 2])
@@ -92,6 +93,7 @@ def test_a_panel_has_terms_by_individual_whatever_the_threads():
         run.smooth(key=KEY, individual=7)
 
 
+@pytest.mark.long
 def test_an_impossible_measurement_is_named():
     table = {"id": [3, 3, 8, 8], "time": [1, 2, 1, 2.5], "state": [0, 1, 2, 1]}
     data = px.TimeSeries(table, by="id")
@@ -141,6 +143,7 @@ def reported(t, xc, xd, previous):
     return px.noise.Binomial(xd - previous.xd, 0.5)
 
 
+@pytest.mark.long
 def test_counts_per_interval_under_grad_and_vmap_in_either_order():
     ts, ys = np.arange(1.0, 5), np.array([[4, 6, np.nan, 5], [3, 7, 2, 4]])
 
@@ -385,6 +388,7 @@ def test_smoothed_paths_obey_the_flow():
     assert np.mean(np.abs(made - paths.xd[:, 1:])[is_steady] < 1e-3) > 0.99
 
 
+@pytest.mark.long
 def test_each_particle_may_have_its_own_start():
     starts = px.PerPath(np.arange(4000) % 2)
     run = px.particle_filter(

@@ -12,7 +12,7 @@ from helpers import KEY, assert_mean, both_loops, long
 
 import pdmpjax as px
 from pdmpjax._core import rates
-from pdmpjax._run import sprint, tree
+from pdmpjax._run.sparse import sprint, tree
 from pdmpjax.networks import Hill, Network, Reaction
 
 N = 40

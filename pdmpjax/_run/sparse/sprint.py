@@ -16,18 +16,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core import draws, events, rates, stops
-from .._core.draws import Stream
-from .._core.parts import Count, Flag, Scalar, add_up
-from .._core.path import Path
-from .._core.problem import Problem
-from .._features.overflow import Overflow
-from .._trace.one_kernel import as_one_kernel
-from .._xla.backend import on_cpu
-from .._xla.fusion import pin
-from .._xla.sums import entry, with_entry
+from ..._core import draws, events, rates, stops
+from ..._core.draws import Stream
+from ..._core.parts import Count, Flag, Scalar, add_up
+from ..._core.path import Path
+from ..._core.problem import Problem
+from ..._features.overflow import Overflow
+from ..._trace.one_kernel import as_one_kernel
+from ..._xla.backend import on_cpu
+from ..._xla.fusion import pin
+from ..._xla.sums import entry, with_entry
+from ..start import features_of
 from . import tree
-from .start import features_of
 
 # With fewer channels, computing every rate in vector registers is as fast.
 _FEWEST_CHANNELS = 64

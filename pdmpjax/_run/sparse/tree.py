@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._core import rates
-from .._core.parts import Count, Flag, Scalar, add_up
-from .._xla.fusion import pin
-from .._xla.sums import (
+from ..._core import rates
+from ..._core.parts import Count, Flag, Scalar, add_up
+from ..._xla.fusion import pin
+from ..._xla.sums import (
     MOST_IN_TURN,
     as_table,
     count_below,
