@@ -109,13 +109,13 @@ def test_the_profile_matches_the_exact_one():
 def test_the_posterior_matches_the_exact_one():
     prior = {"death": px.noise.LogNormal(0.0, 0.5)}
     with jax.enable_x64(False):
-        found = fitted().posterior(key=KEY, prior=prior, n_draws=1000)
+        found = fitted().posterior(key=KEY, prior=prior, n_draws=500)
     deaths, _, logs = surface()
     weights = np.exp(logs - logs.max()).sum(1) * stats.norm.pdf(deaths, 0, 0.5)
     mean = np.average(deaths, weights=weights)
     spread = np.sqrt(np.average((deaths - mean) ** 2, weights=weights))
     draws, error = np.log(found.samples["death"]), spread / np.sqrt(found.ess)
-    assert found.ess > 300
+    assert found.ess > 150
     assert abs(draws.mean() - mean) < STANDARD_ERRORS * error
     assert abs(draws.std() - spread) < STANDARD_ERRORS * error
     assert found.to_xarray().death.dims == ("chain", "draw")

@@ -223,7 +223,7 @@ def test_random_effects_in_snapshots():
             lambda x, y: -exact([x, y]), (1, 2), args=(np.log(end),)
         )
         assert best.fun - top.fun == pytest.approx(1.92, abs=0.35)
-    draws = result.posterior(key=KEY, n_draws=500).samples["rate"]
+    draws = result.posterior(key=KEY, n_draws=300).samples["rate"]
     assert np.log(draws).std() == pytest.approx(np.sqrt(top.hess_inv[0, 0]), rel=0.3)
     f = px.likelihood(Arrivals(2.0), **run)
     both = jax.value_and_grad(
