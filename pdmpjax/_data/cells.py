@@ -19,7 +19,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def numbers(
-    name: str, values: Any, separator: str | None = None, *, is_time: bool = False
+    name: str, values: Any, has_commas: bool = False, *, is_time: bool = False
 ) -> np.ndarray:
     """A float array, with NaN for what is missing."""
     checks.unitless(name, values)
@@ -28,7 +28,7 @@ def numbers(
             raise TypeError("they are complex")
         array = np.ma.asarray(values)
         if array.dtype.kind in "OUT":
-            parsed = _parsed(array.data.ravel().tolist(), separator)
+            parsed = _parsed(array.data.ravel().tolist(), has_commas)
             array = np.ma.array(parsed.reshape(array.shape), mask=array.mask)
         array = np.ma.filled(array.astype(float), np.nan)
     except (TypeError, ValueError) as error:
@@ -38,9 +38,9 @@ def numbers(
     return array
 
 
-def _parsed(cells: list, separator: str | None) -> np.ndarray:
+def _parsed(cells: list, has_commas: bool) -> np.ndarray:
     texts = {x: _tidy(x) for x in cells if isinstance(x, str) and not is_blank(x)}
-    point, group = _marks(list(texts.values()), separator)
+    point, group = _marks(list(texts.values()), has_commas)
     values = {}
     for cell, text in texts.items():
         for mark in (group, " ", "'"):
@@ -61,7 +61,7 @@ def _tidy(text: str) -> str:
     return _TRUTHS.get(text, text.replace("\u2212", "-").replace("\u2019", "'"))
 
 
-def _marks(texts: list[str], separator: str | None) -> tuple[str, str]:
+def _marks(texts: list[str], has_commas: bool) -> tuple[str, str]:
     """The decimal mark, and the one between thousands."""
     doubtful = None
     for text in texts:
@@ -72,8 +72,7 @@ def _marks(texts: list[str], separator: str | None) -> tuple[str, str]:
             return other, last
         if other in marks or not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
             return last, other
-        # Files with semicolons come from where a point may stand between thousands.
-        if last == "," or separator == ";":
+        if last == "," or has_commas:
             doubtful = text
     if doubtful:
         raise ValueError(

@@ -21,25 +21,40 @@ _MARKS = {
 _PACKED = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # xlsx, xls and gzip
 # The header is looked for in so many lines, below any title.
 _MOST_TITLE_LINES = 100
+# A number whose comma cannot stand between thousands.
+_DECIMAL = re.compile(r"[+-]?(0,\d+|\d+,(\d{1,2}|\d{4,}))")
 
 
 def read_delimited(
     path: FilePath, is_header: Callable[[list[str]], bool], time: str
-) -> tuple[list[tuple[str, list[str]]], str]:
-    """Each column's name and cells, and the separator."""
+) -> tuple[list[tuple[str, list[str]]], bool]:
+    """Each column's name and cells, and whether some number has a decimal comma."""
     text = re.sub(r"\r\n?", "\n", _decoded(path)).rstrip("\x1a")
     lines = text.split("\n")
-    for start, line in enumerate(lines[:_MOST_TITLE_LINES]):
+    heads = list(enumerate(lines[:_MOST_TITLE_LINES]))
+    # NumPy puts its header behind a `#`, as the last line before the numbers.
+    behind = [(i, x.lstrip("# ")) for i, x in reversed(heads) if x.startswith("#")]
+    for start, line in [(i, x) for i, x in heads if not x.startswith("#")] + behind:
         splits = {each: next(_rows(line, each), []) for each in _SEPARATORS}
         found = [
             x for x, cells in splits.items() if len(cells) > 1 and is_header(cells)
         ]
         body = [x for x in lines[start + 1 : start + 50] if x.strip()]
-        for separator in found if not line.startswith("#") else ():
-            widths = collections.Counter(map(len, _rows("\n".join(body), separator)))
-            usual = max(widths, key=widths.__getitem__, default=len(splits[separator]))
-            if usual > 1 and (separator != " " or usual == len(splits[separator])):
-                return _columns(path, lines, start, separator), separator
+        for separator in found:
+            header = splits[separator]
+            rows = list(_rows("\n".join(body), separator))
+            widths = collections.Counter(map(len, rows))
+            usual = max(widths, key=widths.__getitem__, default=len(header))
+            # R gives the column of its row names no heading.
+            if rows and all(len(x) == len(header) + 1 and x[-1].strip() for x in rows):
+                is_quoted = all(x.lstrip().startswith('"') for x in (line, *body))
+                header = [None, *header] if is_quoted or separator == "\t" else header
+            if usual > 1 and (separator != " " or usual == len(header)):
+                times = [i for i, x in enumerate(header) if x and is_header([x])]
+                columns = _columns(path, lines, start, header, times, separator)
+                cells = (x.strip() for _, column in columns for x in column)
+                has_commas = separator == ";" or any(map(_DECIMAL.fullmatch, cells))
+                return columns, has_commas
     raise ValueError(
         f"{path} needs a header with a column `{time}`, and a column for each "
         f"variable. It begins with {text.strip()[:80]!r}."
@@ -72,21 +87,49 @@ def _rows(text: str, separator: str) -> "csv._reader":  # pyright: ignore
 
 
 def _columns(
-    path: FilePath, lines: list[str], start: int, separator: str
+    path: FilePath,
+    lines: list[str],
+    start: int,
+    header: list,
+    times: list[int],
+    separator: str,
 ) -> list[tuple[str, list[str]]]:
-    reader, rows = _rows("\n".join(lines[start:]), separator), []
+    """`times` are the columns that may hold the time. A heading of None has no
+    column."""
+    reader, rows = _rows("\n".join(lines[start + 1 :]), separator), []
+    width = max(i for i, name in enumerate(header) if (name or "").strip()) + 1
+    line = start + 2  # on which the next row begins
     try:
-        header = next(reader)
-        width = max(i for i, name in enumerate(header) if name.strip()) + 1
         for row in reader:
-            if not "".join(row).strip() or row[0].startswith("# ") or row == header:
-                continue
-            if len(row) < width or "".join(row[len(header) :]).strip():
-                raise csv.Error(f"it has {len(row)} cell(s), and the header {width}")
-            rows.append(row)
+            is_comment = "".join(row[:1]).startswith("# ") and not (
+                len(row) >= width and any(_is_number(row[i]) for i in times)
+            )
+            if "".join(row).strip() and not is_comment and row != header:
+                _check_quotes(row, width, separator)
+                if len(row) < width or "".join(row[len(header) :]).strip():
+                    raise csv.Error(
+                        f"it has {len(row)} cell(s), and the header {width}. Give each "
+                        f"row a cell for each column, separated by {separator!r}"
+                    )
+                rows.append(row)
+            line = start + 2 + reader.line_num
     except csv.Error as error:
-        raise ValueError(
-            f"Cannot read line {start + reader.line_num} of {path}: {error}. Give each "
-            f"row a cell for each column, separated by {separator!r}."
-        ) from None
-    return [(name, [row[i] for row in rows]) for i, name in enumerate(header[:width])]
+        raise ValueError(f"Cannot read line {line} of {path}: {error}.") from None
+    named = [(i, name) for i, name in enumerate(header[:width]) if name is not None]
+    return [(name, [row[i] for row in rows]) for i, name in named]
+
+
+def _is_number(cell: str) -> bool:
+    return (
+        re.fullmatch(r"[+-]?[\d.,]+(e[+-]?\d+)?|inf", cell.strip().lower()) is not None
+    )
+
+
+def _check_quotes(row: list[str], width: int, separator: str) -> None:
+    """A cell may span lines, but not lines that would be whole rows of their own."""
+    for i, cell in enumerate(row):
+        counts = [line.count(separator) for line in cell.split("\n")[1:]]
+        if counts and max(*counts, counts[-1] + len(row) - 1 - i) >= width - 1:
+            raise csv.Error(
+                "a quote opens there and takes in the rows below. Close or remove it"
+            )

@@ -25,7 +25,7 @@ _TIME = re.compile(rf"(?:time|t)(?:\s*[,/.-]\s*(?:{_UNIT})| (?:in )?(?:{_UNIT}))
 @dataclasses.dataclass(frozen=True)
 class Table:
     columns: list[tuple[Any, Any]]
-    separator: str | None = None  # of the file that it came from
+    has_commas: bool = False  # it is from where a point may stand between thousands
     is_paired: bool = False  # at each time, the rows are the same individuals in order
 
     @property
@@ -38,7 +38,7 @@ class Table:
         return self.columns[self.names.index(name)][1]
 
     def numbers(self, name: Any) -> np.ndarray:
-        return numbers(f"The column `{name}`", self.cells(name), self.separator)
+        return numbers(f"The column `{name}`", self.cells(name), self.has_commas)
 
 
 def is_table(data: Any) -> bool:
@@ -165,7 +165,7 @@ def _joined_stem(name: Any) -> str:
 def times_of(table: Table, time: Any) -> np.ndarray:
     """The time of each row, and NaN for an empty row."""
     name = f"The column `{time}`"
-    times = numbers(name, table.cells(time), table.separator, is_time=True)
+    times = numbers(name, table.cells(time), table.has_commas, is_time=True)
     if (missing := np.flatnonzero(np.isnan(times))).size:
         rows = (np.asarray(cells, object)[missing] for _, cells in table.columns)
         if not all(is_blank(cell) for cells in rows for cell in cells):

@@ -95,3 +95,38 @@ def test_every_form(tmp_path):
 def test_mistakes_are_named(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         make()
+
+
+def rows_of(text, path):
+    path.write_text(text)
+    run = px.particle_filter(
+        Decay(), key=KEY, data=px.TimeSeries(path), observe=level, n_particles=4
+    )
+    return run.ts.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "well,time,level\n# 1,1,2\n# a remark\n2,2,3\n",
+        "# made by a script, in time\n# time,level\n1.0e+00,2.0\n2.0e+00,3.0\n",
+        "# time level\n1.0 2.0\n2.0 3.0\n",
+        '"time"\t"level"\n"7"\t1\t2\n"8"\t2\t3\n',
+        'time,level,note\n1,2,"on two\nlines, at that"\n2,3,\n',
+    ],
+)
+def test_files_of_other_tools_keep_every_row(text, tmp_path):
+    assert rows_of(text, tmp_path / "a.csv") == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('time,level,note\n1,2,a\n2,3,"late\n3,5,b\n', "line 3 .* a quote opens"),
+        ('time,level,note\n1,2,"a\n2,3,b"\n3,5,b\n', "line 2 .* a quote opens"),
+        ("time\tlevel\n0,5\t950\n1,5\t1.200\n", "decimal or in thousands"),
+    ],
+)
+def test_a_file_that_could_be_misread_is_refused(text, words, tmp_path):
+    with pytest.raises((TypeError, ValueError), match=words):
+        rows_of(text, tmp_path / "a.csv")
