@@ -135,7 +135,9 @@ def random_feature(rng, name=None):
         own = [name, *rng.choice(names, rng.integers(2))]
         if _is_narrow(fn := _composed(rng, own)):
             with jax.enable_x64(True):
-                values = np.asarray(jax.jit(jax.vmap(fn))((GRID[1:] + GRID[:-1]) / 2))
+                # In parts, since two large batches of LAPACK calls can hang each other.
+                parts = np.split((GRID[1:] + GRID[:-1]) / 2, 300)
+                values = np.hstack(list(map(jax.jit(jax.vmap(fn)), parts)))
             if np.isfinite(values).all() and abs(values[[0, -1]]).max() < 1e-4:
                 parts = values, values**2, np.abs(values)
                 areas = (np.append(0, np.cumsum(x * np.diff(GRID))) for x in parts)
