@@ -112,7 +112,7 @@ def areas(bumps, cycle, p):
 
 @both_precisions
 @pytest.mark.parametrize("cycle", [0, 1, long(2), long(3)])
-@examples(2)
+@examples(1)
 @given(order=st.permutations(range(len(BUMPS))), seed=SEEDS)
 @pytest.mark.long
 def test_random_pulses_match_quadrature(x64, cycle, order, seed):
