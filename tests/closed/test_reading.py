@@ -13,6 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.scipy import special, stats
 from scipy import integrate
+from scipy.integrate import quad
 from scipy.special import exprel
 
 import pdmpjax as px
@@ -281,3 +282,26 @@ def test_a_first_stop_far_before_the_end_does_not_excuse_a_step():
     ends = np.array([-250, -0.75])
     wanted = np.diff(area(ends + 0.7) - area(ends - 0.6))
     np.testing.assert_allclose(path.xc, wanted, rtol=1e-3)
+
+
+@pytest.mark.long
+def test_no_step_passes_the_cusp_of_a_cube_root():
+    def bump(u, xp):
+        return xp.arctanh(0.1 + 0.8 / (1 + xp.cbrt(u) ** 2))
+
+    def shape(u, xp=np):
+        return bump(u + 1, xp) - 2 * bump(u, xp) + bump(u - 1, xp)
+
+    class Cusps(px.PDMP):
+        centre: float
+
+        def flow(self, t, xc, xd):
+            return shape((t - self.centre) / 0.005, jnp) / 0.005
+
+    centres = np.linspace(0.3, 0.8, 200)
+    with jax.enable_x64(False):
+        run = dict(key=KEY, n_paths=200, t1=1.0)
+        paths = px.ensemble(Cusps(px.PerPath(centres)), 0.0, None, **run)
+    ends = zip(-centres / 0.005, (1 - centres) / 0.005, strict=True)
+    wanted = [quad(shape, *x, points=[-1, 0, 1], limit=500)[0] for x in ends]
+    np.testing.assert_allclose(paths.xc_final, wanted, atol=1e-3)
