@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._core import stops
 from .._core.initial import Memory
+from .._core.outputs import whole_state
 from .._core.parts import Flag, Parts, Scalar, constant
 from .._core.path import Feature, Path
 from .._core.problem import Problem
@@ -34,11 +35,9 @@ class Passage(Feature):
         return cls(path.t - jnp.inf, jnp.array(False))._looking(problem, path)
 
     def _looking(self, problem: Problem, path: Path) -> Path:
-        (system, now), signature = constant((problem.system, path)), problem.signature
-        model: Any = system.model
-        score = model._score(
-            now.t, signature.xc.join(now.xc), signature.xd.join(now.xd)
-        )
+        setting, now = constant((problem, path))
+        model: Any = setting.system.model
+        score = model._score(now.t, *whole_state(setting, now))
         best = jnp.where(path.running, jnp.maximum(self.best, score), self.best)
         return path.put(Passage(best, best >= model._stop))
 

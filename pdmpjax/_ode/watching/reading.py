@@ -58,9 +58,8 @@ def probes_at(
     methods, past, probes = between_jumps(problem.system), path.past(problem, t), []
     for name in names:
         at = t
-        if (
-            name == "history"
-        ):  # it is not read, and need not be defined, after the start
+        # The history is not read, and need not be defined, after the start.
+        if name == "history":
             origin = path.ask_one(lambda each: each.origin_time())
             end = origin + problem.system.times("lags").max()
             at = jnp.where(t <= end, t, end)
