@@ -38,10 +38,8 @@ from ._model.status import SimulationError, Status
 
 # isort: split
 # These build on the names above.
-from . import _unpickling, catalog, networks, noise, plot
+from . import _stored, _unpickling, catalog, networks, noise, plot
 from .networks import read_sbml
-
-_unpickling.register_former_modules()
 
 __all__ = [
     "CHV",
@@ -90,3 +88,5 @@ __all__ = [
     "stationary",
     "summarize",
 ]
+
+_unpickling.register_former_modules(_stored.name_classes())

@@ -1,77 +1,69 @@
-"""Opening what earlier releases pickled.
+"""Opening what releases 0.1.0 to 0.3.0 pickled.
 
-A pickle names each class by the module that held it. For every such module that is
-gone, a stand-in in `sys.modules` leads to today's class. The inner parts of a fit have
-changed too, so they are read as bare records, from which the fit is built again.
+Their pickles name each class by the private module that held it. Each such module gets
+a stand-in if it is gone, and finds a class that it lacks by name (see `_stored.py`).
+The inner parts of an old fit are read as bare records, from which it is built again.
 """
 
 import collections
 import dataclasses
-import importlib
+import functools
 import sys
 import types
 from typing import Any
 
-from pdmpjax._compilers.xla.private import revived
+from pdmpjax._compilers.xla.private import alias_key_modules, revived
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._inference.fitting.errors.uncertainty import Uncertainty
+from pdmpjax._inference.fitting.optimizers.gradient import _Moments
+from pdmpjax._inference.fitting.optimizers.scoring import Scoring
 from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.fitting.result import FitResult
 from pdmpjax._inference.fitting.saving.restore import put_together, taken_apart
 from pdmpjax._inference.fitting.saving.storage import Missing, with_defaults
+from pdmpjax._inference.fitting.setup import Iterate
+from pdmpjax._inference.losses.histogram import BinnedDistance
+from pdmpjax._model.leaves import Range
+from pdmpjax.networks._triggers import SwitchTime
 
-# The classes that a pickle can name, by their modules in 0.1.0 or 0.2.0.
-_FORMER = {
-    "_core.problem": "DefaultSolver",
-    "_data.observe": "Observer",
-    "_fitting.conditions": "Condition Design Experiment",
-    "_fitting.descent": "Setup State",
-    "_fitting.errors.uncertainty": "Uncertainty",
-    "_fitting.histogram": "BinnedDistance Histogram _Bins",
-    "_fitting.laws.rows": "Block Likelihood Rows",
-    "_fitting.laws.scoring": "Scoring",
-    "_fitting.losses": "EnergyDistance MMD Moments _Matched _Sorted",
-    "_fitting.observe": "Observer",
-    "_fitting.optimizer": "_Moments",
-    "_fitting.pairs": "Grouped",
-    "_fitting.parameters": "Parameters Range _Range",
-    "_fitting.result": "FitResult",
-    "_fitting.setup": "Iterate Setup",
-    "_fitting.storage": "Missing",
-    "_fitting.targets": "Target",
-    "_fitting.uncertainty": "Uncertainty",
-    "_gradients.differences": "Differences",
-    "_gradients.pathwise": "Pathwise",
-    "_likelihood.particle_filter": "FilterResult",
-    "_loops.sweep": "PerPath",
-    "_losses.histogram": "BinnedDistance Histogram _Bins",
-    "_losses.losses": "EnergyDistance MMD Moments _Matched _Sorted",
-    "_losses.pairs": "Grouped",
-    "_losses.targets": "Target",
-    "_methods.chv": "CHV",
-    "_methods.event_location": "EventLocation",
-    "_methods.mixed": "Mixed",
-    "_methods.thinning": "Thinning",
-    "_ode.solvers": "AutoStiff",
-    "_path.solvers": "AutoStiff",
-    "_run.sweep": "PerPath",
-    "networks._events": "EventState NetworkWithEvents",
-    "networks._triggers": "Moment",
+# The modules that a pickle of 0.1.0 or 0.2.0 can name, by package.
+_BEFORE_0_3 = {
+    "_core": "problem",
+    "_data": "observe",
+    "_fitting": "conditions descent errors.uncertainty histogram laws.rows "
+    "laws.scoring losses observe optimizer pairs parameters result setup storage "
+    "targets uncertainty",
+    "_gradients": "differences pathwise",
+    "_likelihood": "particle_filter",
+    "_loops": "sweep",
+    "_losses": "histogram losses pairs targets",
+    "_methods": "chv event_location mixed thinning",
+    "_ode": "solvers",
+    "_path": "solvers",
+    "_run": "sweep",
+    "networks": "_events _triggers",
 }
-# Today's places of those that are not public.
-_PRIVATE = {
-    "BinnedDistance": "_inference.losses.histogram.BinnedDistance",
-    "DefaultSolver": "_engine.core.problem.DefaultSolver",
-    "EventState": "networks._sbml.events.EventState",
-    "Iterate": "_inference.fitting.setup.Iterate",
-    "Missing": "_inference.fitting.saving.storage.Missing",
-    "Moment": "networks._triggers.SwitchTime",
-    "NetworkWithEvents": "networks._sbml.events.NetworkWithEvents",
-    "Range": "_model.leaves.Range",
-    "Scoring": "_inference.fitting.optimizers.scoring.Scoring",
-    "State": "_inference.fitting.setup.Iterate",
-    "_Moments": "_inference.fitting.optimizers.gradient._Moments",
-    "_Range": "_model.leaves.Range",
+# Those of 0.3.0. No later release adds to them.
+_OF_0_3 = {
+    "_api": "arguments estimate summarize",
+    "_compilers.trace": "primitives",
+    "_engine.core": "initial parts problem system",
+    "_engine.features": "boundaries compensation delays ending lags overflow schedule",
+    "_engine.gradients": "differences pathwise",
+    "_engine.methods": "chv event_location mixed thinning",
+    "_engine.ode": "solvers",
+    "_engine.run": "population sweep",
+    "_inference.data": "observe panel records time_series",
+    "_inference.filter": "problem result",
+    "_inference.fitting": "design errors.uncertainty inference.posterior "
+    "inference.profile objectives.distance objectives.experiment objectives.rows "
+    "objectives.series objectives.snapshots optimizers.gradient optimizers.scoring "
+    "optimizers.secants parameters result saving.storage setup",
+    "_inference.losses": "histogram losses pairs targets",
+    "_inference.rare": "probability",
+    "_model": "leaves pdmp solution status",
+    "catalog": "_classic _generalised _neurons _paper",
+    "networks": "_definition _formula _network _plan _reactions _sbml.events _values",
 }
 
 
@@ -159,27 +151,37 @@ _STAND_INS = {
     **dict.fromkeys(("Design", "Observer", "Setup"), _Fields),
     **dict.fromkeys(("Block", "Grouped", "Rows", "Target"), _Values),
     **dict.fromkeys(("_Bins", "_Matched", "_Sorted"), _Values),
+    **dict.fromkeys(("Iterate", "State"), Iterate),
+    "BinnedDistance": BinnedDistance,
     "Experiment": _Experiment,
     "FitResult": _Fit,
     "Likelihood": _Likelihood,
+    "Moment": SwitchTime,
     "Parameters": _completed(Parameters),
+    "Scoring": Scoring,
     "Uncertainty": _completed(Uncertainty),
+    "_Moments": _Moments,
+    "_Range": Range,
 }
 
 
-def _today(name: str) -> type:
-    if name in _STAND_INS:
-        return _STAND_INS[name]
-    module, _, name = f"pdmpjax.{_PRIVATE.get(name, name)}".rpartition(".")
-    return getattr(importlib.import_module(module), name)
+def _find(classes: dict[str, Any], name: str) -> Any:
+    if name not in classes:
+        raise AttributeError(name)
+    return classes[name]
 
 
-def register_former_modules() -> None:
-    for place, names in _FORMER.items():
-        path = f"pdmpjax.{place}"
-        while path not in sys.modules:  # pickle imports the packages above it too
-            sys.modules[path] = types.ModuleType(path)
-            path = path.rpartition(".")[0]
-        vars(sys.modules[f"pdmpjax.{place}"]).update(
-            {name: _today(name) for name in names.split()}
-        )
+def register_former_modules(today: dict[str, Any]) -> None:
+    """`today` has the classes that a pickle of this release can name."""
+    alias_key_modules()
+    releases = (_BEFORE_0_3, today | _STAND_INS), (_OF_0_3, _STAND_INS | today)
+    for packages, classes in releases:
+        for package, modules in packages.items():
+            for module in modules.split():
+                path = place = f"pdmpjax.{package}.{module}"
+                while path not in sys.modules:  # pickle imports the packages too
+                    sys.modules[path] = types.ModuleType(path)
+                    path = path.rpartition(".")[0]
+                vars(sys.modules[place])["__getattr__"] = functools.partial(
+                    _find, classes
+                )

@@ -16,7 +16,7 @@ import numpy as np
 
 import pdmpjax as px
 
-RELEASE_2 = hasattr(px, "noise")
+RELEASE_2, RELEASE_3 = hasattr(px, "noise"), hasattr(px, "TimeSeries")
 TS = [1.0, 2.0]
 COUNTS = np.random.default_rng(0).poisson([3, 6], (200, 2))
 # Arrivals that are all taken away at t = 1.5.
@@ -63,6 +63,26 @@ def is_few(xd):
     return xd < 3
 
 
+def births(t, x, p):
+    return p["k"]
+
+
+def steady(t, xc, xd):
+    return 3.0
+
+
+def stock(t, xc, xd):
+    return px.noise.Poisson(xd.counts[0] + 1.0)
+
+
+def voltage(t, xc, xd):
+    return px.noise.Normal(xc.sum(), 9.0)
+
+
+def total(path):
+    return path.xd_final
+
+
 def settings():
     found = [
         px.CHV(solver=px.AutoStiff(), rtol=1e-4),
@@ -105,7 +125,54 @@ def results(folder):
         found["filter"] = px.particle_filter(
             Counting(3.0), key=key, ts=TS, data=COUNTS[0], observe=seen, n_particles=64
         )
-    return found
+    return found | (since_release_3(folder, key, fit) if RELEASE_3 else {})
+
+
+def since_release_3(folder, key, fit):
+    def filtered(model, data=COUNTS[0], **more):
+        options = dict(key=key, observe=seen, n_particles=64, resumable=True)
+        return px.particle_filter(model, data=data, **options | more)
+
+    reaction, run = px.networks.Reaction, dict(key=key, n_paths=64, t1=2.0)
+    series = px.TimeSeries(np.cumsum(COUNTS[:8, :1].repeat(2, 1), 1), ts=TS)
+    settled = fit(observe=seen, steps=60)
+    delayed = px.networks.Network(
+        [
+            reaction("-> A", births, delay=0.5),
+            reaction("A ->", px.networks.MichaelisMenten("A", maximum=1.0, half=2.0)),
+            reaction("-> B", px.networks.Hill("A", maximum=1.0, half=2.0, n=2)),
+        ],
+        species={"A": 0, "B": 0},
+        parameters={"k": 3.0},
+    )
+    with_event = px.read_sbml(folder / "x.xml")
+    return {
+        "catalog": [getattr(px.catalog, name)() for name in px.catalog.__all__],
+        "functions": px.from_functions(rates=steady, stoichiometry=[1]),
+        "delayed network": delayed,
+        "laws": [px.noise.Poisson(2.0), px.noise.Normal(0.0, 1.0)],
+        "record": px.ensemble(Counting(), save_jumps=px.Record(states=False), **run),
+        "paused": px.ensemble(delayed, resumable=True, **run),
+        "paused event": px.ensemble(with_event, resumable=True, **run),
+        "estimate": px.expectation(total, Counting(), **run),
+        "summary": px.summarize(total, Counting(), quantiles=[0.5], **run),
+        "probability": px.probability(
+            Counting(), key=key, score=count, level=6, t1=1.0, n_examples=2
+        ),
+        "series": series,
+        "filter of series": filtered(Counting(3.0), series),
+        "filter with an event": filtered(with_event, ts=TS, observe=stock),
+        "filter with a flow": filtered(
+            px.catalog.IntegrateAndFire(), ts=TS, observe=voltage
+        ),
+        "fit of series": fit(series, seen, ts=None),
+        "fit with effects": fit(series, seen, ts=None, vary=["rate"]),
+        "fit from a start": fit(
+            ts=[3.0, 4.0], start=px.ensemble(Counting(), resumable=True, **run)
+        ),
+        "profile": settled.profile("rate", key=key, n_paths=4096, progress=False),
+        "posterior": settled.posterior(key=key, n_draws=200, progress=False),
+    }
 
 
 if __name__ == "__main__":

@@ -19,14 +19,14 @@ LAYERS = [
     "_api",
     *(f"_inference.{x}" for x in ("data", "steady", "likelihood", "filter", "rare")),
     *(f"_inference.{x}" for x in ("losses", "fitting")),
-    "_unpickling",
 ]
 XLA, PARTS = LAYERS[0], {name.split(".")[0] for name in LAYERS if "." in name}
 PRIVATE_PARTS = {"internal", "interpreters", "experimental", "extend", "core"}
 ON_TOP = {"catalog", "networks", "noise", "plot", "_cli", "__main__"}
-FILES = sorted(
-    set(PACKAGE.rglob("*.py")) - {PACKAGE / x / "__init__.py" for x in ("", *PARTS)}
-)
+# These know the classes of every layer.
+ABOVE_ALL = {PACKAGE / f"{x}.py" for x in ("_stored", "_unpickling")}
+HEADS = {PACKAGE / x / "__init__.py" for x in ("", *PARTS)}
+FILES = sorted(set(PACKAGE.rglob("*.py")) - HEADS - ABOVE_ALL)
 
 
 def layer_of(names):

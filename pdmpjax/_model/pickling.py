@@ -12,7 +12,10 @@ class Portable:
     """What `pickle` refuses in such an object goes by value, through cloudpickle."""
 
     def __getstate__(self) -> Any:
-        return _State(vars(self))
+        return _State(self._pickled())
+
+    def _pickled(self) -> dict[str, Any]:
+        return vars(self)
 
     def __setstate__(self, state: PyTree) -> None:
         vars(self).update(state.fields if isinstance(state, _State) else state)

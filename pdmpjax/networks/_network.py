@@ -243,7 +243,7 @@ class Network(PDMP, Structured):
         laws = [*plan.rates, *(term for _, term in plan.flow)]
         has_code = any(map(callable, (*plan.delays, plan.rate_bound)))
         has_code |= any("function" in law.leaves for law in laws)
-        return type(self).__module__.startswith(__package__ or "") and not has_code
+        return type(self).__module__.startswith("pdmpjax.") and not has_code
 
     @property
     def _firing_graph(self) -> FiringGraph | None:

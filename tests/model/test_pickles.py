@@ -1,11 +1,13 @@
 """What earlier releases pickled opens and works. `tests/pickled.py` wrote it."""
 
+import io
 import pathlib
 import pickle
 import subprocess
 import sys
 import zipfile
 
+import jax
 import numpy as np
 import pickled
 import pytest
@@ -15,7 +17,8 @@ import pdmpjax as px
 
 pytestmark = pytest.mark.long
 DATA = pathlib.Path(__file__).parents[1] / "data"
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+RUN = dict(key=KEY, n_paths=2000, t1=2.0)
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 
 
 def raw(release, name):
@@ -59,6 +62,7 @@ def test_paths_and_errors(release):
     [
         *(("0.1.0", x) for x in ("fit", "fit of moments")),
         *(("0.2.0", x) for x in ("fit of bins", "fit by likelihood")),
+        *(("0.3.0", x) for x in ("fit", "fit by likelihood")),
     ],
 )
 def test_a_fit_resumes(release, name):
@@ -78,8 +82,9 @@ def test_every_fit_opens(release):
     assert len(stored(release, "fit of pairs").conditions) == 2
 
 
-def test_a_fit_without_its_code_can_be_saved_and_completed(tmp_path):
-    old = stored("0.2.0", "without code")
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_a_fit_without_its_code_can_be_saved_and_completed(release, tmp_path):
+    old = pickle.loads(pickle.dumps(stored(release, "without code")))
     with pytest.raises(ValueError, match="lacks its `observe`"):
         old.resume(1)
     old.save(tmp_path / "fit.npz")
@@ -93,3 +98,50 @@ def test_a_filter_opens_before_the_package_is_imported():
         [sys.executable, "-c", code], input=raw("0.2.0", "filter"), capture_output=True
     )
     assert done.stdout.strip() == b"(64, 2)", done.stderr
+
+
+@pytest.mark.filterwarnings("ignore:The fit")
+@pytest.mark.parametrize("name", ["of series", "with effects", "from a start"])
+def test_a_fit_of_release_3_resumes_as_its_own_copy_does(name):
+    old = stored("0.3.0", f"fit {name}")
+    copy = pickle.loads(pickle.dumps(old))
+    first, second = (x.resume(2, progress=False).losses for x in (old, copy))
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_array_equal(first[:5], old.losses)
+
+
+def test_results_of_release_3_go_on():
+    def load(name):
+        return stored("0.3.0", name)
+
+    later = px.ensemble(load("delayed network"), key=KEY, start=load("paused"), t1=3.0)
+    assert later.ok.all() and np.all(later.t_final == 3)
+    later = px.ensemble(load("network"), key=KEY, start=load("paused event"), t1=3.0)
+    assert_mean(later.xd_final.counts[:, 0], 4.5)
+    with jax.enable_x64(False):  # as the filters were run
+        for name in ("filter", "filter with an event", "filter with a flow"):
+            assert load(name).smooth(key=KEY, n_paths=4).ok.all()
+    assert_mean(px.ensemble(load("functions"), None, 0, **RUN).n_jumps, 6)
+    assert [type(x).__name__ for x in load("catalog")] == px.catalog.__all__
+    assert load("probability").mean == pytest.approx(5.94e-4, rel=0.1)
+    low, high = load("profile").interval()
+    assert low < load("posterior").samples["rate"].mean() < high
+
+
+class Naming(pickle.Unpickler):
+    modules = frozenset()
+
+    def find_class(self, module, name):
+        self.modules |= {module}
+        return super().find_class(module, name)
+
+
+def test_a_new_pickle_names_no_module_that_may_move():
+    lasting = {"pdmpjax", "pdmpjax._stored", "pdmpjax.networks", "pdmpjax.noise"}
+    with zipfile.ZipFile(DATA / "pickles-0.3.0.zip") as archive:
+        names = set(archive.namelist()) - {"catalog", "filter with a flow"}
+    for name in names:
+        reader = Naming(io.BytesIO(pickle.dumps(stored("0.3.0", name))))
+        reader.load()
+        assert {x for x in reader.modules if x.startswith("pdmpjax")} <= lasting, name
+        assert not any(x.endswith("prng") for x in reader.modules), name

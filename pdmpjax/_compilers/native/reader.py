@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from pdmpjax._compilers.xla.lowerings import is_threefry
 from pdmpjax._compilers.xla.private import (
+    CALL_PARAMS,
     Equation,
     is_literal,
     is_tracer,
@@ -24,17 +25,6 @@ from .program import CALL, Operation, Program, Variable, pruned
 from .rules import RULES
 from .rules.expansions import expansion_of
 
-# Each calls the program in this param.
-_CALLS = {
-    "checkpoint": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "composite": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-}
 _IDENTITIES = frozenset(
     """
     copy device_put name nonbatchable nondifferentiable_backward nontraceable
@@ -111,8 +101,8 @@ def _add(
     eqn: Equation, inputs: list[Variable], operations: list[Operation]
 ) -> list[Variable]:
     name, params = eqn.primitive.name, eqn.params
-    if name in _CALLS:
-        return _inline(params[_CALLS[name]], inputs, operations)
+    if name in CALL_PARAMS:
+        return _inline(params[CALL_PARAMS[name]], inputs, operations)
     if name in _IDENTITIES:
         return inputs
     if name == "platform_index":

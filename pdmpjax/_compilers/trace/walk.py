@@ -21,20 +21,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from pdmpjax._compilers.xla import private
 from pdmpjax._compilers.xla.lowerings import definition_of
-from pdmpjax._compilers.xla.private import Equation
+from pdmpjax._compilers.xla.private import CALL_PARAMS, Equation
 
 Marks = list[int]
 
-# Equations that only call a program, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "composite": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
 # A `while` keeps the notes of this many turns apart, and adds later ones to the last.
 _TURNS_KEPT = 16
 
@@ -114,8 +104,8 @@ def _all_marks(jaxpr: Any, marks: Marks) -> dict:
 
 def _through(eqn: Equation, marks: Marks) -> Marks:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return reach(eqn.params[_CALLS[name]], marks)
+    if name in CALL_PARAMS:
+        return reach(eqn.params[CALL_PARAMS[name]], marks)
     if name == "cond":
         branches = [reach(branch, marks[1:]) for branch in eqn.params["branches"]]
         return [marks[0] | joined(each) for each in zip(*branches, strict=True)]
@@ -196,7 +186,7 @@ def _walker(reader: Reader, program: Any, marks: Marks) -> Any:
 def _enter_call(
     reader: Reader, eqn: Equation, operands: list[ArrayLike], marks: Marks
 ) -> tuple:
-    return _walk(reader, eqn.params[_CALLS[eqn.primitive.name]], operands, marks)
+    return _walk(reader, eqn.params[CALL_PARAMS[eqn.primitive.name]], operands, marks)
 
 
 def _enter_function(
@@ -278,7 +268,7 @@ def _enter_while(
 
 
 _ENTRANCES: dict[str, Callable] = {
-    **dict.fromkeys(_CALLS, _enter_call),
+    **dict.fromkeys(CALL_PARAMS, _enter_call),
     **dict.fromkeys(
         ("call_hi_primitive", "custom_linear_solve", "linear_solve"), _enter_function
     ),

@@ -1,6 +1,7 @@
 """Every use of a dependency's private or semi-private parts."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,18 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 # One operation of a jaxpr.
 Equation = core.JaxprEqn
+# The primitives that only call a program, and the param that holds that program.
+CALL_PARAMS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "composite": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "eval_jaxpr": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
 
 
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -47,6 +60,13 @@ def revived(key: Any) -> PRNGKeyArray:
     if own is threefry_prng_impl or own != threefry_prng_impl or is_tracer(key):
         return key
     return jax.random.wrap_key_data(key._base_array, impl="threefry2x32")
+
+
+def alias_key_modules() -> None:
+    """A pickled key names modules that jax 0.10.1 still has in one."""
+    if whole := sys.modules.get("jax._src.prng"):
+        for part in ("prng", "rbg", "threefry2x32"):
+            sys.modules.setdefault(f"jax._src.random.{part}", whole)
 
 
 def is_traced(tree: PyTree) -> bool:

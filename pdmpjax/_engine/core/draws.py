@@ -73,7 +73,9 @@ def ensemble_seed(key: PRNGKeyArray) -> Any:
 def path_seeds(seed: EnsembleSeed, index: Array) -> tuple[Array, Array]:
     """For each i, the seed of `jax.random.fold_in(key, i)`."""
     if len(seed) == 2:
-        return derive(seed, Stream.PATH, index)
+        # From jax 0.11.0 to 0.12.0, XLA never finishes compiling two chained calls of
+        # the generator for a CPU, if it may fuse them.
+        return lax.optimization_barrier(derive(seed, Stream.PATH, index))
     if index.ndim == 0:
         return seed_of(jax.random.fold_in(seed[2], index))
     # Under vmap, some generators draw for the whole batch from its first key.

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
 from pdmpjax._api.estimate import Estimate
+from pdmpjax._compilers.xla.private import revived
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._model.files import FilePath
 from pdmpjax._model.leaves import SPREAD, ByName
@@ -31,7 +32,7 @@ from .inference.profile import Profile, index_of, profile
 from .inference.reading import Evaluator
 from .optimizers.gradient import Optax, checked_optimizer
 from .saving import storage
-from .saving.restore import put_together, taken_apart
+from .saving.restore import functions_of, put_together, taken_apart
 from .setup import Iterate, Setup
 
 # The baseline of a pair of paths needs a third.
@@ -306,11 +307,31 @@ class FitResult(Portable):
                 `method`, `xc0`, `xd0` and `change` that held code of your own, and any
                 `start`. A list gives one for each condition.
         """
-        stored = storage.read(path)
-        setup, state, lacking = put_together(stored, like, functions)
-        model = setup.parameters.model(state.free)
-        own = model, stored["losses"], stored["stopped"], setup, state
-        return FitResult(*own, lacking, stored if lacking else None)
+        return _restored(storage.read(path), like, functions)
+
+    def _pickled(self) -> dict[str, Any]:
+        """What `save` writes, with the functions left in."""
+        setup = self._setup
+        stored = self._stored or taken_apart(setup, self._state, self.stopped)
+        return {
+            "version": storage.VERSION,
+            "model": self.model,
+            "like": setup.parameters.template,
+            "stored": stored,
+            "functions": functions_of(setup),
+        }
+
+    @entry_point
+    def __setstate__(self, state: PyTree) -> None:
+        super().__setstate__(state)
+        if "version" not in vars(self):  # release 0.3.0 pickled the fields themselves
+            setup = dataclasses.replace(self._setup, key=revived(self._setup.key))
+            vars(self).update(_setup=setup)
+            vars(self).update(self._pickled())
+        own = dict(vars(self))
+        vars(self).clear()
+        fit = _restored(own["stored"], own["like"], own["functions"])
+        vars(self).update(vars(fit), model=own["model"])
 
     def __repr__(self) -> str:
         lines = [f"FitResult: {len(self.losses):,} steps"]
@@ -335,6 +356,15 @@ class FitResult(Portable):
         if self.stopped is not None:
             lines.append(f"  Stopped early. {self.stopped}")
         return "\n".join(lines)
+
+
+def _restored(
+    stored: dict[str, Any], like: PDMP, functions: dict[str, Any]
+) -> FitResult:
+    setup, state, lacking = put_together(stored, like, functions)
+    model = setup.parameters.model(state.free)
+    own = model, stored["losses"], stored["stopped"], setup, state
+    return FitResult(*own, lacking, stored if lacking else None)
 
 
 def run(setup: Setup, state: Iterate, progress: bool, throw: bool) -> FitResult:

@@ -7,7 +7,6 @@ import numpy as np
 import optax
 from jaxtyping import PRNGKeyArray
 
-from pdmpjax._compilers.xla.private import revived
 from pdmpjax._engine.gradients.differences import Differences
 
 from .objectives.batch import Batch
@@ -34,9 +33,6 @@ class Setup:
     steps: dict[str, float] = dataclasses.field(default_factory=dict)
     steps_at: Free | None = None  # where they were found
     rounded: tuple[str, ...] = ()  # the parameters that a series feels only in stairs
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, key=revived(state["key"]))
 
     @property
     def has_likelihood(self) -> bool:

@@ -60,6 +60,19 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
     }
 
 
+def functions_of(setup: Setup) -> dict[str, Any]:
+    """What `put_together` must be given in place of each `Missing`."""
+    first, found = setup.experiments[0], dict[str, Any]()
+    for name in _OF_CONDITION:
+        own = [getattr(each.condition, name) for each in setup.experiments]
+        found[name] = own if len(own) > 1 else own[0]
+    if first.design is not None:
+        found |= {name: first.design.options.get(name) for name in ("method", "start")}
+        loss = getattr(first, "loss", None)
+        found["loss"] = None if isinstance(loss, BinnedDistance) else loss
+    return found | ({} if setup.optimizer is None else {"optimizer": setup.optimizer})
+
+
 def _ends(ranges: dict[str, Range]) -> dict[str, list]:
     return {name: [x.low, x.high, x.unit] for name, x in ranges.items()}
 
