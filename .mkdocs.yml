@@ -20,8 +20,10 @@ nav:
   - command-line.md
   - speed.md
   - speed-table.md
+  - gpu.md
   - failures.md
   - from-julia.md
+  - changelog.md
   - architecture.md
   - reference.md
 plugins:

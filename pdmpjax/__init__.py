@@ -16,7 +16,7 @@ from ._engine.methods.event_location import EventLocation
 from ._engine.methods.mixed import Mixed
 from ._engine.methods.thinning import Thinning
 from ._engine.ode.solvers import AutoStiff
-from ._engine.run.sweep import PerPath
+from ._engine.run.population import PerPath
 from ._inference.data.time_series import TimeSeries
 from ._inference.filter.particle_filter import particle_filter
 from ._inference.filter.result import FilterResult

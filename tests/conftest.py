@@ -5,7 +5,11 @@ import tempfile
 import jax
 import pytest
 
+from pdmpjax._compilers.xla import settings
+
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Otherwise the first worker would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Tracing takes a third of the time, and these two spare it work that no test needs.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
@@ -32,7 +36,19 @@ def _free_compiled_code():
     jax.clear_caches()
 
 
+@pytest.fixture(autouse=True)
+def _warn_afresh():
+    """Otherwise a test would pass or fail by what its process had warned of before."""
+    settings._warned.clear()
+
+
 @pytest.fixture
 def precision(request):
     with jax.enable_x64(request.param):
         yield
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers(config):
+    """Each worker holds memory of its own on a GPU, so only a few may share one."""
+    return 4 if config.option.markexpr == "gpu" else None

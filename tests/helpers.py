@@ -33,6 +33,9 @@ both_loops = pytest.mark.parametrize(
 )
 
 
+through_xla = pytest.mark.filterwarnings("ignore:pdmpjax runs a loop through XLA")
+
+
 def both_precisions(test):
     precisions = [long(True, id="float64"), pytest.param(False, id="float32")]
     test = pytest.mark.parametrize("precision", precisions, indirect=True)(test)

@@ -22,8 +22,7 @@ from pdmpjax._engine.core.system import Signature, System
 from pdmpjax._engine.gradients.hoist import as_module, hoist
 from pdmpjax._engine.methods.chv import CHV
 from pdmpjax._engine.run.describe import describe, example_arguments, warn_of_opaque
-from pdmpjax._engine.run.population import Population
-from pdmpjax._engine.run.sweep import PerPath, for_path, is_per_path
+from pdmpjax._engine.run.population import PerPath, Population, for_path, is_per_path
 from pdmpjax._model.pdmp import PDMP, defines, refuses
 from pdmpjax._model.solution import Record
 from pdmpjax._model.status import USE_FLOAT64

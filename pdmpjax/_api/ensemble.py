@@ -10,8 +10,7 @@ from pdmpjax._engine.core.outputs import as_solution
 from pdmpjax._engine.gradients.refusal import refuse_derivatives
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import MOST_PATHS
+from pdmpjax._engine.run.run import MOST_PATHS, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._engine.scale import batches
 from pdmpjax._model.files import FilePath
@@ -40,7 +39,7 @@ def ensemble(
     lanes: int | None = None,
     **options: Unpack[Options],
 ) -> Solution:
-    """Simulate many paths. Outside `jit` it uses every core.
+    """Simulate many paths, on every core.
 
     Path `i` is, to tolerance, what `simulate` gives for `jax.random.fold_in(key, i)`.
     On Ctrl-C, the `KeyboardInterrupt` has the finished paths as its `solution`.

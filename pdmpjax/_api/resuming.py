@@ -21,8 +21,8 @@ from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.roles import Remembered
 from pdmpjax._engine.core.system import Signature
 from pdmpjax._engine.gradients.hoist import hoist
+from pdmpjax._engine.run.population import PerPath, for_path, is_per_path
 from pdmpjax._engine.run.start import start
-from pdmpjax._engine.run.sweep import PerPath, for_path, is_per_path
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.solution import PathEnds, Solution

@@ -18,8 +18,7 @@ from pdmpjax._engine.gradients.refusal import refuse_derivatives
 from pdmpjax._engine.gradients.rule import run_differentiable
 from pdmpjax._engine.run.jumps import run_path
 from pdmpjax._engine.run.lanes import Driver
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import for_compiling, is_eager
+from pdmpjax._engine.run.run import for_compiling, is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.solution import Record, Solution

@@ -12,8 +12,7 @@ from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.outputs import Outputs, as_solution
 from pdmpjax._engine.core.parts import missing
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import MOST_PATHS
+from pdmpjax._engine.run.run import MOST_PATHS, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._engine.scale import batches, tally
 from pdmpjax._engine.scale.tally import Tally, Wanted

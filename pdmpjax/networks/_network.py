@@ -251,10 +251,9 @@ class Network(PDMP, Structured):
         is_plain = kind.rates is Network.rates and kind.jump is Network.jump
         if not is_plain or any(f.leaves - _OF_COUNTS for f in plan.rates):
             return None
-        reads = tuple(tuple(names([rate], "count")) for rate in plan.rates)
         return FiringGraph(
             plan.firing.counts,
-            reads,
+            _counts_read(plan.rates),
             lambda: self._parameter_scope().one_of(plan.rates),
         )
 
@@ -336,6 +335,11 @@ class Network(PDMP, Structured):
                     past[i].T.ravel() if past else jnp.repeat(now, len(plan.lags), -1)
                 )
         return Scope(self.parameters, t, arrays, places_of(plan), key)
+
+
+@functools.lru_cache(4)  # a run asks several times, and a large network takes a second
+def _counts_read(rates: tuple[Formula, ...]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(names([rate], "count")) for rate in rates)
 
 
 class ImportedNetwork(Network):

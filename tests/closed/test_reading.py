@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, Counter, assert_mean, both_precisions, long
+from helpers import KEY, Counter, assert_mean, both_precisions, long, through_xla
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -57,6 +57,7 @@ class Novel(px.PDMP):
         return xc, xd + 1
 
 
+@through_xla
 def test_an_unknown_primitive_warns_and_has_no_exact_gradient():
     run = dict(key=KEY, n_paths=2000, t1=2.0)
     with pytest.warns(UserWarning, match="unusual primitive"):
@@ -103,6 +104,7 @@ QUICK = "Student", "max", "table"
 
 @both_precisions
 @pytest.mark.parametrize("name", [x if x in QUICK else long(x) for x in PULSES])
+@through_xla
 def test_a_pulse_is_not_stepped_over(name):
     pulse, grid = PULSES[name], np.linspace(30, 52, 220_001)
     with jax.enable_x64(True):
@@ -266,6 +268,7 @@ def test_a_step_that_rests_on_its_edge_has_its_gradient(x64):
         np.testing.assert_allclose(jax.value_and_grad(time_open)(1.0), [2, -1], 1e-3)
 
 
+@through_xla
 def test_a_first_stop_far_before_the_end_does_not_excuse_a_step():
     class Bump(px.PDMP):
         def flow(self, t, xc, xd):

@@ -10,7 +10,7 @@ from rule_cases import CASES, Draw
 
 from pdmpjax._compilers.native import reader
 from pdmpjax._compilers.native.call import as_one_program
-from pdmpjax._compilers.native.program import ALONE, CALL, IN_TURN
+from pdmpjax._compilers.native.program import CALL, MARKS
 from pdmpjax._compilers.native.rules import RULES
 
 # In units of the last place. XLA's own special functions are the less exact.
@@ -112,7 +112,7 @@ def _names_in(program):
 
 
 def test_every_rule_has_a_case():
-    reached = {ALONE, CALL, IN_TURN}  # test_seam.py has these
+    reached = {CALL, *MARKS}  # test_seam.py has these
     for name in CASES:
         for seed in range(1 if name.startswith("random.") else 4):
             fn, operands = CASES[name](Draw(seed))

@@ -5,14 +5,16 @@ import gc
 import logging
 import mmap
 import os
+import platform
 import subprocess
 import sys
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY
+from helpers import KEY, long, through_xla
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -103,10 +105,28 @@ VERBS = {
         model, key=KEY, ts=[1.0, 2.0], data=np.array([1, 3]), observe=observe
     ),
     "likelihood": lambda model: px.log_likelihood(model, jumps=np.array([0.5]), t1=1.0),
+    "stiff": lambda model: counts(model, method=px.CHV(solver=px.AutoStiff())),
+    "stiff path": lambda model: px.simulate(
+        model, key=KEY, t1=2.0, method=px.CHV(solver=diffrax.Kvaerno5())
+    ),
+    "stationary": lambda model: px.stationary(
+        px.catalog.TwoStateGene(), key=KEY, n_paths=50
+    ),
+    "probability": lambda model: px.probability(
+        model, key=KEY, score=lambda t, xc, xd: xd, level=9, t1=1.0
+    ),
+    "smooth": lambda model: VERBS["filter"](model).smooth(key=KEY, n_paths=4),
+    "fit": lambda model: px.fit(model, data=np.ones((9, 2)), steps=2, **OBSERVED),
+    "fit of a series": lambda model: px.fit(
+        model, key=KEY, data=px.TimeSeries([1, 3], ts=[1, 2]), observe=observe, steps=2
+    ),
 }
+OBSERVED = dict(key=KEY, ts=[1.0, 2.0], observe=observe)
+SLOW = "stiff path", "stationary", "probability", "smooth", "fit", "fit of a series"
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.filterwarnings("ignore:The fit")
+@pytest.mark.parametrize("verb", [long(x) if x in SLOW else x for x in VERBS])
 def test_native_code_is_the_default(heard, verb):
     VERBS[verb](counter()())
     said = heard()
@@ -126,7 +146,7 @@ def callback(x):
     return jax.pure_callback(lambda x: x, x, x, vmap_method="expand_dims")
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:.*dtmax")
 @pytest.mark.parametrize(
     ("through", "reason"),
     [
@@ -138,7 +158,11 @@ def callback(x):
 def test_what_has_no_rule_runs_through_xla(heard, through, reason):
     wanted = counts(counter()())
     heard()
-    np.testing.assert_array_equal(counts(counter(through)()), wanted)
+    model = counter(through)()
+    with pytest.warns(UserWarning, match=f"through XLA, because.*{reason}") as caught:
+        for _ in range(2):
+            np.testing.assert_array_equal(counts(model), wanted)
+    assert sum("through XLA" in str(each.message) for each in caught) == 1
     said = heard()
     assert reason in said
     assert "native code" not in said
@@ -151,6 +175,7 @@ def test_what_has_no_rule_runs_through_xla(heard, through, reason):
         ("_Loader", None, "llvmlite cannot run"),
     ],
 )
+@through_xla
 def test_an_unfit_host_runs_xla(heard, monkeypatch, name, broken, reason):
     monkeypatch.setattr(handler, name, broken)
     monkeypatch.setattr(handler, "loader", handler._started.__wrapped__)
@@ -227,6 +252,7 @@ def test_exact_powers_are_exact():
     np.testing.assert_array_equal(found, [b**n for b, n in pairs])
 
 
+@through_xla
 def test_a_program_that_is_too_long_runs_through_xla(heard, monkeypatch):
     wanted = counts(counter()())
     monkeypatch.setattr(ir, "_MOST_INSTRUCTIONS", 100)
@@ -256,7 +282,7 @@ def test_the_code_compiles_for_other_machines_and_holds_no_text_of_the_user(prog
     for *machine_of, magic in TARGETS:
         target = machine.Target(*machine_of)
         for program in programs:
-            text = function.write(program, target).text
+            text = handler.task_text(function.write(program, target), target)
             assert "secret_name" not in text
             assert "Counter" not in text
             assert machine.compile_module(text, target).startswith(magic)
@@ -288,18 +314,74 @@ def test_code_that_was_freed_too_early_is_loaded_again():
     assert run(2.0) == 154
 
 
+WINDOWS = machine.Target(*TARGETS[-1][:3])
+x86_linux = pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="runs x86 ELF"
+)
+
+
+@x86_linux
+def test_code_for_windows_links_and_asks_only_for_what_windows_has(
+    programs, monkeypatch
+):
+    """The C library of this system stands in for that of Windows. Nothing is run."""
+    monkeypatch.setattr(machine, "host", lambda: WINDOWS)
+    for program in programs:
+        text = handler.task_text(function.write(program, WINDOWS), WINDOWS)
+        code = machine.compile_module(text, WINDOWS)
+        assert machine.link(code, handler.ENTRY, imports={"__chkstk": 1})[handler.ENTRY]
+
+
+UNDER_THE_LINKER_OF_WINDOWS = """
+import mmap, llvmlite.binding as llvm, numpy as np, os, random
+os.environ["PDMPJAX_BACKEND"] = "xla"  # so that importing links nothing yet
+import jax, jax.numpy as jnp, pdmpjax as px
+from pdmpjax._compilers.native import machine
+from pdmpjax._compilers.native.call import as_one_program
+
+def without_jit_link(use_jit_link, make=llvm.create_lljit_compiler, **options):
+    assert not use_jit_link
+    return make(**options)
+
+def paths():
+    model = px.catalog.MorrisLecar()
+    run = lambda key: px.ensemble(model, key=key, n_paths=200, t1=20.0).xc_final
+    return jax.jit(run)(jax.random.key(0))
+
+wanted = paths()
+machine.Target.is_windows, llvm.create_lljit_compiler = True, without_jit_link
+del os.environ["PDMPJAX_BACKEND"]
+holes, far, x = [], [], jnp.linspace(0, 1, 9)
+for k in range(60):  # a long session leaves small holes that lie gigabytes apart
+    far.append(mmap.mmap(-1, 2**29, access=mmap.ACCESS_READ))
+    holes += [mmap.mmap(-1, 4096 * (1 + k % 3)) for _ in range(2)]
+    del holes[random.Random(k).randrange(len(holes))]
+    found = jax.jit(lambda x: as_one_program(lambda: jnp.arctan(jnp.exp(x + k))))(x)
+    np.testing.assert_allclose(found, np.arctan(np.exp(x + k)), rtol=1e-12)
+np.testing.assert_allclose(paths(), wanted, atol=1e-6)
+"""
+
+
+@x86_linux
+@pytest.mark.long
+def test_paths_run_under_the_linker_of_windows():
+    command = [sys.executable, "-W", "error", "-c", UNDER_THE_LINKER_OF_WINDOWS]
+    subprocess.run(command, env=os.environ | {"JAX_ENABLE_X64": "1"}, check=True)
+
+
 def test_code_loads_into_scattered_memory(programs):
     """Long sessions leave small holes that lie gigabytes apart."""
-    text = function.write(programs[0], machine.host()).text
+    module = function.write(programs[0], machine.host())
+    text = handler.task_text(module, machine.host())
     code, rng = machine.compile_module(text, machine.host()), np.random.default_rng(0)
     loaded, large, small = [], [], []
     for i in range(300):
-        loaded.append(machine.link(code, function.ENTRY))
+        loaded.append(machine.link(code, handler.ENTRY))
         large.append(mmap.mmap(-1, 2**27, access=mmap.ACCESS_READ))
         small.append(mmap.mmap(-1, 4096 * int(rng.integers(1, 10))))
         for kept in [loaded] * (i % 3 == 0) + [small] * (i % 2 == 0):
             del kept[rng.integers(len(kept))]
-    assert len({x[function.ENTRY] for x in loaded}) == len(loaded)
+    assert len({x[handler.ENTRY] for x in loaded}) == len(loaded)
 
 
 def test_threads_may_compile_and_run_at_once():
@@ -436,6 +518,7 @@ def test_this_jaxlib_can_call_native_code():
         ("CallFrame", lambda fields: fields.replace("*ctx; ", "*ctx; *more; "), False),
         ("Args", lambda fields: fields + "*more; ", False),
         ("Buffer", lambda fields: "", False),
+        ("Api", lambda fields: fields.replace("*Stream_Get; ", ""), False),
     ],
 )
 def test_a_later_jaxlib_is_known_by_its_structures(name, change, is_known):

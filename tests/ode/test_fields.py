@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, assert_mean, both_loops
+from helpers import KEY, assert_mean, both_loops, through_xla
 
 import pdmpjax as px
 
@@ -42,6 +42,7 @@ def test_mean_mass(run):
 @both_loops
 @pytest.mark.parametrize("shape", [(10_000,), (24, 24)], ids=str)
 @pytest.mark.long
+@through_xla
 def test_a_large_grid_follows_its_fourier_modes(run, shape):
     options = dict(t1=0.52, exponentials=[1, 9], save_jumps=True, max_jumps=1)
     path = run(
@@ -57,6 +58,7 @@ def test_a_large_grid_follows_its_fourier_modes(run, shape):
 
 
 @pytest.mark.long
+@through_xla
 def test_no_dense_jacobian_is_formed_even_for_a_gradient():
     def mass(decay):
         options = dict(key=KEY, t1=1.0, method=IMPLICIT, exponentials=[9.0])

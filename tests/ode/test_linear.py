@@ -45,7 +45,7 @@ def test_a_step_that_never_asks_the_host_is_as_accurate(monkeypatch):
         def boundary_jump(self, t, xc, xd, index, key):
             return xc, t
 
-    monkeypatch.setattr(branches, "on_cpu", lambda: False)
+    monkeypatch.setattr(branches, "has_cheap_branches", lambda: False)
     method, start = px.CHV(solver=diffrax.Kvaerno5()), np.array([1.0, 0, 0])
     paths = px.ensemble(Reactor(), start, 0.0, key=KEY, n_paths=2, t1=40, method=method)
     options = dict(rtol=1e-10, atol=1e-16, events=lambda t, x: x[0] - 0.9)

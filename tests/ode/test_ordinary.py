@@ -15,6 +15,7 @@ from helpers import (
     by_ensemble,
     every_loop_and_precision,
     long,
+    through_xla,
 )
 from jax import lax
 from jax.nn import sigmoid
@@ -159,6 +160,7 @@ def test_saves_change_no_path():
     np.testing.assert_array_equal(plain, saved)
 
 
+@through_xla
 def test_a_callback_is_warned_of_once():
     def rate(t, xc, xd):
         like = jax.ShapeDtypeStruct((), t.dtype)
@@ -167,7 +169,7 @@ def test_a_callback_is_warned_of_once():
     with pytest.warns(UserWarning, match=r"Counter\.rates.*`dtmax`") as caught:
         for _ in range(2):
             px.simulate(Counter(rate), None, 0, key=KEY, t1=1.0)
-    assert len(caught) == 1
+    assert sum("dtmax" in str(each.message) for each in caught) == 1
     px.simulate(Counter(rate), None, 0, key=KEY, t1=1.0, method=px.CHV(dtmax=0.1))
 
 
@@ -328,6 +330,26 @@ def test_a_root_that_runs_dry_is_not_left_to_the_implicit_solver():
     np.testing.assert_allclose(paths.xc, [[0.25, 0]] * 8, atol=1e-5)
 
 
+@pytest.mark.long
+def test_a_fit_goes_back_to_the_explicit_solver_too():
+    class Tank(px.PDMP):
+        rate: float
+
+        def flow(self, t, xc, xd):
+            return -jnp.sign(xc) * jnp.sqrt(jnp.abs(xc))
+
+        def rates(self, t, xc, xd):
+            return self.rate
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd + 1
+
+    counts = np.random.default_rng(0).poisson(3.0, (1000, 1))
+    given = dict(ts=[3.0], data=counts, observe=lambda t, xc, xd: xd, steps=50)
+    result = px.fit(Tank(0.6), 1.0, 0, key=KEY, **given)
+    assert abs(result.model.rate - 1) < STANDARD_ERRORS * np.sqrt(3 / 1000) / 3
+
+
 def test_sliding_is_named():
     model = Counter(unit_speed, lambda t, xc, xd: -jnp.sign(xc))
     with pytest.raises(px.SimulationError, match="slides along a switch"):
@@ -389,6 +411,7 @@ JUMPS = []
 
 @both_loops
 @pytest.mark.long
+@through_xla
 def test_a_model_is_only_called_near_its_path(run):
     JUMPS.clear()
     paths = run(Checking(20.0), 1.0, 0, n_paths=5, t1=3.0)

@@ -11,7 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, Counter, assert_poisson, both_loops, by_ensemble, by_simulate
+from helpers import (
+    KEY,
+    Counter,
+    assert_poisson,
+    both_loops,
+    by_ensemble,
+    by_simulate,
+    through_xla,
+)
 
 import pdmpjax as px
 
@@ -59,6 +67,7 @@ def test_sweeps_match_vmap_over_parameters_and_states():
     np.testing.assert_array_equal(mapped.xc[:, 0], starts)
 
 
+@through_xla
 def test_a_joint_random_start_and_every_kind_of_key():
     def start(key):
         n = jax.random.poisson(key, 3.0)

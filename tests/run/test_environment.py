@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import KEY, Counter, assert_mean, long
+from helpers import KEY, Counter, assert_mean, long, through_xla
 
 import pdmpjax as px
 from pdmpjax._api.ensemble import make_job
@@ -239,6 +239,7 @@ def test_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["rbg", long("unsafe_rbg")])
+@through_xla
 def test_path_i_is_fold_in_for_any_kind_of_key(kind, tmp_path):
     key, model = jax.random.key(3, impl=kind), network(100.0)
     keys = [jax.random.fold_in(key, i) for i in range(20)]

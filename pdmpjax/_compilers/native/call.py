@@ -1,8 +1,7 @@
 """Running a function as machine code, or through XLA where that cannot be done."""
 
-import hashlib
+import functools
 import logging
-import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,55 +15,100 @@ from jaxtyping import Array, PyTree
 from pdmpjax._compilers.xla import backend
 from pdmpjax._compilers.xla.caches import collector_paused
 from pdmpjax._compilers.xla.custom_call import (
+    EXPORTED,
     program_primitive,
     with_constants_as_inputs,
 )
-from pdmpjax._compilers.xla.private import identity_primitive
+from pdmpjax._compilers.xla.private import identity_primitive, outside_transformations
+from pdmpjax._compilers.xla.settings import warn_once
 
-from . import function, handler, machine
+from . import function, handler, kernel, machine
 from .code.ir import Unsupported
-from .program import ALONE, CALL, IN_TURN, Operation, Program, Variable
+from .program import ALONE, CALL, IN_TURN, TASK, Flags, Program
 from .reader import is_key, read
+from .tasks import Tasks, cut
 
 T = TypeVar("T")
 
 _log = logging.getLogger("pdmpjax")
-# By the digest of their text, so that tracing anew need not compile anew.
-_compiled = weakref.WeakValueDictionary[bytes, handler.Code]()
+# For these reasons XLA is what the user has asked for, and needs no warning.
+_FORCED, _UNJITTED = "PDMPJAX_BACKEND is xla", "jit is disabled"
+_DEFAULT = "the device is not a CPU, and PDMPJAX_BACKEND is not native"
+_ASKED_FOR = _FORCED, _UNJITTED, _DEFAULT, EXPORTED
 
 
 def obstacle() -> str | None:
     """Why no program can run as machine code here and now, if none can."""
-    if backend.is_xla_forced():
-        return "PDMPJAX_BACKEND is xla"
-    if not backend.on_cpu():
-        return "the device is not a CPU"
+    if backend.chosen_compiler() == "xla":
+        return _FORCED
     if jax.config.jax_disable_jit:  # pyright: ignore[reportAttributeAccessIssue]
-        return "jit is disabled"
+        return _UNJITTED
+    if not backend.on_cpu():
+        return _obstacle_on_gpu() if backend.chosen_compiler() else _DEFAULT
     found = handler.loader()
     return found if isinstance(found, str) else None
 
 
+@functools.cache
+def _obstacle_on_gpu() -> str | None:
+    """The way to launch a kernel is XLA's own, and may change. So a small one is tried,
+    with a shared operand, one that is updated in place and a call of libdevice."""
+
+    def member(row: Array, factor: Array) -> tuple[Array, Array]:
+        return jnp.arctan(row[0]), row.at[1].add(factor)
+
+    rows = np.arange(6400, dtype=np.float32).reshape(100, 64)
+    try:
+        with outside_transformations():
+            traced = jax.make_jaxpr(member)(rows[0], rows[0, 2])
+            tasks = cut(read(traced), (len(rows),), ((True, False),), machine.GPU)
+            run, _ = _compiled(tasks, machine.GPU, [rows.dtype] * 2)
+            angles, changed = jax.device_get(jax.jit(run)(rows, rows[0, 2]))
+    except Exception as error:  # whatever it is, XLA still works
+        return f"this device launches no kernel of ours ({str(error)[:200]})"
+    is_right = np.array_equal(changed, rows + 2 * (np.arange(64) == 1))
+    is_right &= np.allclose(angles, np.arctan(rows[:, 0]))
+    return None if is_right else "a trial kernel gave a wrong result"
+
+
 def report(reason: str | None, level: int = logging.INFO) -> None:
     """Log which compiler runs a loop. With a `reason`, that is XLA."""
-    if reason is None:
-        _log.log(
-            level, "The loop runs as native code for this CPU (%s).", machine.host().cpu
-        )
-    else:
+    if reason is not None:
         _log.log(level, "The loop runs through XLA, because %s.", reason)
+    elif backend.on_cpu():
+        cpu = machine.host().cpu
+        _log.log(level, "The loop runs as native code for this CPU (%s).", cpu)
+    else:
+        _log.log(level, "The loop runs as native code, in one kernel.")
 
 
-def native_or_xla(native: Callable[[], T], xla: Callable[[str], T]) -> T:
-    """Trace `native()`, or `xla(reason)` if some part cannot become machine code."""
+def _fall_back(reason: str) -> None:
+    report(reason)
+    if reason not in _ASKED_FOR:
+        warn_once(
+            f"pdmpjax runs a loop through XLA, because {reason}. The results are the "
+            "same up to rounding, but may take several times as long. To choose XLA "
+            "and hear no more, set the environment variable PDMPJAX_BACKEND=xla."
+        )
+
+
+def native_or_xla(
+    native: Callable[[], T], xla: Callable[[str], T], is_large: bool = False
+) -> T:
+    """Trace `native()`, or `xla(reason)` if some part cannot become machine code.
+
+    A member that `is_large` suits no thread of a GPU.
+    """
     reason = obstacle()
+    if reason is None and is_large and not backend.on_cpu():
+        reason = kernel.TOO_LARGE
     if reason is None:
         try:
             with backend.tracing_native():
                 return native()
         except Unsupported as refusal:
             reason = str(refusal)
-    report(reason)
+    _fall_back(reason)
     with backend.tracing_native(False):
         return xla(reason)
 
@@ -72,31 +116,37 @@ def native_or_xla(native: Callable[[], T], xla: Callable[[str], T]) -> T:
 def natively(fn: Callable[[], T], alone: bool = False) -> T:
     """`fn()` as one function of machine code if that can be, and else through XLA.
 
-    With `alone`, the members of every batch in it or over it run one at a time.
+    With `alone`, the members of every batch in it or over it are too large to run side
+    by side.
     """
-
-    def marked() -> T:
-        return _marked(_alone_p, fn())
-
-    return native_or_xla(
-        lambda: as_one_program(marked if alone else fn), lambda _: fn()
-    )
+    marks = [_alone_p] * alone
+    return native_or_xla(lambda: as_one_program(fn, *marks), lambda _: fn(), alone)
 
 
-def as_one_program(fn: Callable[[], T]) -> T:
+def as_one_program(fn: Callable[[], T], *marks: Any) -> T:
     """`fn()` as one function of machine code. It raises `Unsupported` if it cannot.
 
-    Under `vmap`, the members of the batch run side by side in vector registers.
+    Under `vmap`, the members of the batch run side by side in the vector registers of
+    all cores, or each in a thread of a GPU.
     """
+
+    def marked() -> T:  # a new function, so that JAX does not remember this trace
+        return functools.reduce(lambda tree, mark: _marked(mark, tree), marks, fn())
+
     with backend.tracing_native():
-        # A new function, so that JAX does not remember this trace for XLA's turn.
-        closed, shapes = jax.make_jaxpr(lambda: fn(), return_shape=True)()
+        closed, shapes = jax.make_jaxpr(marked, return_shape=True)()
     jaxpr, operands = with_constants_as_inputs(closed)
-    batched = (False,) * len(operands)
     results = _primitive.bind(
-        *operands, jaxpr=jaxpr, program=read(jaxpr), size=None, batched=batched
+        *operands, jaxpr=jaxpr, program=read(jaxpr), sizes=(), batched=()
     )
     return jax.tree.structure(shapes).unflatten(results)
+
+
+def in_tasks(fn: Callable[[Any], T], members: PyTree, alone: bool = False) -> T:
+    """`fn` on each of the members, as native code. The cores take one at a time, so
+    `fn` has the lanes for a batch of its own. `alone` is as for `natively`."""
+    marks = [_task_p] + [_alone_p] * alone
+    return jax.vmap(lambda x: as_one_program(lambda: fn(x), *marks))(members)
 
 
 def side_by_side(fn: Callable, out_axes: Any = 0) -> Callable:
@@ -117,27 +167,6 @@ def _marked(identity: Any, tree: T) -> T:
     return structure.unflatten(identity.bind(*leaves))
 
 
-def whole_program(
-    program: Program, size: int | None, batched: tuple[bool, ...]
-) -> Program:
-    if size is None:
-        return program
-    pairs = zip(program.inputs, batched, strict=True)
-    inputs = [Variable((size,) * flag + x.shape, x.dtype) for x, flag in pairs]
-    outputs = [Variable((size, *x.shape), x.dtype) for x in program.outputs]
-    params = {"programs": [program], "size": size, "batched": batched}
-    return Program(inputs, [Operation(CALL, inputs, outputs, params)], outputs)
-
-
-def _load(text: str) -> handler.Code:
-    digest = hashlib.sha256(text.encode()).digest()
-    code = _compiled.get(digest)
-    if code is None:
-        code = handler.load(machine.compile_module(text, machine.host()))
-        _compiled[digest] = code
-    return code
-
-
 def _as_stored(x: Array) -> Array:
     if x.dtype == jax.dtypes.float0:
         return jnp.zeros(x.shape, bool)
@@ -150,49 +179,61 @@ def _stored_type(shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStru
     return jax.ShapeDtypeStruct(shape, bool if dtype == jax.dtypes.float0 else dtype)
 
 
-def _take_over(
-    reason: str | None,
-    *_: object,
-    jaxpr: Any,
-    program: Program,
-    size: int | None,
-    batched: tuple[bool, ...],
-) -> tuple[Callable, handler.Code] | None:
-    whole = whole_program(program, size, batched)
-    try:
-        if reason:
-            raise Unsupported(reason)
-        with collector_paused():
-            module = function.write(whole, machine.host())
-    except Unsupported as refusal:
-        return report(str(refusal))
-    code, dtypes = _load(module.text), [x.aval.dtype for x in jaxpr.outvars]
-    report(None)
+def _compiled(
+    tasks: Tasks, target: machine.Target, dtypes: list[DTypeLike]
+) -> tuple[Callable, object]:
+    """A function from the operands to the results, and what must live as long."""
+    with collector_paused():
+        module = function.write(tasks, target)
+    launcher = kernel.launcher if target.is_gpu else handler.launcher
+    launch, code = launcher(module, tasks.n_tasks)
 
     def call(*operands: PyTree) -> list[Array]:
-        stored = [_as_stored(x) for x in operands]
-        types = [
-            _stored_type(x.shape, dtype)
-            for x, dtype in zip(whole.outputs, dtypes, strict=True)
-        ]
+        stored = tasks.padded([_as_stored(x) for x in operands])
+        types = [_stored_type(tasks.result_shape(k), x) for k, x in enumerate(dtypes)]
         types += [
             _stored_type(stored[k].shape, stored[k].dtype) for k in module.spoiled
         ]
-        types.append(_stored_type((module.scratch_bytes,), np.dtype(np.uint8)))
-        foreign = jax.ffi.ffi_call(
-            handler.TARGET, types, input_output_aliases=module.aliases
-        )
-        results = foreign(*stored, np.frombuffer(code.operand, np.uint8))
-        return [
+        for operand, result in module.aliases.items():
+            stored[operand] = stored[operand].reshape(types[result].shape)
+        results = [
             jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(dtype) else x
-            for x, dtype in zip(results, dtypes, strict=False)
+            for dtype, x in zip(dtypes, launch(stored, types), strict=False)
         ]
+        return [tasks.by_member(k, x) for k, x in enumerate(results)]
 
     return call, code
 
 
-_alone_p, _in_turn_p = map(identity_primitive, (ALONE, IN_TURN))
-_primitive = program_primitive(CALL, read, _take_over)
+def _take_over(
+    platform: str,
+    reason: str | None,
+    *,
+    jaxpr: Any,
+    program: Program,
+    sizes: tuple[int, ...],
+    batched: tuple[Flags, ...],
+) -> tuple[Callable, object] | None:
+    target = machine.target_for(platform)
+    if target.is_gpu and backend.on_cpu():
+        reason = reason or "it was traced for a CPU"
+    if reason:
+        return _fall_back(reason)
+    tasks = cut(program, sizes, batched, target)
+    # On a GPU a kernel is for a batch of loops. XLA runs the code around that.
+    is_left = target.is_gpu and (program.has_batch or not program.has_while)
+    if is_left or tasks.n_tasks == 0:
+        return None
+    try:
+        found = _compiled(tasks, target, [x.aval.dtype for x in jaxpr.outvars])
+    except Unsupported as refusal:
+        return _fall_back(str(refusal))
+    report(None)
+    return found
+
+
+_alone_p, _in_turn_p, _task_p = map(identity_primitive, (ALONE, IN_TURN, TASK))
+_primitive = program_primitive(CALL, _take_over)
 # A program that another process compiled may be loaded before anything is traced here.
-if not backend.is_xla_forced():
+if backend.chosen_compiler() != "xla":
     handler.loader()

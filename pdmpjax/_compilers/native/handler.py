@@ -1,29 +1,37 @@
-"""The one foreign function that XLA knows, and the code that is loaded for it to call.
+"""The one foreign function that XLA knows on a CPU, and the code that it calls.
 
 A call's last operand is its own machine code, behind a digest of it. The handler looks
 the digest up in a linked list of what is loaded. So a compiled program holds no
 address, and JAX's compilation cache may keep it. If the code has been freed, or was
 compiled in another process, the handler has it loaded again from the operand.
+
+The handler is written in LLVM's language, in `handler.ll`.
 """
 
 import collections
 import ctypes
 import functools
 import hashlib
+import pathlib
+import struct
 import threading
 import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import Array
 
 from pdmpjax._compilers.xla.custom_call import ffi_structures, ffi_version
+from pdmpjax._compilers.xla.interrupts import workers
+from pdmpjax._compilers.xla.resources import n_threads
 
 from . import machine
-from .function import ENTRY
+from .function import Module
 
-TARGET = "pdmpjax_native_v1"
+TARGET, ENTRY = "pdmpjax_native_v2", "run"
 _DIGEST_BYTES = 16
-_MESSAGE = "pdmpjax could not load its code. Set PDMPJAX_BACKEND=xla."
 
 # The structures of xla/ffi/api/c_api.h that the handler reads, up to the last field
 # that it uses. Most releases of jaxlib only add to the header, so it is compared with
@@ -37,8 +45,12 @@ _STRUCTURES = {
     "Api_Version": _HEAD + "int major_version; int minor_version; ",
     "Metadata": "size_t struct_size; Api_Version api_version; Handler_Traits traits; ",
     "Api": _HEAD + "Api_Version api_version; *internal_api; *Error_Create; ",
+    "Error_Destroy_Args": _HEAD + "*error; ",
+    "ThreadPool_Schedule_Args": _HEAD + "*ctx; *task; *data; ",
     "Error_Create_Args": _HEAD + "*message; Error_Code errc; ",
 }
+# The places of further functions among those of "Api", whose others have had two names.
+_PLACES = {"*Error_Destroy": 6, "*ThreadPool_Schedule": 15}
 # These lie inside others, so they may not even grow.
 _NESTED = ("Args", "Api_Version")
 # The head of an extension has had two names.
@@ -47,120 +59,36 @@ _EXTENSIONS = {
     "InternalExtension": "InternalExtension_Type",
 }
 
-_HANDLER = """
-%List = type {{ i64, ptr, i64, ptr, ptr }}
-%Frame = type {{ i64, ptr, ptr, ptr, i32, %List, %List }}
-%Buffer = type {{ i64, ptr, i32, ptr, i64, ptr }}
-%Version = type {{ i64, ptr, i32, i32 }}
-%Extension = type {{ i64, i32, ptr, ptr }}
-%Metadata = type {{ i64, %Version, i32 }}
-%Api = type {{ i64, ptr, %Version, ptr, ptr }}
-%Error = type {{ i64, ptr, ptr, i32 }}
-%Entry = type {{ i128, ptr, i64, ptr }}
-
-@newest = global ptr null
-@reload = global ptr null
-@message = private constant [{message_size} x i8] c"{message}\\00"
-
-define void @publish(ptr %place, ptr %address) nounwind {{
-  store atomic ptr %address, ptr %place seq_cst, align 8
-  ret void
-}}
-
-; Returns how many calls are still inside the entry's code.
-define i64 @withdraw(ptr %entry) nounwind {{
-  %code.at = getelementptr %Entry, ptr %entry, i32 0, i32 1
-  store atomic ptr null, ptr %code.at seq_cst, align 8
-  %users.at = getelementptr %Entry, ptr %entry, i32 0, i32 2
-  %users = load atomic i64, ptr %users.at seq_cst, align 8
-  ret i64 %users
-}}
-
-define ptr @handle(ptr %frame) nounwind {{
-start:
-  %error = alloca %Error
-  %extension.at = getelementptr %Frame, ptr %frame, i32 0, i32 1
-  %extension = load ptr, ptr %extension.at
-  %is_plain = icmp eq ptr %extension, null
-  br i1 %is_plain, label %execute, label %extended
-extended:
-  %kind.at = getelementptr %Extension, ptr %extension, i32 0, i32 1
-  %kind = load i32, ptr %kind.at
-  %asks_version = icmp eq i32 %kind, 1
-  br i1 %asks_version, label %describe, label %execute
-describe:
-  %metadata.at = getelementptr %Extension, ptr %extension, i32 0, i32 3
-  %metadata = load ptr, ptr %metadata.at
-  %version.at = getelementptr %Metadata, ptr %metadata, i32 0, i32 1
-  store %Version {{ i64 24, ptr null, i32 0, i32 {minor} }}, ptr %version.at
-  %traits.at = getelementptr %Metadata, ptr %metadata, i32 0, i32 2
-  store i32 0, ptr %traits.at
-  ret ptr null
-execute:
-  %n.at = getelementptr %Frame, ptr %frame, i32 0, i32 5, i32 2
-  %n = load i64, ptr %n.at
-  %operands.at = getelementptr %Frame, ptr %frame, i32 0, i32 5, i32 4
-  %operands = load ptr, ptr %operands.at
-  %results.at = getelementptr %Frame, ptr %frame, i32 0, i32 6, i32 4
-  %results = load ptr, ptr %results.at
-  %k = sub i64 %n, 1
-  %last.at = getelementptr ptr, ptr %operands, i64 %k
-  %last = load ptr, ptr %last.at
-  %bytes.at = getelementptr %Buffer, ptr %last, i32 0, i32 3
-  %bytes = load ptr, ptr %bytes.at
-  %wanted = load i128, ptr %bytes, align 1
-  br label %search
-search:
-  %first = load atomic ptr, ptr @newest seq_cst, align 8
-  br label %visit
-visit:
-  %entry = phi ptr [%first, %search], [%older, %compare]
-  %is_end = icmp eq ptr %entry, null
-  br i1 %is_end, label %missing, label %compare
-compare:
-  %digest = load i128, ptr %entry, align 1
-  %older.at = getelementptr %Entry, ptr %entry, i32 0, i32 3
-  %older = load ptr, ptr %older.at
-  %is_wanted = icmp eq i128 %digest, %wanted
-  br i1 %is_wanted, label %enter, label %visit
-enter:
-  %users.at = getelementptr %Entry, ptr %entry, i32 0, i32 2
-  atomicrmw add ptr %users.at, i64 1 seq_cst
-  %code.at = getelementptr %Entry, ptr %entry, i32 0, i32 1
-  %code = load atomic ptr, ptr %code.at seq_cst, align 8
-  %is_freed = icmp eq ptr %code, null
-  br i1 %is_freed, label %leave, label %run
-run:
-  call void %code(ptr %operands, ptr %results)
-  br label %leave
-leave:
-  atomicrmw sub ptr %users.at, i64 1 seq_cst
-  br i1 %is_freed, label %missing, label %done
-done:
-  ret ptr null
-missing:
-  %shape.at = getelementptr %Buffer, ptr %last, i32 0, i32 5
-  %shape = load ptr, ptr %shape.at
-  %size = load i64, ptr %shape
-  %reload = load ptr, ptr @reload
-  %loaded = call i32 %reload(ptr %bytes, i64 %size)
-  %is_loaded = icmp eq i32 %loaded, 1
-  br i1 %is_loaded, label %search, label %fail
-fail:
-  store %Error {{ i64 28, ptr null, ptr @message, i32 13 }}, ptr %error
-  %api.at = getelementptr %Frame, ptr %frame, i32 0, i32 2
-  %api = load ptr, ptr %api.at
-  %create.at = getelementptr %Api, ptr %api, i32 0, i32 4
-  %create = load ptr, ptr %create.at
-  %failure = call ptr %create(ptr %error)
-  ret ptr %failure
-}}
-"""
+# The operand's head: the digest, the number of tasks and the scratch bytes of each.
+_OPERAND_HEAD = struct.Struct(f"={_DIGEST_BYTES}sqq")
+# Python's own memory and locks need no GIL, and are the same on every system.
+_OF_PYTHON = (
+    *("PyMem_RawMalloc", "PyMem_RawFree"),
+    *(f"PyThread_{verb}_lock" for verb in ("allocate", "acquire", "release", "free")),
+)
+# Where XLA_FFI_Buffer has the address of its data.
+_DATA_OFFSET = 24
 
 
 def own_text(minor: int) -> str:
-    size = len(_MESSAGE) + 1
-    return _HANDLER.format(minor=minor, message=_MESSAGE, message_size=size)
+    text = pathlib.Path(__file__).with_suffix(".ll").read_text("utf-8")
+    return text.replace("MINOR_VERSION", str(minor))
+
+
+def task_text(module: Module, target: machine.Target) -> str:
+    """The function that runs one task. It takes XLA's lists of buffers."""
+    parameters = "ptr %operands, ptr %results, ptr %scratch, i64 %task, ptr %stops"
+    head = [f"define void @{ENTRY}({parameters}) {target.attributes} {{"]
+    for side, count in ("operands", module.n_operands), ("results", module.n_results):
+        for k in range(count):
+            name = f"%{side}{k}"
+            head += [
+                f"{name}.slot = getelementptr ptr, ptr %{side}, i64 {k}",
+                f"{name}.buffer = load ptr, ptr {name}.slot",
+                f"{name}.at = getelementptr i8, ptr {name}.buffer, i64 {_DATA_OFFSET}",
+                f"{name} = load ptr, ptr {name}.at",
+            ]
+    return module.text(head)
 
 
 class _Entry(ctypes.Structure):
@@ -183,8 +111,12 @@ class _Loader:
     def __init__(self, minor: int) -> None:
         text = own_text(minor)
         symbols = "handle", "publish", "withdraw", "newest", "reload"
-        self.own = machine.link(machine.compile_module(text, machine.host()), *symbols)
         pointer, size = ctypes.c_void_p, ctypes.c_int64
+        imports = {"workers": ctypes.addressof(workers)}
+        for name in _OF_PYTHON:
+            imports[name] = ctypes.cast(ctypes.pythonapi[name], pointer).value or 0
+        code = machine.compile_module(text, machine.host())
+        self.own = machine.link(code, *symbols, imports=imports)
         self.publish = ctypes.CFUNCTYPE(None, pointer, pointer)(self.own["publish"])
         self.withdraw = ctypes.CFUNCTYPE(size, pointer)(self.own["withdraw"])
         self.callback = ctypes.CFUNCTYPE(ctypes.c_int32, pointer, size)(self._reload)
@@ -206,7 +138,8 @@ class _Loader:
             code = self.wanted.setdefault(digest, Code(operand))
             self._free_unwanted()
             if digest not in self.libraries:
-                self.libraries[digest] = machine.link(operand[_DIGEST_BYTES:], ENTRY)
+                image = operand[_OPERAND_HEAD.size :]
+                self.libraries[digest] = machine.link(image, ENTRY)
             if digest not in self.entries:
                 older = next(
                     map(ctypes.addressof, reversed(self.entries.values())), None
@@ -224,6 +157,7 @@ class _Loader:
 
     def _reload(self, address: int, size: int) -> int:
         try:
+            workers.most_busy = n_threads()  # no verb may have run in this process
             self.reloaded.append(self.load(ctypes.string_at(address, size)))
         except Exception:  # it cannot pass through XLA, which raises its own
             return 0
@@ -234,6 +168,7 @@ _starting = threading.Lock()
 
 
 def _has_known_layout(found: dict[str, str]) -> bool:
+    fields = found.get("Api", "").split("; ")
     has_extension = any(
         found.get(name) == f"size_t struct_size; {kind} type; *next; "
         and found.get("Metadata_Extension") == f"{name} extension_base; *metadata; "
@@ -241,6 +176,7 @@ def _has_known_layout(found: dict[str, str]) -> bool:
     )
     return (
         has_extension
+        and all(fields[k : k + 1] == [name] for name, k in _PLACES.items())
         and all(found.get(name, "").startswith(x) for name, x in _STRUCTURES.items())
         and all(found[name] == _STRUCTURES[name] for name in _NESTED)
     )
@@ -268,7 +204,28 @@ def loader() -> _Loader | str:
         return _started()
 
 
-def load(code: bytes) -> Code:
-    found = loader()
-    assert isinstance(found, _Loader)
-    return found.load(hashlib.sha256(code).digest()[:_DIGEST_BYTES] + code)
+# By the digest of their text, so that tracing anew need not compile anew.
+_compiled = weakref.WeakValueDictionary[bytes, Code]()
+
+
+def load(text: str, n_tasks: int, scratch_bytes: int) -> Code:
+    key = hashlib.sha256(f"{n_tasks} {text}".encode()).digest()
+    if (code := _compiled.get(key)) is None:
+        found = loader()
+        assert isinstance(found, _Loader)
+        image = machine.compile_module(text, machine.host())
+        digest = hashlib.sha256(key + image).digest()[:_DIGEST_BYTES]
+        code = found.load(_OPERAND_HEAD.pack(digest, n_tasks, scratch_bytes) + image)
+        _compiled[key] = code
+    return code
+
+
+def launcher(module: Module, n_tasks: int) -> tuple[Callable, Code]:
+    """A function of the operands and the results' types, and the code that it calls."""
+    code = load(task_text(module, machine.host()), n_tasks, module.scratch_bytes)
+
+    def launch(operands: Sequence[Array], types: list[jax.ShapeDtypeStruct]) -> Any:
+        foreign = jax.ffi.ffi_call(TARGET, types, input_output_aliases=module.aliases)
+        return foreign(*operands, np.frombuffer(code.operand, np.uint8))
+
+    return launch, code

@@ -6,7 +6,7 @@ import itertools
 import os
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -20,6 +20,14 @@ class Target(NamedTuple):
     features: str
 
     @property
+    def is_gpu(self) -> bool:
+        return self.triple.startswith("nvptx")
+
+    @property
+    def is_windows(self) -> bool:
+        return "windows" in self.triple
+
+    @property
     def register_bytes(self) -> int:
         features = self.features.split(",")
         return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
@@ -27,7 +35,12 @@ class Target(NamedTuple):
     @property
     def most_lanes(self) -> int:
         """Four registers of doubles: some keep the processor busy while others wait."""
-        return self.register_bytes // 2
+        return 1 if self.is_gpu else self.register_bytes // 2
+
+    @property
+    def usual_lanes(self) -> int:
+        """Two registers of doubles, for a long program or a loop along an array."""
+        return max(self.most_lanes // 2, 1)
 
     @property
     def has_flag_registers(self) -> bool:
@@ -37,14 +50,37 @@ class Target(NamedTuple):
     def is_x86(self) -> bool:
         return self.triple.startswith("x86")
 
+    @property
+    def attributes(self) -> str:
+        """Those of every function. Subnormal numbers are flushed to zero as by XLA."""
+        if self.is_gpu:
+            return 'nounwind "denormal-fp-math-f32"="preserve-sign"'
+        # A large frame touches each page in turn, so that it cannot step over the guard
+        # at the end of the stack. Windows does so anyway, through its `__chkstk`.
+        probe = "" if self.is_windows else '"probe-stack"="inline-asm" '
+        # The frame is aligned, or spilled registers would straddle cache lines.
+        return (
+            f'nounwind "denormal-fp-math"="preserve-sign" {probe}alignstack(64) '
+            '"stackrealign" "no-builtins" '
+            '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
+        )
+
+
+# The driver compiles this PTX for the card at hand, which may be any from Volta on.
+GPU = Target("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
+
 
 @functools.cache
-def _llvm() -> ModuleType:
+def binding() -> ModuleType:
     import llvmlite.binding as llvm  # here, since it may fail, and takes time
 
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm
+
+
+def target_for(platform: str) -> Target:
+    return host() if platform == "cpu" else GPU
 
 
 def host() -> Target:
@@ -54,7 +90,7 @@ def host() -> Target:
 
 @functools.cache
 def _host(xla_flags: str) -> Target:
-    llvm = _llvm()
+    llvm = binding()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # not every system tells
@@ -77,7 +113,7 @@ def _in_written_order(target: Target) -> Iterator[None]:
     before. That takes up to 1.7 times as long. The option is the whole process's, and
     LLVM exits on one that it does not know.
     """
-    llvm = _llvm()
+    llvm = binding()
     if not (target.is_x86 and 20 <= llvm.llvm_version_info[0] <= 22):
         yield
         return
@@ -91,15 +127,14 @@ def _in_written_order(target: Target) -> Iterator[None]:
 
 def compile_module(text: str, target: Target) -> bytes:
     """An object file."""
-    llvm = _llvm()
+    llvm = binding()
     # llvmlite's linker takes ELF on Windows too.
-    triple = target.triple + "-elf" * ("windows" in target.triple)
+    triple = target.triple + "-elf" * target.is_windows
+    # The linker for Windows may put code and constants over 2 GB apart in a long
+    # session, so there every address has 64 bits.
+    reloc, model = ("static", "large") if target.is_windows else ("pic", "small")
     machine = llvm.Target.from_triple(triple).create_target_machine(
-        target.cpu,
-        target.features,
-        opt=2,
-        reloc="pic",
-        codemodel="small",
+        target.cpu, target.features, opt=2, reloc=reloc, codemodel=model
     )
     # A context of its own, whose types and constants are freed with it.
     with (
@@ -114,15 +149,19 @@ def compile_module(text: str, target: Target) -> bytes:
 
 
 @functools.cache
-def _linker() -> Any:
-    """JITLink keeps code beside its constants. LLVM's older linker may put them over
-    2 GB apart in a long session, and then aborts the process."""
-    return _llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
+def _linker(is_windows: bool) -> Any:
+    """JITLink keeps code beside its constants. For Windows, llvmlite has only LLVM's
+    older linker, RuntimeDyld."""
+    return binding().create_lljit_compiler(
+        use_jit_link=not is_windows, suppress_errors=True
+    )
 
 
-def link(code: bytes, *symbols: str) -> Any:
+def link(code: bytes, *symbols: str, imports: Mapping[str, int] = {}) -> Any:
     """A mapping from these symbols to addresses. The code is freed along with it."""
-    builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
+    builder = binding().JITLibraryBuilder().add_object_img(code).add_current_process()
     for symbol in symbols:
         builder.export_symbol(symbol)
-    return builder.link(_linker(), next(_names))
+    for symbol, address in imports.items():
+        builder.import_symbol(symbol, address)
+    return builder.link(_linker(host().is_windows), next(_names))

@@ -12,9 +12,10 @@ Flags: TypeAlias = tuple[bool, ...]
 
 # The primitive that holds a program, and maps it over a batch.
 CALL = "pdmpjax_native"
-# Two identities. One marks a program whose batches are not to be put in the lanes, and
-# the other a branch that the lanes are to take one after another.
-ALONE, IN_TURN = "pdmpjax_alone", "pdmpjax_in_turn"
+# Identities that mark the program which holds them. No batch in or over the program is
+# put in the lanes; the lanes take this branch one after another; each member of a batch
+# over the program is a task for a core.
+MARKS = ALONE, IN_TURN, TASK = "pdmpjax_alone", "pdmpjax_in_turn", "pdmpjax_task"
 # Their results are the same for all lanes.
 ACROSS_LANES = "unvmap_any", "unvmap_all", "unvmap_max"
 
@@ -61,6 +62,12 @@ class Program:
             or any(inner.has_batch for inner in operation.programs)
             for operation in self.operations
         )
+
+    @functools.cached_property
+    def suits_lanes(self) -> bool:
+        """Whether a batch over the program may be put in the lanes."""
+        is_task = any(operation.name == TASK for operation in self.operations)
+        return not (is_task or self.has_batch)
 
     @functools.cached_property
     def runs_alone(self) -> bool:
@@ -151,6 +158,15 @@ class Program:
         return self._varying[inputs]
 
 
+def mapped(program: Program, size: int, batched: Flags) -> Program:
+    """`program` on each of `size` members of the `batched` inputs."""
+    pairs = zip(program.inputs, batched, strict=True)
+    inputs = [Variable((size,) * flag + x.shape, x.dtype) for x, flag in pairs]
+    outputs = [Variable((size, *x.shape), x.dtype) for x in program.outputs]
+    params = {"programs": [program], "size": size, "batched": batched}
+    return Program(inputs, [Operation(CALL, inputs, outputs, params)], outputs)
+
+
 def _flagged(variables: Sequence[Variable], flags: Sequence[bool]) -> list[Variable]:
     return [x for x, flag in zip(variables, flags, strict=True) if flag]
 
@@ -158,7 +174,7 @@ def _flagged(variables: Sequence[Variable], flags: Sequence[bool]) -> list[Varia
 def varying_outputs(operation: Operation, inputs: Sequence[bool]) -> Sequence[bool]:
     if operation.name in ACROSS_LANES:
         return [False]
-    if operation.name in (ALONE, IN_TURN):
+    if operation.name in MARKS:
         return inputs
     if operation.name == CALL:
         return operation.programs[0].varying(inputs)

@@ -21,7 +21,7 @@ from pdmpjax._compilers.xla.private import (
 
 from .code.ir import Unsupported
 from .code.values import BOOL, POINTER, TYPES
-from .program import CALL, Operation, Program, Variable, pruned
+from .program import CALL, Operation, Program, Variable, mapped, pruned
 from .rules import RULES
 from .rules.expansions import expansion_of
 
@@ -176,7 +176,12 @@ def _with_programs(eqn: Any) -> dict[str, Any]:
         counts = {"n_tested": 0, "n_fixed": n_fixed, "n_carried": n_carried}
         return {**params, **counts, "programs": [read(params["jaxpr"])]}
     if name == CALL:
-        return {**params, "programs": [params["program"]]}
+        own = {"programs": [program := params["program"]], "size": None}
+        for size, flags in zip(
+            params["sizes"][::-1], params["batched"][::-1], strict=True
+        ):
+            own = (program := mapped(program, size, flags)).operations[0].params
+        return own
     if name == "scatter" and params["update_jaxpr"] is not None:
         return {**params, "programs": [read(params["update_jaxpr"])]}
     if name == "gather" and is_key(eqn.outvars[0].aval.dtype):

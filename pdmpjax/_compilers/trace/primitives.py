@@ -55,7 +55,8 @@ LINEAR = _names(
     dynamic_update_slice fft free_ref freeze gather get imag inspect_sharding
     layout_constraint maybe_set name neg new_ref nonbatchable
     nondifferentiable_backward nontraceable optimization_barrier pad pdmpjax_alone
-    pdmpjax_in_turn pdmpjax_probe pin pvary real reduce_sum reduce_window_sum relayout
+    pdmpjax_in_turn pdmpjax_probe pdmpjax_task pin pvary real reduce_sum
+    reduce_window_sum relayout
     reshape reshard rev scatter scatter-add scatter-sub select_if_vmap select_n
     sharding_constraint slice split squeeze stack stage stop_gradient sub swap tie tile
     transpose unpin unstack with_memory_space_constraint xla_metadata_value zeros_like
@@ -95,7 +96,7 @@ OPAQUE = _names(
     dot_product_attention_fp8_bwd dot_product_attention_fp8_bwd_wrapper
     dot_product_attention_fp8_fwd dot_product_attention_fp8_fwd_wrapper
     dot_product_attention_fwd dot_product_attention_fwd_wrapper
-    dynamic_update_slice_async_done dynamic_update_slice_async_start eval_jaxpr
+    dynamic_update_slice_async_done dynamic_update_slice_async_start
     ffi_call geqp3 geqrf hessenberg io_callback linear_call log_extend log_read new_box
     new_log noinline pbroadcast pbroadcast_done pbroadcast_dynamic pbroadcast_start
     pdmpjax_linear_map pdmpjax_native pmax pmax_scatter pmin pmin_scatter ppermute

@@ -1,4 +1,4 @@
-"""Every question about the backend and the release of JAX."""
+"""Every question about the backend."""
 
 import contextlib
 import os
@@ -12,14 +12,15 @@ from jaxtyping import PyTree
 _tracing = threading.local()
 
 
-def is_xla_forced() -> bool:
+def chosen_compiler() -> str:
+    """What PDMPJAX_BACKEND asks for: "native", "xla", or "" for the default."""
     chosen = os.environ.get("PDMPJAX_BACKEND", "").strip().lower()
     if chosen not in ("", "native", "xla"):
         raise ValueError(
-            f"PDMPJAX_BACKEND is {chosen!r}. Set it to xla, or leave it unset to have "
-            "native code wherever that is possible."
+            f"PDMPJAX_BACKEND is {chosen!r}. Set it to xla, or to native for one "
+            "kernel on a GPU, or leave it unset."
         )
-    return chosen == "xla"
+    return chosen
 
 
 def is_native() -> bool:
@@ -49,3 +50,9 @@ def device() -> Any:
 def on_cpu() -> bool:
     chosen = chosen_device()
     return (chosen.platform if chosen else jax.default_backend()) == "cpu"
+
+
+def has_cheap_branches() -> bool:
+    """Whether the code that is being traced decides its own branches and loops. For
+    XLA's code on a GPU the host decides, and must first wait for the device."""
+    return is_native() or on_cpu()

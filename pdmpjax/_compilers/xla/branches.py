@@ -1,18 +1,19 @@
-"""Skipping work that no lane needs, without making the host wait.
+"""Branches and loops whose form depends on who decides them.
 
-A CPU decides a branch at almost no cost. For a GPU it is the host that decides, and it
-must first wait for every kernel in the queue. So there the work is simply done.
+Native code and a CPU decide a branch at almost no cost. For XLA's code on a GPU it is
+the host that decides, and it must first wait for every kernel in the queue. So there
+the work is simply done.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .backend import on_cpu
+from .backend import has_cheap_branches
 from .private import any_in_batch
 
 T = TypeVar("T")
@@ -22,27 +23,47 @@ Flag = Bool[Array, ""]
 def if_any(
     is_wanted: Flag, fn: Callable[[], T], otherwise: Callable[[], T] | None = None
 ) -> T:
-    """`fn()`, or on a CPU `otherwise()` if no lane wants it. The default is zeros.
+    """`fn()` if it is wanted, and else `otherwise()`. Skipped if no lane wants it.
 
-    A lane that does not want it may get either.
+    Without `otherwise`, a lane that does not want the result may get it or zeros, and
+    must not use it: no path may depend on its neighbours.
     """
-    if not on_cpu():
-        return fn()
+
+    def each_its_own() -> T:
+        if otherwise is None:
+            return fn()
+        return jax.tree.map(lambda a, b: jnp.where(is_wanted, a, b), fn(), otherwise())
+
+    if not has_cheap_branches():
+        return each_its_own()
     if otherwise is not None:
-        return lax.cond(any_in_batch(is_wanted), fn, otherwise)
+        return lax.cond(any_in_batch(is_wanted), each_its_own, otherwise)
     once = jax.jit(lambda: fn())
-    return if_any(
-        is_wanted, once, lambda: jax.tree.map(jnp.zeros_like, once.eval_shape())
+    blank = once.eval_shape()
+    return lax.cond(
+        any_in_batch(is_wanted), once, lambda: jax.tree.map(jnp.zeros_like, blank)
     )
 
 
 def while_any(
     goes_on: Callable[[T], Flag], step: Callable[[T], T], first: T, n_unasked: int
 ) -> T:
-    """Take steps while any lane goes on, or on a GPU `n_unasked` of them.
+    """Take steps while any lane goes on, or `n_unasked` of them if asking is costly.
 
     `step` must leave alone a lane that has stopped.
     """
-    if on_cpu():
+    if has_cheap_branches():
         return lax.while_loop(lambda x: any_in_batch(goes_on(x)), step, first)
     return lax.fori_loop(0, n_unasked, lambda _, x: step(x), first)
+
+
+def repeat(
+    goes_on: Callable[[T], Any], step: Callable[[T], T], state: T, is_traced: bool
+) -> T:
+    """A while loop. Outside `jit` it is Python's, so that each step can show its
+    progress and start again with another solver."""
+    if is_traced:
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state

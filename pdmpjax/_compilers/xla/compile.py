@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .backend import is_xla_forced, on_cpu
+from .backend import chosen_compiler, on_cpu
 from .caches import collector_paused, count_program
 from .settings import own_settings
 
@@ -29,14 +29,14 @@ def compiled(
     """`without` names passes of XLA to leave out."""
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": without} if without else {})
     wanted = options.items() if outermost and on_cpu() else ()
-    return _jitted(fn, donate, _known(tuple(wanted)), is_xla_forced())
+    return _jitted(fn, donate, _known(tuple(wanted)), chosen_compiler())
 
 
 def traced_once(fn: Callable[..., T], *args: PyTree) -> T:
     """`fn(*args)`, which gives no array: remembered as by `jit`, but not compiled."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    static = _Static((fn, tuple(leaves), structure, is_xla_forced()))
+    static = _Static((fn, tuple(leaves), structure, chosen_compiler()))
     with own_settings(), collector_paused():
         return _trace.eval_shape(arrays, static).value
 
@@ -55,7 +55,7 @@ def _trace(arrays: tuple, static: _Static) -> _Static:
 
 
 @functools.cache
-def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: bool) -> Callable:
+def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: str) -> Callable:
     """Each choice of compiler gets its own traces."""
 
     @functools.wraps(fn)

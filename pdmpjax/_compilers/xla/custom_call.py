@@ -1,6 +1,7 @@
 """A primitive that holds a program, which another compiler than XLA's may take over."""
 
 import functools
+import os
 import pathlib
 import re
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax._src import core
+from jax._src import core, lib
 from jax._src.interpreters import partial_eval
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -46,6 +47,37 @@ def ffi_structures() -> dict[str, str]:
     }
 
 
+def cuda_folders() -> list[str]:
+    """Where CUDA may lie: beside JAX's own install, or where XLA would look for it."""
+    flag = re.findall(r"xla_gpu_cuda_data_dir=(\S+)", os.environ.get("XLA_FLAGS", ""))
+    named = (os.environ.get(x) for x in ("CUDA_HOME", "CUDA_PATH"))
+    return [x for x in (*flag, lib.cuda_path, *named, "/usr/local/cuda") if x]
+
+
+def ptx_call(
+    name: str,
+    ptx: str,
+    n_blocks: int,
+    n_threads: int,
+    types: Sequence[jax.ShapeDtypeStruct],
+    aliases: dict[int, int],
+) -> Callable:
+    """XLA's own custom call for a kernel, which gets the operands and the results."""
+    escaped = re.sub(r'["\\\n\t]', lambda found: f"\\{ord(found[0]):02X}", ptx)
+    config = (
+        f'{{name = "{name}", kernel_type = "ptx", kernel_data = "{escaped}", '
+        f"grid_x = {n_blocks}, grid_y = 1, grid_z = 1, "
+        f"block_x = {n_threads}, block_y = 1, block_z = 1, shared_mem_bytes = 0}}"
+    )
+    return jax.ffi.ffi_call(
+        "__gpu$xla.gpu.ptx",
+        types,
+        input_output_aliases=aliases,
+        custom_call_api_version=1,
+        legacy_backend_config=config,
+    )
+
+
 def with_constants_as_inputs(closed: Any) -> tuple[Any, list]:
     """A jaxpr whose first inputs are the constants of `closed`, and those constants."""
     if not closed.consts:
@@ -54,20 +86,27 @@ def with_constants_as_inputs(closed: Any) -> tuple[Any, list]:
 
 
 def _through_xla(
-    *args: PyTree, jaxpr: Any, size: int | None, batched: tuple[bool, ...], **_: object
-):
+    *args: PyTree,
+    jaxpr: Any,
+    sizes: tuple[int, ...],
+    batched: tuple[tuple[bool, ...], ...],
+    **_: object,
+) -> list:
     def run(*inputs: PyTree) -> list:
         return run_jaxpr(jaxpr, [], inputs)
 
-    if size is None:
-        return run(*args)
-    axes = tuple(0 if flag else None for flag in batched)
-    return jax.vmap(run, axes, axis_size=size)(*args)
+    mapped: Callable = run
+    for size, flags in zip(sizes[::-1], batched[::-1], strict=True):
+        axes = tuple(0 if flag else None for flag in flags)
+        mapped = jax.vmap(mapped, axes, axis_size=size)
+    return mapped(*args)
 
 
-def _result_types(*_: object, jaxpr: Any, size: int | None, **__: object) -> list:
+def _result_types(*_: object, jaxpr: Any, sizes: tuple[int, ...], **__: object) -> list:
     avals = [x.aval for x in jaxpr.outvars]
-    return avals if size is None else [core.unmapped_aval(size, 0, x) for x in avals]
+    for size in reversed(sizes):
+        avals = [core.unmapped_aval(size, 0, x) for x in avals]
+    return avals
 
 
 def _differentiated(primals: Sequence, tangents: Sequence, **params: Any) -> tuple:
@@ -82,52 +121,49 @@ def _differentiated(primals: Sequence, tangents: Sequence, **params: Any) -> tup
     return jax.jvp(run, [primals[k] for k in moving], [tangents[k] for k in moving])
 
 
+EXPORTED = "the program is being exported"
+
+
 def _why_not_here(context: Any) -> str | None:
     module = context.module_context
     if module.lowering_parameters.for_export:
-        return "the program is being exported"
+        return EXPORTED
     if getattr(module.axis_context, "num_devices", 1) > 1:
         return "XLA is spreading the program over several devices"
     return None
 
 
 def program_primitive(
-    name: str,
-    read: Callable[[Any], Any],
-    take_over: Callable[..., tuple[Callable, object] | None],
+    name: str, take_over: Callable[..., tuple[Callable, object] | None]
 ) -> Primitive:
-    """It runs a `jaxpr` once, or on each of `size` members of the `batched` operands.
+    """It runs a `jaxpr` on each member of nested batches of these `sizes`, if any. For
+    each batch, outermost first, `batched` says which operands have its axis.
 
-    Its param `program` is `read(jaxpr)`. For a CPU, `take_over(obstacle, **params)` may
-    give a function to compile instead, and something that must live as long as that
-    code does. Everywhere else, and for derivatives, the jaxpr stands.
+    For "cpu" and "cuda", `take_over(platform, obstacle, **params)` may give a function
+    to compile instead, and something that must live as long as that code does.
+    Everywhere else, and for derivatives, the jaxpr stands.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True
     through_xla = mlir.lower_fun(_through_xla)
 
-    def lower(context: Any, *operands: PyTree, **params: Any) -> PyTree:
-        found = take_over(_why_not_here(context), *context.avals_in, **params)
+    def lower(platform: str, context: Any, *operands: PyTree, **params: Any) -> PyTree:
+        found = take_over(platform, _why_not_here(context), **params)
         if found is None:
             return through_xla(context, *operands, **params)
-        context.module_context.add_keepalive(found[1])
+        if found[1] is not None:
+            context.module_context.add_keepalive(found[1])
         return mlir.lower_fun(found[0])(context, *operands)
 
     def batch(args: Sequence, axes: Sequence, **params: Any) -> tuple:
         pairs = list(zip(args, axes, strict=True))
         size = next(x.shape[axis] for x, axis in pairs if axis is not None)
         args = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-        own = {"size": size, "batched": tuple(axis is not None for axis in axes)}
-        if params["size"] is not None:
-            members = [
-                jax.typeof(x)
-                if axis is None
-                else core.mapped_aval(size, 0, jax.typeof(x))
-                for x, axis in zip(args, axes, strict=True)
-            ]
-            inner = functools.partial(primitive.bind, **params)
-            jaxpr = jax.make_jaxpr(inner)(*members).jaxpr
-            params = {"jaxpr": jaxpr, "program": read(jaxpr)}
+        flags = tuple(axis is not None for axis in axes)
+        own = {
+            "sizes": (size, *params["sizes"]),
+            "batched": (flags, *params["batched"]),
+        }
         is_sharded = any(jax.typeof(x).sharding.mesh.explicit_axes for x in args)
         results = (_through_xla if is_sharded else primitive.bind)(
             *args, **params | own
@@ -141,5 +177,6 @@ def program_primitive(
     ad.primitive_jvps[primitive] = _differentiated
     batching.primitive_batchers[primitive] = batch
     mlir.register_lowering(primitive, through_xla)
-    mlir.register_lowering(primitive, lower, platform="cpu")
+    for platform in ("cpu", "cuda"):
+        mlir.register_lowering(primitive, functools.partial(lower, platform), platform)
     return primitive

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from .backend import chosen_device, device, on_cpu
 from .private import is_traced, known_value, set_mesh
+from .resources import n_threads
 
 _AXIS = "pdmpjax_devices"
 # XLA runs at most so many programs at a time on one CPU device.
@@ -28,10 +29,13 @@ def n_devices() -> int:
     return 1 if chosen_device() else jax.device_count()
 
 
-def for_cpu_threads(wanted: int) -> list:
-    """A device for each thread, and as few different ones as will keep them busy."""
+def for_each_thread() -> list:
+    """A device for each thread that runs paths: every GPU once, or as few CPU devices
+    as will keep the cores busy."""
     devices = [device()] if n_devices() == 1 else jax.local_devices()
-    return [each for each in devices for _ in range(_CALLS_AT_ONCE)][:wanted]
+    if not on_cpu():
+        return devices
+    return [each for each in devices for _ in range(_CALLS_AT_ONCE)][: n_threads()]
 
 
 @contextlib.contextmanager

@@ -5,12 +5,13 @@ may set a tighter one.
 """
 
 import contextlib
+import functools
 import math
 import os
 import pathlib
 from collections.abc import Iterator
 
-from .backend import device, on_cpu
+from .backend import device
 
 _MEMBERSHIP = pathlib.Path("/proc/self/cgroup")
 _GROUPS = pathlib.Path("/sys/fs/cgroup")
@@ -18,22 +19,25 @@ _THREADS = "PDMPJAX_NUM_THREADS"
 
 
 def n_threads() -> int:
-    """How many threads to run paths in."""
-    if not on_cpu():
-        return 1
+    """How many threads may run paths on the CPU."""
     if given := os.environ.get(_THREADS, "").strip():
-        if not (given.isdecimal() and int(given) > 0):
+        if not (given.isdecimal() and 0 < int(given) < 2**31):
             raise ValueError(
                 f"{_THREADS} must be a whole number from 1, got {given!r}."
             )
         return int(given)
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    quotas = [
+    return min([cores, *_quotas(_GROUPS)])
+
+
+@functools.cache  # every verb asks, and reading the files takes as long as a short path
+def _quotas(_root: pathlib.Path) -> list[int]:
+    limits = [
         *_limits("", "cpu.max"),
         *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"),
     ]
-    return min([cores, *(math.ceil(x[0] / x[-1]) for x in quotas)])
+    return [math.ceil(x[0] / x[-1]) for x in limits]
 
 
 def host_memory() -> float:

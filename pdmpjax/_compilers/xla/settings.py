@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
@@ -10,12 +11,15 @@ import jax
 from jaxtyping import PyTree
 
 from . import caches, devices
+from .interrupts import interruptible, workers
 from .private import settings_of_thread
+from .resources import n_threads
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _inside = threading.local()
+_warned = set[str]()  # since the last verb began
 
 
 @contextlib.contextmanager
@@ -36,11 +40,14 @@ def own_settings() -> Iterator[None]:
 def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     """For each public function that computes with JAX."""
 
+    @interruptible
     @functools.wraps(fn)
     def entered(*args: P.args, **kwargs: P.kwargs) -> T:
         if getattr(_inside, "is_set", False):
             return fn(*args, **kwargs)
         caches.make_room()
+        _warned.clear()
+        workers.most_busy = n_threads()
         _inside.is_set = True
         try:
             with own_settings(), devices.following((args, kwargs)) as (args, kwargs):
@@ -49,6 +56,13 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
             _inside.is_set = False
 
     return entered
+
+
+def warn_once(message: str) -> None:
+    """One verb may trace several loops, which all have the same thing to say."""
+    if message not in _warned:
+        _warned.add(message)
+        warnings.warn(message, stacklevel=1)
 
 
 def for_threads(fn: Callable[..., T]) -> Callable[..., T]:

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from pdmpjax._compilers.xla.private import run_jaxpr
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.run.describe import methods_in_use
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import for_path
 from pdmpjax._model.pdmp import PDMP
 
 

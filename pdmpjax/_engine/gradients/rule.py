@@ -19,12 +19,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from pdmpjax._compilers.xla.compile import compiled
+from pdmpjax._compilers.xla.interrupts import interruptible
 from pdmpjax._compilers.xla.private import is_traced, linear_map
 from pdmpjax._compilers.xla.settings import own_settings
 from pdmpjax._engine.core.outputs import Outputs
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
-from pdmpjax._engine.run.restart import for_stiff_flow, run_or_restart
-from pdmpjax._engine.run.run import run_job
+from pdmpjax._engine.run.run import run_job, run_or_restart
 from pdmpjax._engine.run.threads import Job
 
 from .chosen import ChosenLeaves, by_name, no_tangent, perturbed, scale_of
@@ -146,7 +146,7 @@ def _differentiate(
         job.n_paths * (_TANGENT_COPIES * sizes[0] + _OUTPUT_COPIES * sizes[1]),
         "That is with its gradient. Lower `n_paths`, shorten `ts`, or use `save`.",
     )
-    used, (outputs, columns) = run_or_restart(first)
+    attempt, (outputs, columns) = run_or_restart(first)
     outputs = _with_score(outputs, mode)
     drift, misses_jumps = _along_check_direction(columns)
     if few:
@@ -154,7 +154,7 @@ def _differentiate(
     else:
 
         def setup(job: Job, directions: list) -> Job:
-            job = job if used is first else for_stiff_flow(job)
+            job = job.with_problem(attempt.applied(job.problem, may_restart=False))
             return with_tangents(job, mode, directions=directions, **settings)
 
         moved = _by_rerunning(job_for, setup, arrays, directions, tangents, outputs)
@@ -216,6 +216,7 @@ def _by_rerunning(
     fixed, fixed_structure = jax.tree.flatten((arrays, direction, work))
     like, structure = jax.tree.flatten(_floats(outputs))
 
+    @interruptible
     @own_settings()
     def forward(fixed: list, tangents: list) -> list:
         arrays, direction, _ = fixed_structure.unflatten(fixed)
@@ -225,6 +226,7 @@ def _by_rerunning(
         _, columns = run_job(setup(job_for(arrays), directions=both))
         return [column[..., 1] for column in jax.tree.leaves(columns)]
 
+    @interruptible
     @own_settings()
     def backward(fixed: list, cotangents: list) -> list:
         arrays, direction, work = fixed_structure.unflatten(fixed)
@@ -232,7 +234,10 @@ def _by_rerunning(
             setup(job_for(arrays), directions=direction),
             structure.unflatten(cotangents),
         )
-        run = compiled(pull_back, outermost=not is_traced((fixed, cotangents)))
-        return run(job.driver, job.problem, job.seed, work, weights)
+        is_eager = not is_traced((fixed, cotangents))
+        run = compiled(pull_back, outermost=is_eager)
+        gradient = run(job.driver, job.problem, job.seed, work, weights)
+        # Ctrl-C can stop the replay only while this function waits for it.
+        return jax.block_until_ready(gradient) if is_eager else gradient
 
     return structure.unflatten(linear_map(forward, backward, fixed, tangents, like))

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
 
 # Each trial is a pair of whole runs. So many let the step change by a factor of 1e8.
@@ -126,11 +127,7 @@ def find_slope(
     no = xp.asarray(False)
     blank = Slope(none.values, none.values, step, 0 * step, no, none.failure)
     state = _State(xp.asarray(0), step, 0 * step, step + np.inf, blank)
-    if is_traced:
-        return lax.while_loop(goes_on, again, state).best
-    while goes_on(state):
-        state = again(state)
-    return state.best
+    return repeat(goes_on, again, state, is_traced).best
 
 
 def _rank(found: Slope, xp: ModuleType) -> Scalar:

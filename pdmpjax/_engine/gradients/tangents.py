@@ -24,8 +24,8 @@ from pdmpjax._engine.ode import clocks, control, failures, tolerance
 from pdmpjax._engine.ode.passes import Pass, one_pass
 from pdmpjax._engine.ode.stepper import Stepper
 from pdmpjax._engine.run.lanes import Driver, Indices, Seeds, each_lane, replace_paths
+from pdmpjax._engine.run.population import for_path
 from pdmpjax._engine.run.start import start
-from pdmpjax._engine.run.sweep import for_path
 from pdmpjax._model.status import Status
 
 from .chosen import ChosenLeaves
@@ -263,21 +263,13 @@ class TangentDriver(Driver):
 
         return Dual(*(outputs.blank(problem, batch, make) for make in (full, zeros)))
 
-    def store(
-        self,
-        problem: Problem,
-        stored: Dual,
-        rows: Dual,
-        final: Dual,
-        at: Indices,
-        done: Indices,
-    ) -> Dual:
+    def write(self, problem: Problem, stored: Dual, rows: Dual, *at: Indices) -> Dual:
         d_rows = rows.tangent._replace(
             save_index=rows.value.save_index, record_index=rows.value.record_index
         )
         return Dual(
-            super().store(problem, stored.value, rows.value, final.value, at, done),
-            super().store(problem, stored.tangent, d_rows, final.tangent, at, done),
+            super().write(problem, stored.value, rows.value, *at),
+            super().write(problem, stored.tangent, d_rows, *at),
         )
 
 

@@ -213,9 +213,15 @@ def _bootstrap(
 
 
 def write_segments(
-    problem: Problem, saves: Saved, segments: SaveSegment, rows: Int[Array, " lanes"]
+    problem: Problem,
+    saves: Saved,
+    segments: SaveSegment,
+    rows: Int[Array, " lanes"] | None = None,
 ) -> Saved:
-    """Store the saves of a round's segments, whose axes are passes and lanes."""
+    """Store the saves of a round's segments, whose axes are passes and lanes. Without
+    `rows` there is one segment, of the one path that `saves` belongs to."""
+    if rows is None:
+        return _write_segment(problem, segments, (), saves)
     n_passes, n_lanes = segments.first.shape
 
     def of_pass(lane: Count, turn: Count, saves: Saved) -> Saved:
@@ -224,17 +230,7 @@ def write_segments(
 
         def write(saves: Saved) -> Saved:
             segment = jax.tree.map(own, segments)
-            row, per_time = entry(rows, lane), 1 / segment.elapsed
-
-            def one(i: Count, saves: Saved) -> Saved:
-                t = entry(problem.ts, i)
-                u = ((t - segment.t) - segment.t_carry) * per_time
-                xc = tuple(part.at(u) for part in segment.xc)
-                saved = saved_state(problem, t, xc, segment.xd)
-                return jax.tree.map(lambda x, y: _put(x, row, i, y), saves, saved)
-
-            first, end = (x.astype(jnp.uint32) for x in segment[:2])
-            return for_range(first, jnp.minimum(end, problem.n_saves), one, saves)
+            return _write_segment(problem, segment, (entry(rows, lane),), saves)
 
         has_saves = own(segments.end) > own(segments.first)
         return lax.cond(has_saves, write, lambda same: same, saves)
@@ -245,7 +241,23 @@ def write_segments(
     return lax.fori_loop(0, n_lanes, of_lane, saves)
 
 
-def _put(saves: Array, row: Count, index: Count, value: Array) -> Array:
-    corner = row, index.astype(row.dtype), *[jnp.zeros_like(row)] * value.ndim
-    update = value[None, None].astype(saves.dtype)
+def _write_segment(
+    problem: Problem, segment: SaveSegment, row: tuple[Count, ...], saves: Saved
+) -> Saved:
+    per_time = 1 / segment.elapsed
+
+    def one(i: Count, saves: Saved) -> Saved:
+        t = entry(problem.ts, i)
+        u = ((t - segment.t) - segment.t_carry) * per_time
+        xc = tuple(part.at(u) for part in segment.xc)
+        saved, place = saved_state(problem, t, xc, segment.xd), (*row, i.astype("i4"))
+        return jax.tree.map(lambda x, y: _put(x, place, y), saves, saved)
+
+    first, end = (x.astype(jnp.uint32) for x in segment[:2])
+    return for_range(first, jnp.minimum(end, problem.n_saves), one, saves)
+
+
+def _put(saves: Array, place: tuple[Count, ...], value: Array) -> Array:
+    corner = *place, *[jnp.int32(0)] * value.ndim
+    update = jnp.expand_dims(value, range(len(place))).astype(saves.dtype)
     return lax.dynamic_update_slice(saves, update, corner, allow_negative_indices=False)

@@ -17,10 +17,10 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree, UInt32
 
 from pdmpjax._compilers.native.call import as_one_program, native_or_xla, side_by_side
-from pdmpjax._compilers.xla.backend import is_native, tracing_native
+from pdmpjax._compilers.xla.backend import is_native, on_cpu, tracing_native
 from pdmpjax._engine.core import draws, outputs
 from pdmpjax._engine.core.draws import Seed
-from pdmpjax._engine.core.outputs import Outputs, Rows
+from pdmpjax._engine.core.outputs import Final, Outputs, Rows
 from pdmpjax._engine.core.parts import Count, Flag
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
@@ -30,10 +30,10 @@ from pdmpjax._engine.ode.passes import one_pass
 from pdmpjax._engine.ode.solve import solve
 from pdmpjax._model.status import Status
 
+from .population import for_path
 from .sparse.direct_method import sparse_jumps
 from .start import start
-from .sweep import for_path
-from .width import PASSES, default_lanes
+from .width import PASSES, default_lanes, runs_alone
 
 Indices = Int[Array, " *lanes"]
 Seeds = tuple[UInt32[Array, " *lanes"], UInt32[Array, " *lanes"]]
@@ -99,20 +99,26 @@ class Driver(eqx.Module):
     ) -> Stored:
         return outputs.blank(problem, batch, full)
 
-    def store(
-        self,
-        problem: Problem,
-        stored: Stored,
-        rows: PyTree,
-        final: PyTree,
-        at: Indices,
-        done: Indices,
+    def write(
+        self, problem: Problem, stored: Stored, rows: PyTree, *at: Indices
     ) -> Stored:
+        """Store a round's rows of the paths `at`, or without that one pass's row."""
         if rows.segment is not None:
-            saves = write_segments(problem, stored.saves, rows.segment, at)
+            saves = write_segments(problem, stored.saves, rows.segment, *at)
             stored = stored._replace(saves=saves)
-        written = outputs.write(stored, rows, at)
-        return written._replace(final=outputs.scatter(written.final, (done,), final))
+        return outputs.write(stored, rows, *at)
+
+
+def with_final(
+    stored: Stored, final: PyTree, merge: Callable[[Final, Final], Final]
+) -> Stored:
+    """`merge(old, new)` gives the final states, of the paths or of their tangents."""
+    return jax.tree.map(
+        lambda own, new: own._replace(final=merge(own.final, new)),
+        stored,
+        final,
+        is_leaf=lambda node: isinstance(node, Outputs),
+    )
 
 
 def each_lane(fn: Callable, problem: Problem, index: Indices, *args: PyTree) -> PyTree:
@@ -175,7 +181,7 @@ class Pool(NamedTuple):
         return self.n_started - (len(self.rows) - self.n_idle_up_to[-1])
 
 
-_IDLE = 2**30  # past the end of any batch
+IDLE = 2**30  # past the end of any batch
 
 
 @eqx.filter_jit  # so that it is traced once
@@ -194,18 +200,26 @@ class PoolPlan:
     why_xla: str | None
     n_lanes: int
     structure: Any
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
+    leaves: tuple[jax.ShapeDtypeStruct, ...]  # of all lanes, or in a kernel of one
+
+    @property
+    def is_kernel(self) -> bool:
+        return not (self.why_xla or on_cpu())
 
 
 def plan_pool(
     driver: Driver,
     problem: Problem,
     batch: PathRange,
-    capacity: int,
+    n_paths: int,
     n_lanes: int | None,
 ) -> PoolPlan:
+    """For a run of about `n_paths`, however many cores share them. The number of lanes
+    can change a rounding, so it must not depend on the machine's load or size."""
+
     def plan(why_xla: str | None = None) -> PoolPlan:
-        count = n_lanes or default_lanes(driver, problem, capacity)
+        count = n_lanes or default_lanes(driver, problem, n_paths)
+        count = count if why_xla or on_cpu() else 1
         index = jnp.zeros(count, jnp.int32)
 
         def shapes() -> Lanes:
@@ -220,17 +234,21 @@ def plan_pool(
         leaves, structure = jax.tree.flatten(jax.eval_shape(shapes))
         return PoolPlan(why_xla, count, structure, tuple(leaves))
 
-    return native_or_xla(plan, plan)
+    return native_or_xla(plan, plan, runs_alone(problem, driver.n_tangents))
 
 
 def empty_pool(
     driver: Driver, problem: Problem, plan: PoolPlan, capacity: int, full: Callable
 ) -> Pool:
     """`full` makes each array."""
-    lanes = plan.structure.unflatten(full(x.shape, 0, x.dtype) for x in plan.leaves)
-    idle = full(plan.n_lanes, _IDLE, np.int32)
+    count, shapes = plan.n_lanes, [x.shape for x in plan.leaves]
+    if plan.is_kernel:
+        count, shapes = capacity, [(capacity, *shape[1:]) for shape in shapes]
+    pairs = zip(shapes, plan.leaves, strict=True)
+    lanes = plan.structure.unflatten(full(shape, 0, x.dtype) for shape, x in pairs)
+    idle = full(count, IDLE, np.int32)
     none: Any = np.int32(0)
-    n_idle_up_to: Any = np.arange(1, plan.n_lanes + 1, dtype=np.int32)
+    n_idle_up_to = full(count, 1, np.int32).cumsum(dtype=np.int32)
     blank = driver.blank(problem, (capacity,), full)
     return Pool(lanes, idle, n_idle_up_to, none, none, blank)
 
@@ -271,33 +289,25 @@ def run_rounds(
         return run() if plan.why_xla else as_one_program(run)
 
 
-def run_batch(
-    driver: Driver,
-    problem: Problem,
-    batch: PathRange,
-    capacity: int,
-    n_lanes: int | None,
-) -> Outputs:
-    plan = plan_pool(driver, problem, batch, capacity, n_lanes)
-    return run_rounds(driver, problem, plan, batch, capacity).outputs
-
-
 def _round(driver: Driver, problem: Problem, batch: PathRange, pool: Pool) -> Pool:
     """Give the next paths to idle lanes, let all take a turn, and store the rows."""
     row = pool.n_started + pool.n_idle_up_to - 1
-    is_free = pool.rows == _IDLE
+    is_free = pool.rows == IDLE
     at = jnp.where(is_free & (row < batch.size), row, pool.rows)
     lanes, rows, final = _turn(driver, problem, batch, at, is_free, pool.lanes)
     status = driver.status(lanes)
-    done = (at != _IDLE) & (status >= 0)
-    ended, going = (jnp.where(keep, at, _IDLE) for keep in (done, ~done))
+    done = (at != IDLE) & (status >= 0)
+    ended, going = (jnp.where(keep, at, IDLE) for keep in (done, ~done))
+    written = driver.write(problem, pool.outputs, rows, at)
     return Pool(
         lanes,
         going,
-        jnp.cumsum(going == _IDLE, dtype=jnp.int32),
+        jnp.cumsum(going == IDLE, dtype=jnp.int32),
         jnp.minimum(pool.n_started + pool.n_idle_up_to[-1], batch.size),
         jnp.maximum(pool.worst_status, jnp.where(done, status, 0).max()),
-        driver.store(problem, pool.outputs, rows, final, at, ended),
+        with_final(
+            written, final, lambda old, new: outputs.scatter(old, (ended,), new)
+        ),
     )
 
 
@@ -313,7 +323,7 @@ def _turn(
     # An idle lane still calls the model, so it stands at the start of a real path.
     index = batch.first + jnp.minimum(at, batch.size - 1)
     turn = _native_turn if is_native() else _take_turn
-    return turn(driver, problem, batch.seed, index, is_free, at == _IDLE, lanes)
+    return turn(driver, problem, batch.seed, index, is_free, at == IDLE, lanes)
 
 
 @eqx.filter_jit  # so that it is traced once

@@ -1,8 +1,9 @@
-"""A model that differs between individuals, by covariates and by random effects."""
+"""A problem that differs between paths: by a sweep, covariates or random effects."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,18 +11,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from pdmpjax._engine.core.parts import Count, Scalar
 from pdmpjax._model.leaves import Range, named_leaves, with_leaves
 from pdmpjax._model.pdmp import PDMP
 
-from .sweep import ByPath
-
 Change = dict[str, Array] | Callable[[PDMP], PDMP]
 
 # An individual this many standard deviations out stands for the extreme ones.
 _EXTREME = 2.5
+
+
+class ByPath(eqx.Module):
+    """A part of a problem that each path sees in its own way."""
+
+    def _at(self, index: Count | int) -> Any:
+        raise NotImplementedError
+
+
+class PerPath(ByPath):
+    """Marks a parameter, an initial state or a whole model as differing by path.
+
+    Attributes:
+        values: An array, or a pytree of arrays, with a leading axis of `n_paths`.
+    """
+
+    values: PyTree
+
+    def _at(self, index: Count | int) -> PyTree:
+        def pick(leaf: PyTree) -> PyTree:
+            return leaf.at[index].get(mode="clip") if eqx.is_array(leaf) else leaf
+
+        return jax.tree.map(pick, self.values)
+
+
+def is_per_path(node: object) -> bool:
+    return isinstance(node, PerPath)
+
+
+def for_path(tree: PyTree, index: Count | int) -> PyTree:
+    """Put one path's value in place of each `ByPath`."""
+    return jax.tree.map(
+        lambda node: node._at(index) if isinstance(node, ByPath) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, ByPath),
+    )
 
 
 class Effects(eqx.Module):

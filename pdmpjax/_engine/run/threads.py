@@ -1,6 +1,5 @@
-"""Running an ensemble outside `jit`: a thread per core, progress, and Ctrl-C."""
+"""Running an ensemble outside `jit`, in slices of time: for progress and Ctrl-C."""
 
-import concurrent.futures
 import dataclasses
 import logging
 import math
@@ -11,27 +10,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from pdmpjax._compilers.native.call import obstacle, report
-from pdmpjax._compilers.xla.backend import device, on_cpu
+from pdmpjax._compilers.native.call import report
+from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import SPLITTING_PASS, compiled, traced_once
-from pdmpjax._compilers.xla.devices import for_cpu_threads, on_one_device, unplaced
+from pdmpjax._compilers.xla.devices import for_each_thread, on_one_device, unplaced
 from pdmpjax._compilers.xla.private import outside_transformations
-from pdmpjax._compilers.xla.resources import n_threads
-from pdmpjax._compilers.xla.settings import for_threads
 from pdmpjax._engine.core.draws import Seed
-from pdmpjax._engine.core.outputs import Outputs
 from pdmpjax._engine.core.path import STIFF
 from pdmpjax._engine.core.problem import Problem
 
 from . import lanes
-from .lanes import Driver, PathRange, Pool, PoolPlan
-from .memory import aligned_like, batch_bytes, bytes_per_path, filled_view
+from .kernel import resume_kernel
+from .lanes import Driver, PathRange, Pool, PoolPlan, Stored
+from .memory import aligned_like, batch_bytes, bytes_of, bytes_per_path, filled_view
 from .progress import progress_bar
+from .runner import SLICE, map_batches
 from .width import is_large
 
-Deliver = Callable[[int, Outputs], None]
+# It takes the first path of a batch, their number, and outputs that begin with theirs.
+Deliver = Callable[[int, int, Stored], None]
 
 # The most paths in one thread's batch.
 _MOST_CPU_PATHS, _MOST_GPU_PATHS = 2**16, 2**22
@@ -40,9 +40,10 @@ _MOST_CPU_PATHS, _MOST_GPU_PATHS = 2**16, 2**22
 _BATCHES, _LEAST_PATHS = 4, 1024
 # A batch of this size stays in the cache until it is copied out. With 1,000 saves, one
 # of a third or of five times the size takes a quarter longer.
-_CACHED_BYTES = 12 * 2**20
-# Control returns to Python about this often, in seconds.
-_SLICE = 0.1
+CACHED_BYTES = 12 * 2**20
+# The rounds of a first slice, so few that they surely end soon: of native code, and of
+# XLA's or a large model's. All threads of a kernel together take at most the third.
+_FIRST_ROUNDS, _FIRST_SLOW_ROUNDS, _FIRST_KERNEL_ROUNDS = 256, 4, 2**24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,9 @@ class Job:
     fail_fast: bool = False
     progress: bool = False
 
+    def with_problem(self, problem: Problem) -> "Job":
+        return dataclasses.replace(self, problem=problem)
+
     def for_other_inputs(self) -> Callable[[Problem, Seed], "Job"]:
         """Makes this job anew from a problem and a seed. It holds neither, so a custom
         derivative may close over it while they are traced."""
@@ -67,8 +71,16 @@ def _resume(
     fixed: tuple[Driver, Problem, PoolPlan, PathRange, Any], pool: Pool
 ) -> tuple[Pool, Any]:
     driver, problem, plan, batch, most = fixed
-    pool = lanes.run_rounds(driver, problem, plan, batch, pool, most)
+    if plan.is_kernel:
+        pool = resume_kernel(driver, problem, batch, pool, most)
+    else:
+        pool = lanes.run_rounds(driver, problem, plan, batch, pool, most)
     return pool, pool.n_finished
+
+
+def _power_of_two(wanted: int, most: float) -> int:
+    """So that most changes of `n_paths` do not recompile."""
+    return 2 ** min(math.ceil(math.log2(wanted)), int(math.log2(most)))
 
 
 class _Run:
@@ -80,31 +92,38 @@ class _Run:
         self.finished: dict[int, int] = {}
         # For each thread a device, with the pool of its last batch.
         self.spare = queue.SimpleQueue[tuple[jax.Device, Pool | None]]()
-        self.devices = for_cpu_threads(n_threads()) if on_cpu() else [device()]
-        per_path = bytes_per_path(job.driver, job.problem)
-        fitting = max(batch_bytes() / per_path, 16)
-        fitting = min(fitting, _MOST_CPU_PATHS if on_cpu() else _MOST_GPU_PATHS)
-        share = math.ceil(job.n_paths / len(self.devices))
-        if on_cpu() and not obstacle():
-            fitting = min(fitting, max(share / _BATCHES, _LEAST_PATHS))
-            fitting = min(fitting, max(_CACHED_BYTES / per_path, _LEAST_PATHS / 4))
-        # A power of two, so that most changes of `n_paths` do not recompile.
-        self.capacity = 2 ** min(math.ceil(math.log2(share)), int(math.log2(fitting)))
-        turns = math.ceil(share / self.capacity)
-        self.size = math.ceil(share / turns)
+        self.devices = for_each_thread()
         self.inputs = unplaced((job.driver, job.problem, job.seed))
+        per_path = bytes_per_path(job.driver, job.problem)
+        most = _MOST_CPU_PATHS if on_cpu() else _MOST_GPU_PATHS
+        fitting = min(max(batch_bytes() / per_path, 16), most)
         with on_one_device(self.devices[0]):
             batch = PathRange(self.inputs[2], np.int32(0), np.int32(0))
+            about = _power_of_two(job.n_paths, fitting)
             self.plan = traced_once(
-                lanes.plan_pool, *self.inputs[:2], batch, self.capacity, job.n_lanes
+                lanes.plan_pool, *self.inputs[:2], batch, about, job.n_lanes
             )
         report(self.plan.why_xla, logging.DEBUG)
-        # For one call. At first so few that they surely end soon.
-        self.rounds = 4 if self.plan.why_xla or is_large(job.problem) else 256
+        share = math.ceil(job.n_paths / len(self.devices))
+        share = max(share, min(self.plan.n_lanes, job.n_paths))
+        if self.plan.is_kernel:
+            fitting = min(batch_bytes() / (per_path + bytes_of(self.plan.leaves)), most)
+        elif not self.plan.why_xla:
+            fitting = min(fitting, max(share / _BATCHES, _LEAST_PATHS))
+            fitting = min(fitting, max(CACHED_BYTES / per_path, _LEAST_PATHS / 4))
+        self.capacity = _power_of_two(share, max(fitting, 1))
+        self.size = math.ceil(share / math.ceil(share / self.capacity))
+        is_slow = self.plan.why_xla or is_large(job.problem)
+        self.rounds = _FIRST_SLOW_ROUNDS if is_slow else _FIRST_ROUNDS
+        if self.plan.is_kernel:
+            self.rounds = min(self.rounds, _FIRST_KERNEL_ROUNDS // self.capacity)
 
     def new_pool(self) -> Pool:
-        driver, problem, _ = self.inputs
-        return lanes.empty_pool(driver, problem, self.plan, self.capacity, filled_view)
+        """A GPU fills its own, since a copy from the host would outlast the paths."""
+        make: Any = lanes.empty_pool
+        make = make if on_cpu() else compiled(make, outermost=True)
+        full = filled_view if on_cpu() else jnp.full
+        return make(*self.inputs[:2], self.plan, self.capacity, full)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
         """The pool after so many more rounds, and how many paths it has finished."""
@@ -117,8 +136,8 @@ class _Run:
         return resume((driver, problem, self.plan, batch, np.int32(rounds)), pool)
 
     def batch(self, first: int, deliver: Deliver) -> None:
-        """`deliver` must copy what it keeps. The pool serves the next batch too, since
-        touching new memory can take longer than the paths."""
+        """On a CPU `deliver` must copy what it keeps. The pool serves the next batch
+        too, since touching new memory can take longer than the paths."""
         if self.stop.is_set():
             return
         (own, last), done = self.spare.get(), None
@@ -127,9 +146,9 @@ class _Run:
             with jax.default_device(own):
                 pool = last._replace(n_started=zero) if last else self.new_pool()
                 done = self.finish(first, count, pool)
-            deliver(first, jax.tree.map(lambda x: np.asarray(x)[:count], done.outputs))
+            deliver(first, count, done.outputs)
         finally:
-            self.spare.put((own, done))
+            self.spare.put((own, done if on_cpu() else None))
 
     def finish(self, first: int, count: int, pool: Pool) -> Pool:
         """Run a batch in slices of time, until it is done or the run must stop."""
@@ -143,7 +162,7 @@ class _Run:
                 self.stop.set()
             if self.finished[first] == count or self.stop.is_set():
                 return pool
-            fits = rounds * _SLICE / (time.perf_counter() - began)
+            fits = rounds * SLICE / (time.perf_counter() - began)
             rounds = self.rounds = max(1, int(min(fits, 16 * rounds)))
 
     def all_batches(self, deliver: Deliver) -> None:
@@ -151,38 +170,46 @@ class _Run:
         with on_one_device(self.devices[0]), outside_transformations():
             pool, _ = self.advance(0, 0, self.new_pool(), 0)
         for i, each in enumerate(self.devices):
-            self.spare.put((each, None if i else pool))
-        run = for_threads(self.batch)
-        bar = progress_bar(self.job.n_paths, "path", self.job.progress)
-        with bar, concurrent.futures.ThreadPoolExecutor(len(self.devices)) as threads:
-            try:
-                firsts = range(0, self.job.n_paths, self.size)
-                waiting = {threads.submit(run, i, deliver) for i in firsts}
-                while waiting:
-                    done, waiting = concurrent.futures.wait(waiting, _SLICE)
-                    for future in done:
-                        future.result()
-                    bar.update(sum(self.finished.copy().values()) - bar.n)
-            finally:
-                self.stop.set()
+            self.spare.put((each, pool if i == 0 and on_cpu() else None))
+        del pool
+        with progress_bar(self.job.n_paths, "path", self.job.progress) as bar:
+            map_batches(
+                lambda first: self.batch(first, deliver),
+                range(0, self.job.n_paths, self.size),
+                len(self.devices),
+                lambda _: bar.update(sum(self.finished.copy().values()) - bar.n),
+                self.stop,
+            )
 
 
-def run_eagerly(job: Job) -> tuple[Outputs, bool]:
+def run_eagerly(job: Job) -> tuple[Stored, bool]:
     """The outputs of all paths, and whether Ctrl-C cut the run short."""
-    blank = job.driver.blank(job.problem, (job.n_paths,), filled_view)
-    # Touching new memory is slow, so the threads do it, and only once.
-    stored, run = jax.tree.map(aligned_like, blank), _Run(job)
-    missing, interrupted = set(range(0, job.n_paths, run.size)), False
+    blank, run = job.driver.blank(job.problem, (job.n_paths,), filled_view), _Run(job)
+    # What a lone GPU has room to hold twice is joined there. The rest goes through the
+    # host, where touching new memory is slow: so the threads do it, and only once.
+    is_lone_gpu = not on_cpu() and len(run.devices) == 1
+    is_joined = is_lone_gpu and bytes_of(blank) <= batch_bytes()
+    whole = None if is_joined else jax.tree.map(aligned_like, blank)
+    firsts, parts, interrupted = range(0, job.n_paths, run.size), {}, False
 
-    def store(first: int, outputs: Outputs) -> None:
-        for whole, part in zip(*map(jax.tree.leaves, (stored, outputs)), strict=True):
-            whole[first : first + len(part)] = part
-        missing.discard(first)
+    def store(first: int, count: int, outputs: Stored) -> None:
+        """The first to come counts, since a thread may outlast Ctrl-C."""
+        if is_joined:
+            parts.setdefault(first, jax.tree.map(lambda x: x[:count], outputs))
+        elif parts.setdefault(first, token := object()) is token:
+            for x, part in zip(*map(jax.tree.leaves, (whole, outputs)), strict=True):
+                x[first : first + count] = np.asarray(part)[:count]
 
     try:
         run.all_batches(store)
     except KeyboardInterrupt:
         interrupted = True
-    for first in sorted(missing):
-        store(first, jax.tree.map(lambda x, i=first: x[i : i + run.size], blank))
-    return jax.device_put(stored, may_alias=True), interrupted
+    for first in set(firsts) - parts.keys():
+        store(first, min(run.size, job.n_paths - first), blank)
+    if is_joined:
+        return jax.tree.map(_joined, *map(parts.get, firsts)), interrupted
+    return jax.device_put(whole, may_alias=True), interrupted
+
+
+def _joined(*parts: jax.Array) -> jax.Array:
+    return jnp.asarray(parts[0]) if len(parts) == 1 else jnp.concatenate(parts)

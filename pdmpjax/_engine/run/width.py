@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import numpy as np
 
+from pdmpjax._compilers.native.kernel import MOST_THREAD_BYTES
 from pdmpjax._compilers.native.machine import host
 from pdmpjax._compilers.xla import backend, resources
 from pdmpjax._engine.core.problem import Problem
@@ -42,6 +43,9 @@ _LEAST_ALONE = 512
 # The lanes of the direct method. Four take a tenth longer at 100 reactions, and sixteen
 # gain nothing. With more channels than the second, eight trees outgrow the cache.
 _TAKING_TURNS, _MOST_CHANNELS_IN_CACHE = 8, 4096
+# A run of few paths has so few lanes that this many cores get some. For the second
+# number it gives up all but one register of lanes, which costs a core little.
+_FEW_CORES, _MANY_CORES = 2, 4
 
 
 def default_lanes(driver: Any, problem: Problem, n_paths: int, n_taped: int = 0) -> int:
@@ -50,12 +54,9 @@ def default_lanes(driver: Any, problem: Problem, n_paths: int, n_taped: int = 0)
     `n_taped` further states of each lane are kept.
     """
     if backend.is_native():
-        return _native_lanes(problem, 2 ** math.ceil(math.log2(n_paths)))
+        return _native_lanes(problem, n_paths)
     signature = problem.signature
-    # A step holds about 12 copies of xc, and a path 32 numbers of its own.
-    numbers = (
-        12 * signature.xc.size + 2 * (signature.xd.size + signature.n_channels) + 32
-    )
+    numbers = _numbers_of_step(problem)
     if on_cpu := backend.on_cpu():
         budget = _CPU_BUDGET if signature.xc.is_scalars else _CPU_BUDGET_FOR_ARRAYS
         numbers += sum(each.numbers_per_path(problem) for each in signature.features)
@@ -65,20 +66,26 @@ def default_lanes(driver: Any, problem: Problem, n_paths: int, n_taped: int = 0)
         budget = _Budget(int(GPU_SHARE * resources.memory()), _MOST_GPU_LANES)
         n_bytes = _held_on_gpu(driver, problem, numbers, n_taped)
     lanes = min(2 ** int(math.log2(max(budget.n_bytes // n_bytes, 1))), budget.n_lanes)
-    lanes = min(lanes, max(_VECTOR, 2 ** math.ceil(math.log2(n_paths))))
+    lanes = min(lanes, max(_VECTOR, _share(n_paths, _FEW_CORES if on_cpu else 1)))
     # Arrays of a whole number of pages would compete for the same cache sets.
     return lanes + _VECTOR if on_cpu and lanes >= 256 else lanes
 
 
-def _native_lanes(problem: Problem, most: int) -> int:
+def _share(n_paths: int, n_cores: int) -> int:
+    """A power of two, so that most changes of `n_paths` do not recompile."""
+    return 2 ** math.ceil(math.log2(math.ceil(n_paths / n_cores)))
+
+
+def _native_lanes(problem: Problem, n_paths: int) -> int:
+    register = host().register_bytes // problem.signature.dtype.itemsize
+    most = _share(n_paths, _FEW_CORES)
     if uses_dependency_graph(problem):
         is_cached = problem.signature.n_channels <= _MOST_CHANNELS_IN_CACHE
         return min(_TAKING_TURNS if is_cached else _TAKING_TURNS // 2, most)
     if runs_alone(problem):
         return 1
     if not is_large(problem):
-        return min(host().most_lanes, most)
-    register = host().register_bytes // problem.signature.dtype.itemsize
+        return min(host().most_lanes, most, max(register, _share(n_paths, _MANY_CORES)))
     return 1 if most < register else register
 
 
@@ -91,14 +98,32 @@ def is_large(problem: Problem) -> bool:
     return numbers + sum(buffers) > _MOST_IN_CACHE
 
 
-def runs_alone(problem: Problem) -> bool:
-    """Whether native code should take a path at a time, with vectors along its arrays.
+def _numbers_of_step(problem: Problem) -> int:
+    """A step holds about 12 copies of xc, and a path 32 numbers of its own."""
+    signature = problem.signature
+    return 12 * signature.xc.size + 2 * (signature.xd.size + signature.n_channels) + 32
+
+
+def _fits_a_thread(problem: Problem, n_tangents: int) -> bool:
+    signature, numbers = problem.signature, _numbers_of_step(problem)
+    buffers = sum(each.numbers_per_path(problem) for each in signature.features)
+    if problem.may_solve and _may_be_implicit(problem):
+        numbers += _COPIES * signature.xc.size**2
+    n_bytes = (numbers + 2 * buffers) * (1 + n_tangents) * signature.dtype.itemsize
+    return n_bytes <= MOST_THREAD_BYTES
+
+
+def runs_alone(problem: Problem, n_tangents: int = 0) -> bool:
+    """Whether a path is too large for a lane. A CPU then takes one path at a time, with
+    vectors along its arrays, and a GPU leaves it to XLA.
 
     A network's arrays are read in no order, so its paths stay side by side, unless they
     follow its dependency graph: only a pool has few enough lanes for that. The loop of
     an iterative solver is as long as each path needs.
     """
     signature = problem.signature
+    if not backend.on_cpu():
+        return not _fits_a_thread(problem, n_tangents)
     if uses_dependency_graph(problem):
         return True
     if isinstance(problem.system.model, Structured):

@@ -18,8 +18,7 @@ from pdmpjax._engine.run.memory import (
     filled_view,
 )
 from pdmpjax._engine.run.progress import progress_bar
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import is_eager
+from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.files import FilePath
 

@@ -47,8 +47,10 @@ def adapted(
 
     def one_round(now: Adapted) -> Adapted:
         own = draws.derive(seed, Stream.DELAY, now.n_rounds)
+        # Side by side with others, one that is done runs on, and must cost nothing.
+        who = jnp.where(now.is_done, -1, individual)
         found = natively(
-            lambda: bootstrap(Driver(), problem, now.proposal, individual, own, True),
+            lambda: bootstrap(Driver(), problem, now.proposal, who, own, True),
             alone=runs_alone(problem),
         )
         assert found.log_weights is not None and found.draws is not None

@@ -23,7 +23,7 @@ from pdmpjax._engine.core.outputs import memory_of, whole_state
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, missing
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.pause import paused
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import for_path
 from pdmpjax._inference.steady.sweeps import is_sweep
 
 from .alive import ENOUGH, Effort, Generation, generation

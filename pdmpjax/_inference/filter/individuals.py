@@ -3,8 +3,6 @@
 Each has its own seed, so a result does not depend on how the work is shared out.
 """
 
-import concurrent.futures
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -16,30 +14,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from pdmpjax._compilers.native.call import natively, obstacle
-from pdmpjax._compilers.xla.backend import is_native, on_cpu
+from pdmpjax._compilers.native.call import in_tasks, native_or_xla, obstacle
+from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.devices import n_devices, on_each_device
 from pdmpjax._compilers.xla.private import outside_transformations
 from pdmpjax._compilers.xla.resources import n_threads
-from pdmpjax._compilers.xla.settings import for_threads
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.parts import Count, constant
-from pdmpjax._engine.core.path import STIFF
 from pdmpjax._engine.core.problem import Derivative
 from pdmpjax._engine.gradients.slopes import with_own_slopes
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.population import effects_of
 from pdmpjax._engine.run.progress import progress_bar
-from pdmpjax._engine.run.restart import for_stiff_flow, watching_stiffness
 from pdmpjax._engine.run.run import is_eager
+from pdmpjax._engine.run.runner import Attempt, map_batches, with_retries
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._engine.run.width import runs_alone
 
 from .adaptation import adapted
 from .bootstrap import Filtered, bootstrap
-from .problem import Filtering, needs_room
+from .problem import Filtering, most_room
 
 T = TypeVar("T")
 Individuals = Int[Array, " individuals"]
@@ -49,22 +45,58 @@ Individuals = Int[Array, " individuals"]
 _MOVES_AT_ONCE = 2**20
 # With large buffers, so many moves take as long as compiling again.
 _MOVES_WORTH_COMPILING = 2**19
-# XLA runs about so many particles side by side, from several individuals.
-_CPU_LANES, _GPU_LANES = 1024, 2**16
+_GPU_MOVES_AT_ONCE = 2**26
+# XLA runs about so many particles side by side, from several individuals, and a kernel
+# the third number.
+_CPU_LANES, _GPU_LANES, _KERNEL_LANES = 1024, 2**16, 2**20
+# The individuals that search side by side, each as a task: in trial runs, or to smooth.
+_MOST_SEARCHES = 64
+# XLA gives a call one core. So outside `jit`, it gets at least so many groups.
+_LEAST_XLA_GROUPS = 8
+# From so many particles on, the cores share those of a lone series.
+_LEAST_SHARED = 8192
+
+
+def _in_groups(fn: Callable[[Any], T], inputs: PyTree, width: int) -> T:
+    count = len(jax.tree.leaves(inputs)[0])
+    if (width := min(width, count)) <= 1:
+        return lax.map(fn, inputs)
+    # Whole groups, since a remainder would be compiled again.
+    n_groups = math.ceil(count / width)
+    rows = np.arange(n_groups * math.ceil(count / n_groups)).reshape(n_groups, -1)
+    groups = jax.tree.map(lambda x: x[np.minimum(rows, count - 1)], inputs)
+    found = lax.map(jax.vmap(fn), groups)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], found)
+
+
+def _width(problem: Filtering, is_xla: bool) -> int:
+    """How many individuals to run side by side."""
+    if on_cpu():
+        return _CPU_LANES // problem.n_particles if is_xla else _MOST_SEARCHES
+    return (_GPU_LANES if is_xla else _KERNEL_LANES) // problem.n_particles
 
 
 def each_individual(fn: Callable[[Any], T], problem: Filtering, inputs: PyTree) -> T:
-    """`lax.map`, in groups as wide as the compiler likes."""
-    count = len(jax.tree.leaves(inputs)[0])
-    is_through_xla = not is_native() and bool(obstacle())
-    lanes = _CPU_LANES if on_cpu() else _GPU_LANES
-    width = min(lanes // problem.n_particles, count) if is_through_xla else 1
-    if width <= 1:
-        return lax.map(fn, inputs)
-    # Whole groups, since a remainder would be compiled again.
-    rows = np.minimum(np.arange(math.ceil(count / width) * width), count - 1)
-    padded = jax.tree.map(lambda x: x[rows], inputs)
-    return jax.tree.map(lambda x: x[:count], lax.map(fn, padded, batch_size=width))
+    """`lax.map` of a function that runs filters in a loop of XLA's."""
+    return _in_groups(fn, inputs, _width(problem, bool(obstacle())))
+
+
+def _each_filter(
+    fn: Callable[[Any], T], driver: Driver, problem: Filtering, inputs: PyTree
+) -> T:
+    """`lax.map` of one filter, as native code if that can be."""
+    alone = runs_alone(problem, driver.n_tangents)
+    is_lone = len(problem.panel.ts) == 1 and problem.n_particles >= _LEAST_SHARED
+
+    def native() -> T:
+        # Here XLA resamples, and only the moves of the particles are native.
+        if not on_cpu() or (is_lone and not alone):
+            return _in_groups(fn, inputs, _width(problem, False))
+        return in_tasks(fn, inputs, alone)
+
+    return native_or_xla(
+        native, lambda _: _in_groups(fn, inputs, _width(problem, True)), alone
+    )
 
 
 def filter_some(
@@ -84,9 +116,7 @@ def filter_some(
             lambda i: adapted(plain, effects, i, seed_of(i)), problem, individuals
         )
     inputs = individuals, trials and trials.proposal
-    found = natively(
-        lambda: each_individual(one, problem, inputs), alone=runs_alone(problem)
-    )
+    found = _each_filter(one, driver, problem, inputs)
     if trials is None:
         return found
     failed = trials.status[:, None] != 0
@@ -103,33 +133,28 @@ def over_individuals(
     problem: Any = job.problem
     everyone = np.arange(len(problem.panel.ts)) if chosen is None else chosen
     inputs, count = (job.driver, problem, job.seed), len(everyone)
-    if not (is_eager(job) and on_cpu() and jax.process_count() == 1):
+    is_local = jax.process_count() == 1 and (on_cpu() or n_devices() == 1)
+    if not (is_eager(job) and is_local):
         run = compiled(_on_devices, outermost=is_eager(job))
         return run(fn, *inputs, np.asarray(everyone, np.int32))
-    fitting = _MOVES_AT_ONCE // (problem.n_particles * problem.panel.ts.shape[1])
-    size = max(min(fitting, math.ceil(count / n_threads() / 4)), 1)
-    # As many groups for each thread, so that none is left to finish alone.
-    size = math.ceil(count / n_threads() / math.ceil(count / size / n_threads()))
+    at_once = _MOVES_AT_ONCE if on_cpu() else _GPU_MOVES_AT_ONCE
+    fitting = max(at_once // (problem.n_particles * problem.panel.ts.shape[1]), 1)
+    least = _LEAST_XLA_GROUPS if on_cpu() and obstacle() else 1
+    size = math.ceil(count / max(math.ceil(count / fitting), least))
     padded = np.pad(everyone, (0, -count % size), constant_values=-1)
     groups = padded.astype(np.int32).reshape(-1, size)
-
-    def run_group(group: np.ndarray) -> T:
-        return jax.device_get(compiled(fn, outermost=True)(*inputs, group))
-
+    run = functools.partial(compiled(fn, outermost=True), *inputs)
     with outside_transformations():
-        if len(groups) == 1:
-            return compiled(fn, outermost=True)(*inputs, groups[0])
-        # Compile once, and not in every thread.
-        compiled(fn, outermost=True)(*inputs, np.full(size, -1, np.int32))
-    threads = concurrent.futures.ThreadPoolExecutor(n_threads())
-    parts = []
-    try:
-        with progress_bar(count, "individual", job.progress) as bar:
-            for part in threads.map(for_threads(run_group), groups):
-                parts.append(part)
-                bar.update(min(size, count - bar.n))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        if len(groups) == 1 and on_cpu() and not obstacle():
+            return run(groups[0])
+        run(np.full(size, -1, np.int32))  # to compile once, and not in every thread
+    with progress_bar(count, "individual", job.progress) as bar:
+        parts = map_batches(
+            lambda group: jax.device_get(run(group)),
+            list(groups),
+            n_threads() if on_cpu() else 1,
+            lambda n_done: bar.update(min(n_done * size, count) - bar.n),
+        )
     return jax.device_put(jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts))
 
 
@@ -155,17 +180,13 @@ def filter_or_restart(
         return over_individuals(fn, job, chosen)
     whole: Any = job.problem
     is_long = whole.panel.ts.size * whole.n_particles > _MOVES_WORTH_COMPILING
-    job, room = watching_stiffness(job), 1 if is_long else 2**24
-    while True:
-        problem: Any = job.problem
-        small = dataclasses.replace(job, problem=problem.with_room(room))
-        found = over_individuals(fn, small, chosen)
-        if np.any(np.asarray(found.status) == STIFF):
-            job = for_stiff_flow(job)
-        elif needs_room(found.status, room, vars(whole)):
-            room *= 2
-        else:
-            return found
+
+    def run(attempt: Attempt) -> Any:
+        problem = attempt.applied(whole).with_room(attempt.room)
+        return over_individuals(fn, job.with_problem(problem), chosen)
+
+    first = Attempt(room=1 if is_long else 2**24)
+    return with_retries(run, lambda x: x.status, first, most_room(vars(whole)))[1]
 
 
 def filter_all(

@@ -24,8 +24,7 @@ from pdmpjax._engine.gradients.moving.breaks import breaks, line_of
 from pdmpjax._engine.gradients.tangents import Dual, TangentDriver
 from pdmpjax._engine.run.lanes import Driver, Lanes
 from pdmpjax._engine.run.pause import paused, resumed
-from pdmpjax._engine.run.population import effects_of, with_effects
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import effects_of, for_path, with_effects
 from pdmpjax._model.status import Status
 from pdmpjax._model.structure import draws_its_start
 

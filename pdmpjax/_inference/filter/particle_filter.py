@@ -18,8 +18,7 @@ from pdmpjax._engine.core.parts import constant, missing
 from pdmpjax._engine.core.problem import Method
 from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.memory import bytes_of, require_memory
-from pdmpjax._engine.run.population import Population, extremes, population
-from pdmpjax._engine.run.sweep import is_per_path
+from pdmpjax._engine.run.population import Population, extremes, is_per_path, population
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, describe, make_observer
 from pdmpjax._inference.data.panel import Panel, as_panel
@@ -70,7 +69,7 @@ def particle_filter(
 ) -> FilterResult:
     """Follow individuals through their measurements, and give the likelihood.
 
-    Outside `jit` it uses every core. It works under `jax.jit` and `jax.vmap`.
+    It uses every core, and works under `jax.jit` and `jax.vmap`.
     `jax.grad` of `log_likelihood` is a noisy estimate of the gradient, whose bias falls
     with the number of particles. Where few particles explain a measurement it draws
     more, and it warns if they are still too few.

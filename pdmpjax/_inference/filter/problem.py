@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.trace.plain import takes_key
 from pdmpjax._compilers.trace.walk import equations
@@ -22,8 +22,7 @@ from pdmpjax._engine.features.delays import Delays
 from pdmpjax._engine.features.lags import Lags
 from pdmpjax._engine.gradients.hoist import as_module, hoist
 from pdmpjax._engine.run.describe import any_key, example_arguments
-from pdmpjax._engine.run.population import Population
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import Population, for_path
 from pdmpjax._inference.data.observe import Observer
 from pdmpjax._inference.data.panel import Panel
 from pdmpjax._model.pdmp import PDMP
@@ -34,13 +33,11 @@ _MOST_WORK, _MOST_WORK_OF_ALL, _LEAST_WORK = 2**24, 2**30, 2**20
 _BUFFERS = ("max_pending", Delays, 16), ("max_history", Lags, 64)
 
 
-def needs_room(status: Array, room: int, limits: Mapping[str, int]) -> bool:
-    """Whether some path has filled a buffer that could be larger."""
+def most_room(limits: Mapping[str, int]) -> dict[Status, float]:
+    """For `with_retries`: the room at which each buffer reaches its limit."""
     codes = Status.MAX_PENDING, Status.MAX_HISTORY
-    return any(
-        room * least < limits[name] and np.any(np.asarray(status) == code)
-        for (name, _, least), code in zip(_BUFFERS, codes, strict=True)
-    )
+    pairs = zip(codes, _BUFFERS, strict=True)
+    return {code: limits[name] / least for code, (name, _, least) in pairs}
 
 
 class Filtering(Problem):

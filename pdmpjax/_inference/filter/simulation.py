@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from pdmpjax._compilers.native.call import natively, side_by_side
+from pdmpjax._compilers.native.call import natively
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.outputs import whole_state
 from pdmpjax._engine.core.parts import Count, select
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.pause import resumed
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import for_path
 from pdmpjax._engine.run.width import runs_alone
 from pdmpjax._inference.data.observe import Observer
 
@@ -72,8 +72,9 @@ def simulated(
             earlier, ts, states[0], states[1], jax.random.split(key, len(ts))
         )
 
-    states, *ends = natively(
-        lambda: side_by_side(one_path)(paths), alone=runs_alone(problem)
-    )
+    def run(index: Count) -> tuple:
+        return natively(lambda: one_path(index), alone=runs_alone(problem))
+
+    states, *ends = jax.vmap(run)(paths)
     keys = jax.random.split(for_noise, n_paths)
     return jax.vmap(observed)(paths, states, keys), ends[0], ends[1]

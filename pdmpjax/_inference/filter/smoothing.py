@@ -66,7 +66,9 @@ def _smooth(
 
     def one_more(now: Smoothed) -> Smoothed:
         own = draws.derive(seed, Stream.JUMP, now.n_filters)
-        found = filter_some(driver, problem, own, individual[None])
+        # Side by side with others, one that is done runs on, and must cost nothing.
+        who = jnp.where(goes_on(now), individual, -1)
+        found = filter_some(driver, problem, own, who[None])
         found = jax.tree.map(lambda x: x[0], found)
         log = jnp.where((found.ess == 0).any(), -jnp.inf, found.terms.sum())
         keys = jax.random.split(draws.key_for(own, Stream.NOISE, individual))

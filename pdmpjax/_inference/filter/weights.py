@@ -1,11 +1,14 @@
 """The weights of particles, and choosing particles by them."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from pdmpjax._compilers.native.call import as_one_program
+from pdmpjax._compilers.xla.backend import is_native
 from pdmpjax._engine.core.parts import Scalar
 
 
@@ -32,6 +35,14 @@ def systematic(
     Copy j is of the particle whose share of the total holds (j + u) / count. So each
     particle marks its first copy, and the marks are filled forward.
     """
+    chosen = functools.partial(_systematic, weights, u, count)
+    # Where XLA runs the loop around native moves, its running sums would take longest.
+    return as_one_program(chosen) if is_native() else chosen()
+
+
+def _systematic(
+    weights: Float[Array, " particles"], u: Scalar, count: int
+) -> Int[Array, " count"]:
     sums = jnp.cumsum(weights)
     ends = jnp.floor(sums * (count / sums[-1]) - u).astype(jnp.int32) + 1
     firsts = jnp.concatenate([jnp.zeros(1, jnp.int32), ends[:-1]])

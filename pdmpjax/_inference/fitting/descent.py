@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from pdmpjax._compilers.xla.compile import compiled
+from pdmpjax._compilers.xla.interrupts import stop_native_code
 from pdmpjax._engine.run.progress import progress_bar
 from pdmpjax._model.status import SimulationError
 
@@ -66,6 +67,7 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Descent:
             raise SimulationError(f"The fit could not start. {error}") from None
         return Descent(*previous, f"Step {len(state.losses)} failed. {error}")
     except KeyboardInterrupt:
+        stop_native_code()
         return Descent(setup, state, INTERRUPTED)
     finally:
         bar.close()

@@ -14,6 +14,7 @@ from pdmpjax._api.ensemble import make_job
 from pdmpjax._api.resuming import as_sample
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._engine.run.population import Effects, Population, population
+from pdmpjax._engine.run.runner import Attempt
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, Observer
 from pdmpjax._model.pdmp import PDMP
@@ -54,6 +55,7 @@ class Design(eqx.Module):
     span: Float[Array, " 2"]
     covariates: dict[str, Array] = eqx.field(default_factory=dict)
     n_individuals: int = eqx.field(static=True, default=1)
+    attempt: Attempt = eqx.field(static=True, default=Attempt())  # the last that worked
 
     @property
     def times(self) -> Float[Array, " times"]:
@@ -76,4 +78,5 @@ class Design(eqx.Module):
         ts, t0 = self._numbers()
         options: Any = {**self.options, "t0": t0, "ts": ts, "t1": ts[-1]}
         job = make_job(model, *self.start, key, n_paths, None, options)
-        return as_sample(job, options.get("start"), self.n_individuals)
+        job = as_sample(job, options.get("start"), self.n_individuals)
+        return job.with_problem(self.attempt.applied(job.problem, may_restart=False))

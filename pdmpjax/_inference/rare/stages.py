@@ -15,6 +15,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
@@ -27,9 +28,9 @@ from pdmpjax._engine.gradients.chosen import ChosenLeaves, by_name
 from pdmpjax._engine.gradients.moving.breaks import along, breaks, line_of
 from pdmpjax._engine.gradients.tangents import Dual, TangentDriver, direction_weights
 from pdmpjax._engine.run.lanes import Driver, start_lanes
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import is_eager
-from pdmpjax._engine.run.sweep import PerPath
+from pdmpjax._engine.run.population import PerPath
+from pdmpjax._engine.run.run import is_eager, run_or_restart
+from pdmpjax._engine.run.runner import Attempt
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.status import Status
 
@@ -96,10 +97,11 @@ class Trouble(NamedTuple):
 
 
 class Stages:
-    """Outside `jit` its loops are Python's, so that each stage runs on every core."""
+    """Outside `jit` its loops are Python's, so that a stage can start again."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.is_eager = job, is_eager(job)
+        self.attempt = Attempt()  # a flow that is stiff will be so in the next stage
         signature = job.problem.signature
         self.dtype, self.n_channels = signature.dtype, signature.n_channels
 
@@ -114,11 +116,7 @@ class Stages:
     def repeat(
         self, goes_on: Callable[[T], Flag], step: Callable[[T], T], state: T
     ) -> T:
-        if not self.is_eager:
-            return lax.while_loop(goes_on, step, state)
-        while goes_on(state):
-            state = step(state)
-        return state
+        return repeat(goes_on, step, state, not self.is_eager)
 
     def either(self, flag: Flag, yes: Callable[[], T], no: Callable[[], T]) -> T:
         if not self.is_eager:
@@ -136,10 +134,7 @@ class Stages:
         prepare = compiled(_prepared, outermost=False)
         driver, problem = prepare(job.driver, job.problem, old, target, factors)
         wanted = dataclasses.replace(job, driver=driver, problem=problem, seed=seed)
-        used, outputs = run_or_restart(wanted)
-        if used is not wanted:  # the flow is stiff, and will be so in the next stage
-            stiff = dataclasses.replace(job.problem, method=used.problem.method)
-            self.job = dataclasses.replace(job, problem=stiff)
+        self.attempt, outputs = run_or_restart(wanted, first=self.attempt)
         return compiled(_concluded, outermost=False)(driver, problem, old, outputs)
 
 

@@ -10,17 +10,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from pdmpjax._api.guards import raise_on_failure
+from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core.draws import Seed, Stream, derive
 from pdmpjax._engine.core.outputs import as_solution
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, constant
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.gradients.hoist import hoist
-from pdmpjax._engine.run.restart import run_or_restart
-from pdmpjax._engine.run.run import is_eager
+from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.solution import Solution
 from pdmpjax._model.status import SimulationError
@@ -87,22 +86,22 @@ def find_window(
         return attempt(last.number + 1, _GROWTH * last.horizon)
 
     begin = jnp.int32(1), first if guess is None else jnp.asarray(2 * guess, near.dtype)
-    if not is_eager(job):
+    if is_traced := not is_eager(job):  # from a blank round, so that one is compiled
         shapes = jax.eval_shape(attempt, *begin)
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        blank = blank._replace(horizon=begin[1] / _GROWTH)
-        last = lax.while_loop(lambda x: (x.number == 0) | goes_on(x), again, blank)
-        burn_in = raise_on_failure(
-            last.verdict.burn_in, last.paths, job.problem.system.model, _WHILE_SETTLING
-        )
-        doubtful = (burn_in == np.inf) | (last.verdict.needed > last.horizon)
-        message = f"{_UNSETTLED}, as far as can be seen. Call it outside `jit` for why."
-        return Window(anchor, eqx.error_if(burn_in, doubtful, message))
-    last = attempt(*begin)
-    while goes_on(last):
-        last = again(last)
-    _report(job.problem, seed, last, is_backward)
-    return Window(anchor, last.verdict.burn_in)
+        last = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        last = last._replace(horizon=begin[1] / _GROWTH)
+    else:
+        last = attempt(*begin)
+    last = repeat(lambda x: (x.number == 0) | goes_on(x), again, last, is_traced)
+    if not is_traced:
+        _report(job.problem, seed, last, is_backward)
+        return Window(anchor, last.verdict.burn_in)
+    burn_in = raise_on_failure(
+        last.verdict.burn_in, last.paths, job.problem.system.model, _WHILE_SETTLING
+    )
+    doubtful = (burn_in == np.inf) | (last.verdict.needed > last.horizon)
+    message = f"{_UNSETTLED}, as far as can be seen. Call it outside `jit` for why."
+    return Window(anchor, eqx.error_if(burn_in, doubtful, message))
 
 
 _WHILE_SETTLING = f"\n{_UNSETTLED}: this happened during its burn-in."

@@ -6,18 +6,18 @@ from typing import Any, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from pdmpjax._api.arguments import OMITTED, Options
 from pdmpjax._api.ensemble import ensemble, make_job
 from pdmpjax._api.resuming import ends_of, span_of
+from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.parts import Count, Scalar
 from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.run.population import for_path, is_per_path
 from pdmpjax._engine.run.run import is_eager
-from pdmpjax._engine.run.sweep import for_path, is_per_path
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, Observer, make_observer
 from pdmpjax._model.pdmp import PDMP
@@ -95,24 +95,19 @@ def _observed(observer: Observer, model: PDMP, *state: PyTree) -> Any:
 
 def _for_all_paths(job: Job, end_for: Callable[[Any], Scalar]) -> Scalar:
     """Lengthen the burn-in until it does for the paths that look slowest at its end."""
-    if is_eager(job):
-        known = functools.cache(lambda index: float(end_for(index)))
-        t1, before = (
-            max(map(known, np.unique(_extremes(job.problem)).tolist())),
-            -np.inf,
-        )
-        while t1 > before:
-            found = suspects(job, jnp.asarray(t1, job.problem.t0.dtype))
-            t1, before = max(t1, *map(known, found.tolist())), t1
-        return jnp.asarray(t1, job.problem.t0.dtype)
+    is_traced = not is_eager(job)
+    known = functools.cache(end_for)
+
+    def latest(paths: Int[Array, " paths"]) -> Scalar:
+        if is_traced:
+            return lax.map(end_for, paths).max()
+        return max(map(known, paths.tolist()))
 
     def longer(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        return jnp.maximum(
-            ends[0], lax.map(end_for, suspects(job, ends[0])).max()
-        ), ends[0]
+        return jnp.maximum(ends[0], latest(suspects(job, ends[0]))), ends[0]
 
-    first = lax.map(end_for, _extremes(job.problem)).max()
-    return lax.while_loop(lambda x: x[0] > x[1], longer, (first, first - jnp.inf))[0]
+    first = latest(_extremes(job.problem))
+    return repeat(lambda x: x[0] > x[1], longer, (first, first - jnp.inf), is_traced)[0]
 
 
 def _extremes(problem: Problem) -> Int[Array, " paths"]:

@@ -121,7 +121,7 @@ class Buffer(Array):
         axes = [axis for axis, n in enumerate(self.shape) if n > 1]
         along = min(axes, key=self.strides.__getitem__, default=0)
         # As many as in a sum, so that the two loops can be fused.
-        lanes = function.target.most_lanes // 2
+        lanes = function.target.usual_lanes
         if function.width > 1 or not axes or self.shape[along] < lanes // 2:
             fold(self.shape, lambda i, _: self.put(i, element(i), where), (), 1)
             return

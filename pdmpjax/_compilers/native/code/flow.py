@@ -13,6 +13,7 @@ from .values import (
     Value,
     as_mask,
     constant,
+    equal,
     from_mask,
     intrinsic,
     lanes_from,
@@ -82,6 +83,7 @@ def repeat(
     goes_on: Callable[[Values], Value],
     step: Callable[[Values], Values],
     length: int | None = None,
+    may_be_stopped: bool = False,
 ) -> list[Value]:
     """A while loop. A value that will differ by lane must do so in `first`."""
     starts = [_for_phi(x, x.width) for x in first]
@@ -90,9 +92,10 @@ def repeat(
     loop.phis = phis = [_phi(x, loop, loop.body) for x in starts]
     with ir.setting(region=loop.body):
         state = list(map(_from_phi, phis, first))
-        loop.condition = goes_on(state)
+        wanted = goes_on(state)
+        loop.condition = wanted & _may_go_on() if may_be_stopped else wanted
         loop.n_testing = len(loop.body.items)
-        _bound_counter(loop.condition, phis)
+        _bound_counter(wanted, phis)
         for phi, start, new in zip(phis, starts, step(state), strict=True):
             phi.operands = start, _for_phi(new, phi.width)
     for phi in phis:
@@ -100,6 +103,14 @@ def repeat(
     loop.end = ir.current().n_instructions
     loop.parent.items.append(loop)
     return list(map(_from_phi, phis, first))
+
+
+def _may_go_on() -> Value:
+    """False once Ctrl-C has stopped all native code. The handler then raises an error,
+    so no result of a loop that was cut short is ever used."""
+    load = Value(INDEX, 1, "load volatile i32, ptr %stops")
+    n_stops = cast(Value, ir.place_read(load, ir.current().n_instructions))
+    return equal(n_stops & 1, 0)
 
 
 def _bound_counter(goes_on: Value, phis: Values) -> None:

@@ -16,15 +16,6 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from pdmpjax._compilers.native.machine import Target
 
-# XLA runs its code with subnormal numbers flushed to zero. A large frame touches each
-# page in turn, so that it cannot step over the guard at the end of the stack. It is
-# aligned, or registers that are spilled to it would straddle cache lines.
-ATTRIBUTES = (
-    'nounwind "denormal-fp-math"="preserve-sign" "probe-stack"="inline-asm" '
-    'alignstack(64) "stackrealign" "no-builtins" '
-    '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
-)
-
 
 class Unsupported(Exception):
     """The program must run through XLA. The message says why."""

@@ -2,7 +2,7 @@
 
 import functools
 
-from .values import INDEX, TYPES, Value, call_text, constant, pure, suffix
+from .values import INDEX, TYPES, Value, call_text, constant, pure, recast, suffix
 
 
 def across_lanes(reduction: str, x: Value) -> Value:
@@ -14,6 +14,8 @@ def across_lanes(reduction: str, x: Value) -> Value:
 
 def as_bits(flags: Value) -> Value:
     """Bit i says whether lane i is set. There are at most 32 lanes."""
+    if flags.width == 1:
+        return recast("zext", flags, INDEX)
     bits = pure(INDEX, 1, f"bitcast {flags.type} {{0}} to i{flags.width}", flags)
     if flags.width == 32:
         return bits

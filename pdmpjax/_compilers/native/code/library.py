@@ -1,13 +1,19 @@
-"""Calls into the C library, for the functions that have no code of their own here."""
+"""Calls into the C library of mathematics, or on a GPU into NVIDIA's libdevice."""
 
 import numpy as np
 
+from . import ir
 from .conversions import convert
 from .values import Value, aligned, call_text, named, pure
 
 
 def library(name: str, *operands: Value) -> Value:
-    """A function of the C library, called for each lane, in double precision."""
+    """The function of this name in C. A CPU calls it for each lane, in float64."""
+    if ir.current().target.is_gpu:
+        x = operands[0]
+        name = f"__nv_{name}{'f' * (x.dtype == np.float32)}"
+        text = call_text(name, x.type, *[x.type] * len(operands))
+        return pure(x.dtype, 1, text, *operands)
     double = np.dtype(np.float64)
     values = aligned(*(convert(x, double) for x in operands))
     width, kind = values[0].width, values[0].type

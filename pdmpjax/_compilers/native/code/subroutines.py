@@ -27,7 +27,7 @@ def subroutine(fn: Callable[..., Value], *operands: Value) -> Value:
         body = ir.body_text(own, ir.needed_by(own.effects))
         caller.symbols[name] = (
             f"define internal fastcc {first.type} {name}({listed}) "
-            f"{ir.ATTRIBUTES} {{\n{body}\n}}"
+            f"{caller.target.attributes} {{\n{body}\n}}"
         )
     listed = ", ".join(f"{x.type} {{{k}}}" for k, x in enumerate(values))
     text = f"call fastcc {first.type} {name}({listed})"

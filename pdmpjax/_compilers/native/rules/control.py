@@ -40,9 +40,8 @@ from pdmpjax._compilers.native.code.values import (
 )
 from pdmpjax._compilers.native.machine import Target
 from pdmpjax._compilers.native.program import (
-    ALONE,
     CALL,
-    IN_TURN,
+    MARKS,
     Program,
     varying_outputs,
 )
@@ -54,6 +53,8 @@ from .turns import cond_in_turn
 
 # A branch of up to so many operations costs less to compute than to skip.
 _CHEAP_BRANCH = 8
+# A loop with a shorter body does not look for Ctrl-C, which would slow it down.
+_LEAST_STOPPED = 64
 _SHORT = 1600
 # Hodgkin-Huxley has 12,000 numbers in a pass. A network with two layers of 32 has
 # 38,000, and its gradient would take five times as long to compile if written out.
@@ -158,7 +159,9 @@ def _while(site: Site, *_operands: Array) -> list[Array]:
         with ir.setting(mask=mask):
             return state.assign(lambda: site.frame.run(body, inputs), mask, values)
 
-    return state.arrays(repeat(state.first, goes_on, step))
+    is_long = body.has_while or body.length >= _LEAST_STOPPED
+    may_be_stopped = is_long and not ir.current().target.is_gpu
+    return state.arrays(repeat(state.first, goes_on, step, None, may_be_stopped))
 
 
 def _put_part(whole: Buffer, i: Value, part: Array) -> None:
@@ -202,7 +205,9 @@ def _call(site: Site, *arrays: Array) -> Sequence[Array]:
         given = {s for x in arrays for s in x.reads if site.may_overwrite(s)}
         return site.frame.run(program, arrays, given)
     operands, function = [computed(x) for x in arrays], ir.current()
-    takes_lanes = function.width == 1 and not (program.has_batch or function.runs_alone)
+    takes_lanes = (
+        function.width == 1 and program.suits_lanes and not function.runs_alone
+    )
     results = [
         new_buffer(
             x.shape,
@@ -243,7 +248,7 @@ def n_lanes(program: Program, target: Target) -> int:
     """
     is_short = program.length <= _SHORT and not program.has_inner_while
     is_wide = is_short or program.float_bytes == 4
-    return target.most_lanes if is_wide else target.most_lanes // 2
+    return target.most_lanes if is_wide else target.usual_lanes
 
 
 def most_unrolled(program: Program) -> int:
@@ -263,5 +268,5 @@ RULES: dict[str, Rule] = {
     "scan": _scan,
     "while": _while,
     CALL: _call,
-    **dict.fromkeys((ALONE, IN_TURN), lambda site, *arrays: arrays),
+    **dict.fromkeys(MARKS, lambda site, *arrays: arrays),
 }

@@ -77,11 +77,25 @@ def _integer_power(x: Value, exponent: int) -> Value:
     return 1 / result if exponent < 0 else result
 
 
+def _elementary(name: str, own: Callable[..., Value]) -> Callable[..., Value]:
+    """Our own code suits vectors. A GPU has instructions that libdevice's code uses."""
+
+    def fn(*operands: Value) -> Value:
+        is_gpu = ir.current().target.is_gpu
+        return library(name, *operands) if is_gpu else own(*operands)
+
+    return fn
+
+
+_exp = _elementary("exp", elementary.exp)
+_real_power = _elementary("pow", elementary.power)
+
+
 def _power(x: Value, y: Value) -> Value:
     y = convert(y, x.dtype)
     if y.known in (-1, 0, 1, 2, 3):  # as XLA does
         return _integer_power(x, int(y.known or 0))
-    return elementary.power(x, y)
+    return _real_power(x, y)
 
 
 def _next_after(x: Value, y: Value) -> Value:
@@ -211,21 +225,19 @@ _FROM_LIBRARY = (
     "acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc lgamma sinh tan"
 )
 _COSTLY: dict[str, Callable[..., Value]] = {
-    "cos": elementary.cos,
     "div": operator.truediv,
-    "exp": elementary.exp,
-    "exp2": lambda x: elementary.power(constant(2, x.dtype), x),
-    "expm1": elementary.expm1,
-    "log": elementary.log,
-    "log1p": elementary.log1p,
+    "exp": _exp,
+    "exp2": lambda x: _real_power(constant(2, x.dtype), x),
     "log2": functools.partial(library, "log2"),
-    "logistic": lambda x: 1 / (1 + elementary.exp(-x)),
+    "logistic": lambda x: 1 / (1 + _exp(-x)),
     "pow": _power,
     "rem": lambda x, y: library("fmod", x, y) if x.is_float else x % y,
     "rsqrt": lambda x: 1 / intrinsic("sqrt", x),
-    "sin": elementary.sin,
     "sqrt": functools.partial(intrinsic, "sqrt"),
-    "tanh": elementary.tanh,
+    **{
+        name: _elementary(name, getattr(elementary, name))
+        for name in ("cos", "expm1", "log", "log1p", "sin", "tanh")
+    },
     **{name: functools.partial(library, name) for name in _FROM_LIBRARY.split()},
 }
 

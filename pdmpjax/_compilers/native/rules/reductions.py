@@ -102,7 +102,7 @@ def _reduced(
     if function.width > 1 or len(shape) != 1 or shape[0] < _LEAST_IN_LANES:
         return convert(fold(shape, step, [first], 4)[0], dtype)
     # The lanes are free, so each can take a share of the terms.
-    width = function.target.most_lanes // 2
+    width = function.target.usual_lanes
     n_whole, shares = shape[0] // width, new_buffer((width,), running, False)
 
     def chunk(i: Value, total: Values) -> Values:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from pdmpjax._compilers.native.call import native_or_xla
+from pdmpjax._compilers.native.call import in_tasks, native_or_xla
 from pdmpjax._compilers.xla.backend import is_native, on_cpu
 from pdmpjax._compilers.xla.devices import n_devices, on_each_device
 from pdmpjax._compilers.xla.private import any_in_batch
@@ -36,6 +36,9 @@ from .tape import LEAST_TAPED, backwards
 
 # Each lane has a tape, and fewer lanes leave it room for more states.
 _MOST_CPU_LANES, _MOST_GPU_LANES = 128, 2**13
+# The turns are dealt out among this many tasks, whatever the number of cores, so that
+# the gradient is always summed in one order.
+_MOST_TASKS = 256
 
 
 def pull_back(
@@ -46,7 +49,9 @@ def pull_back(
     `work` is about how many passes each path takes.
     """
     replay = functools.partial(_replay, driver, problem, seed, work, weights)
-    return native_or_xla(replay, lambda _: replay())
+    if on_cpu():
+        return native_or_xla(replay, lambda _: replay())
+    return replay()  # the tape of a path is too large for a thread of a GPU
 
 
 def _replay(
@@ -67,14 +72,23 @@ def _replay(
     turns = (jnp.sum(needed) + n_lanes - 1) // n_lanes
     shared = driver, problem, seed, order.reshape(-1, n_lanes), turns, weights
     if n_paths == 1:
-        return [x[0] for x in _own_turns(1, 0, *shared)]
-    shares = on_each_device(functools.partial(_own_turns, n_devices()), *shared)
-    return [share.sum(0) for share in shares]
+        return _own_turns(1, 0, *shared)
+    n_turns = -(-len(order) // (n_lanes * n_devices()))
+    n_tasks = min(_MOST_TASKS, n_turns) if is_native() else 1
+    own_turns = functools.partial(_own_turns, n_tasks * n_devices())
+
+    def on_device(device: Any, *shared: PyTree) -> list[Array]:
+        firsts = device * n_tasks + jnp.arange(n_tasks, dtype=jnp.int32)
+        if n_tasks == 1:
+            return [x[None] for x in own_turns(firsts[0], *shared)]
+        return in_tasks(lambda first: own_turns(first, *shared), firsts)
+
+    return [shares.sum(0) for shares in on_each_device(on_device, *shared)]
 
 
 def _own_turns(
     stride: int,
-    device: Any,
+    first: Any,
     driver: TangentDriver,
     problem: Problem,
     seed: Seed,
@@ -85,7 +99,7 @@ def _own_turns(
     parameters = driver.chosen.get(problem)
 
     def add_lanes(turn: Array, total: list[Array]) -> list[Array]:
-        rows = order[turn * stride + device]
+        rows = order[turn * stride + first]
         own = functools.partial(
             _gradient, parameters, driver, problem, seed, weights, len(rows)
         )
@@ -94,9 +108,8 @@ def _own_turns(
             gradient = [x.sum(0) for x in gradient]
         return jax.tree.map(jnp.add, total, gradient)
 
-    count = (turns - device + stride - 1) // stride
-    total = lax.fori_loop(0, count, add_lanes, [jnp.zeros_like(x) for x in parameters])
-    return [x[None] for x in total]
+    count = (turns - first + stride - 1) // stride
+    return lax.fori_loop(0, count, add_lanes, [jnp.zeros_like(x) for x in parameters])
 
 
 def _gradient(

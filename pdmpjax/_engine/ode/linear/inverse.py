@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from pdmpjax._compilers.xla.backend import on_cpu
+from pdmpjax._compilers.xla.backend import has_cheap_branches
 from pdmpjax._compilers.xla.sums import entry
 
 Rows = list[list[Float[Array, ""]]]
@@ -17,7 +17,7 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     LAPACK starts threads of its own that fight the library's, and a batch of its calls
     can hang the process.
     """
-    if not on_cpu():
+    if not has_cheap_branches():
         return jnp.linalg.inv(matrix)
     n = len(matrix)
     index = np.arange(n, dtype=np.int32)

@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, PyTree
 
-from pdmpjax._compilers.xla.backend import on_cpu
+from pdmpjax._compilers.xla.backend import has_cheap_branches
 from pdmpjax._compilers.xla.branches import if_any
 from pdmpjax._engine.core.parts import Parts, add_up, all_finite, any_of
 from pdmpjax._engine.core.problem import Problem
@@ -57,7 +57,11 @@ def for_each(solve: Linear, sides: list[Parts]) -> list[Parts]:
 
 def planned_for(problem: Problem, n_unknowns: int) -> sparse.Elimination | None:
     """For a model that says which continuous variables its flow and its rates read."""
-    if problem.derivative.is_taken or not on_cpu() or n_unknowns <= _MOST_SCALARS:
+    if (
+        problem.derivative.is_taken
+        or not has_cheap_branches()
+        or n_unknowns <= _MOST_SCALARS
+    ):
         return None
     model = problem.system.model
     graph = model._flow_graph if isinstance(model, Structured) else None

@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.trace.plain import Plain
 from pdmpjax._compilers.trace.scalars import scalarised
-from pdmpjax._compilers.xla.backend import on_cpu
+from pdmpjax._compilers.xla.backend import has_cheap_branches
 from pdmpjax._compilers.xla.branches import if_any
 from pdmpjax._engine.core.initial import Memory
 from pdmpjax._engine.core.parts import (
@@ -80,7 +80,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
     def start(cls, problem: Problem, path: Path) -> Path:
         none = tuple(jnp.zeros(x.shape, bool) for x in path.xc)
         zero = jnp.zeros_like(path.t)
-        is_spread = not on_cpu() and problem.signature.xc.size > 1
+        is_spread = not has_cheap_branches() and problem.signature.xc.size > 1
         search = GrowthSearch.first(none, zero) if is_spread else None
         return path.put(cls(none, zero - jnp.inf, zero, zero, search))
 
@@ -225,7 +225,9 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         # The step may begin or end on a switch, so its very end speaks of the next.
         shares = jnp.array([1e-3, 0.5, 1 - 1e-3, 1], h.dtype)
         # A loop is less code, and one batch is fewer kernels.
-        values, rates = lax.map(slope, shares) if on_cpu() else jax.vmap(slope)(shares)
+        values, rates = (
+            lax.map(slope, shares) if has_cheap_branches() else jax.vmap(slope)(shares)
+        )
         # A hop across a switch is as sharp as the time lets it be.
         is_hop = h <= 32 * problem.eps * jnp.abs(after.t)
         most_doubt = select(is_hop, _MOST_DOUBT**0.5, _MOST_DOUBT)

@@ -5,26 +5,23 @@ mended: a stiff flow gets an implicit solver, and a parameter whose exact gradie
 refused gets differences. The result carries the mended setup, to be used from then on.
 """
 
-import concurrent.futures
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.devices import n_devices
 from pdmpjax._compilers.xla.resources import n_threads
-from pdmpjax._compilers.xla.settings import for_threads
-from pdmpjax._engine.core.path import STIFF
-from pdmpjax._engine.methods.chv import CHV
-from pdmpjax._engine.ode.solvers import AutoStiff
+from pdmpjax._engine.run.runner import Attempt, map_batches, with_retries
+from pdmpjax._inference.filter.problem import most_room
 from pdmpjax._inference.fitting.parameters import Free
 from pdmpjax._inference.fitting.setup import Setup
 from pdmpjax._model.status import SimulationError
 
 from .batch import Batch, is_refused
-from .experiment import Experiment, Likelihood, Request, mean_of_rows
+from .experiment import Likelihood, Request, mean_of_rows
 from .paths import diagnose
 from .rows import RowEstimates
 from .steps import with_steps
@@ -75,40 +72,26 @@ def evaluate(
     setup: Setup, free: Free, request: Request, *, is_compiled: bool = False
 ) -> Evaluation:
     """Raises `SimulationError` for a fault that cannot be mended."""
-    free = jax.device_get(free)
-    if request.with_gradient and _needs_steps(setup, free):
-        setup = with_steps(setup, free, request.key, request.powers)
-    batches = [pair for own in setup.batches(request) for pair in enumerate(own)]
+    free, design = jax.device_get(free), setup.experiments[0].design
 
-    def run(position: int, batch: Batch) -> tuple:
-        if not request.with_gradient:
-            return batch.loss(free)
-        return batch.evaluate(free, setup.steps, position in request.checked)
+    def run(attempt: Attempt) -> _Batches:
+        if attempt == design.attempt:
+            return _run_batches(setup, free, request, is_compiled)
+        experiments = [each.attempting(attempt) for each in setup.experiments]
+        own = dataclasses.replace(setup, experiments=experiments, steps={})
+        return _run_batches(own, free, request, False)
 
-    # The first batch compiles, which threads would each do for themselves.
-    alone = int(not is_compiled)
-    results = list(itertools.starmap(run, batches[:alone]))
-    threads, in_thread = _thread_pool(), for_threads(lambda pair: run(*pair))
-    try:
-        results += threads.map(in_thread, batches[alone:])
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+    def statuses(found: _Batches) -> np.ndarray:
+        return np.hstack([health.status for *_, health in found.results])
 
-    count = request.n_batches
-    for i, ((_, batch), (*_, health)) in enumerate(zip(batches, results, strict=True)):
-        old = setup.experiments[i // count]
-        if (new := old.mended(health)) is not old:
-            experiments = [new if each is old else each for each in setup.experiments]
-            mended = dataclasses.replace(setup, experiments=experiments, steps={})
-            return evaluate(mended, free, request)
-        if np.any(health.status == STIFF):
-            experiments = list(map(_for_stiff_flow, setup.experiments))
-            mended = dataclasses.replace(setup, experiments=experiments)
-            return evaluate(mended, free, request)
+    room = most_room(design.options) if setup.has_series else {}
+    _, (setup, batches, results) = with_retries(run, statuses, design.attempt, room)
+    for batch, (*_, health) in zip(batches, results, strict=True):
         if setup.gradient is None and is_refused(health):
             names = {*setup.differenced, *batch.refused(free, setup.differenced)}
             mended = dataclasses.replace(setup, differenced=tuple(sorted(names)))
             return evaluate(mended, free, request)
+    count = request.n_batches
     for i, (*_, health) in enumerate(results):
         if cause := diagnose(health, setup.parameters.template):
             where = f"In condition {i // count}: " * (len(setup.experiments) > 1)
@@ -118,6 +101,35 @@ def evaluate(
     return Evaluation(setup, request, free, by_condition)
 
 
+class _Batches(NamedTuple):
+    setup: Setup
+    batches: list[Batch]
+    results: list[tuple]  # each ends with its `Health`
+
+
+def _run_batches(
+    setup: Setup, free: Free, request: Request, is_compiled: bool
+) -> _Batches:
+    if request.with_gradient and _needs_steps(setup, free):
+        setup = with_steps(setup, free, request.key, request.powers)
+    placed = [pair for own in setup.batches(request) for pair in enumerate(own)]
+
+    def run(pair: tuple[int, Batch]) -> tuple:
+        position, batch = pair
+        if not request.with_gradient:
+            return jax.device_get(batch.loss(free))
+        checks = position in request.checked
+        return jax.device_get(batch.evaluate(free, setup.steps, checks))
+
+    # The first batch compiles, which threads would each do for themselves.
+    results = [] if is_compiled else [run(placed[0])]
+    # Programs that span devices must start in one order on all of them, or they can
+    # wait for each other for ever or exchange the wrong batch's paths.
+    width = n_threads() if on_cpu() and n_devices() == 1 else 1
+    results += map_batches(run, placed[len(results) :], width)
+    return _Batches(setup, [batch for _, batch in placed], results)
+
+
 def _needs_steps(setup: Setup, free: Free) -> bool:
     """On a logarithmic scale, the stairs of a count change their length as it moves."""
     old = setup.steps_at or free
@@ -125,16 +137,3 @@ def _needs_steps(setup: Setup, free: Free) -> bool:
         np.abs(free[x] - old[x]).max() / setup.steps.get(x, 1) for x in setup.rounded
     )
     return setup.steps.keys() != set(setup.differenced) or max(moves, default=0) > 4
-
-
-def _thread_pool() -> concurrent.futures.ThreadPoolExecutor:
-    # Programs that span devices must start in one order on all of them, or they can
-    # wait for each other for ever or exchange the wrong batch's paths.
-    return concurrent.futures.ThreadPoolExecutor(n_threads() if n_devices() == 1 else 1)
-
-
-def _for_stiff_flow(each: Experiment) -> Experiment:
-    options = each.design.options
-    method = dataclasses.replace(options["method"] or CHV(), solver=AutoStiff())
-    design = dataclasses.replace(each.design, options=options | {"method": method})
-    return each.replace(design=design)

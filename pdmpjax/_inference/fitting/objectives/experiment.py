@@ -16,14 +16,15 @@ from pdmpjax._api.ensemble import check_size
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core.outputs import as_solution
 from pdmpjax._engine.run.population import Population, drawn
-from pdmpjax._engine.run.restart import run_or_restart
+from pdmpjax._engine.run.run import run_or_restart
+from pdmpjax._engine.run.runner import Attempt
 from pdmpjax._inference.fitting.design import Condition, Design
 from pdmpjax._inference.fitting.parameters import Free, Parameters, free_of
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.status import SimulationError
 
 from .batch import Batch
-from .paths import Health, diagnose, observations
+from .paths import diagnose, observations
 from .rows import RowEstimates
 
 # A fixed size, so that a result depends on the number of neither cores nor devices.
@@ -58,6 +59,9 @@ class Experiment:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def attempting(self, attempt: Attempt) -> Self:
+        return self.replace(design=dataclasses.replace(self.design, attempt=attempt))
+
     @property
     def size(self) -> float:
         """How many measurements it has, which is its weight among the conditions."""
@@ -75,10 +79,6 @@ class Experiment:
         with np.errstate(invalid="ignore", over="ignore"):
             slope = {k: np.mean([x[k] for x in gradients], 0) for k in gradients[0]}
             return float(np.mean(values)), slope
-
-    def mended(self, health: Health) -> Self:
-        """So that the same fault does not come again, if it can be helped."""
-        return self
 
     def sample(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int

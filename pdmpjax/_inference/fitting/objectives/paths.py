@@ -15,9 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from pdmpjax._api.expectation import Scored, scored_paths
 from pdmpjax._engine.gradients.differences import Coupled
 from pdmpjax._engine.gradients.tangents import direction_weights
-from pdmpjax._engine.run.population import Population, drawn
-from pdmpjax._engine.run.restart import watching_stiffness
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import Population, drawn, for_path
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import LAW_GAVE_NAN
 from pdmpjax._inference.data.samples import as_matrix
@@ -116,7 +114,7 @@ def job_for(
 ) -> tuple[Job, Any]:
     """Also a tree like the model, which is zero where no `live` parameter moves it."""
     job = design.job(model_at(free), key, n_paths)
-    job = watching_stiffness(job) if may_restart else job
+    job = job.with_problem(design.attempt.applied(job.problem, may_restart))
     if live is None:
         problem = dataclasses.replace(job.problem, derivative=Coupled())
         return dataclasses.replace(job, problem=problem), None

@@ -15,8 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from pdmpjax._engine.run.population import Population
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import Population, for_path
 from pdmpjax._inference.data.observe import Observer
 from pdmpjax._inference.data.samples import Samples, as_matrix, filled
 from pdmpjax._inference.losses.scores import Scalar, weights

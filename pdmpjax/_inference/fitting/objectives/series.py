@@ -17,10 +17,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.xla.compile import compiled
-from pdmpjax._engine.core.path import STIFF
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
 from pdmpjax._engine.run.population import Population, drawn
-from pdmpjax._engine.run.restart import for_stiff_flow, watching_stiffness
+from pdmpjax._engine.run.runner import Attempt, with_retries
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.panel import Panel
 from pdmpjax._inference.filter.bootstrap import Filtered
@@ -29,7 +28,6 @@ from pdmpjax._inference.filter.problem import (
     Filtering,
     filtering,
     has_random_jumps,
-    needs_room,
 )
 from pdmpjax._inference.filter.simulation import simulated
 from pdmpjax._inference.filter.verdict import checked, terms_of, too_few, warn_of_few
@@ -64,7 +62,6 @@ class Series(Likelihood):
     resamples: bool
     is_certain: bool  # nothing is random, so that one particle is as good as many
     boost: int = 1  # a factor on the number of particles
-    room: int = 1  # and one on the buffers of each
 
     is_series: ClassVar[bool] = True
 
@@ -140,10 +137,6 @@ class Series(Likelihood):
         is_noisy = np.quantile(totals.var(0, ddof=1), 0.9) > _MOST_VARIANCE
         return self.replace(boost=BOOST * self.boost) if is_noisy else self
 
-    def mended(self, health: Health) -> Self:
-        is_tight = needs_room(health.status, self.room, self.design.options)
-        return self.replace(room=2 * self.room) if is_tight else self
-
     def doubt(self, parts: list[RowEstimates]) -> str | None:
         ess, support = np.full(self.ends.shape, np.inf), pooled(parts).support
         ess[self.ends] = np.where(support < 0.5, 0, support)
@@ -174,18 +167,17 @@ class Series(Likelihood):
     def sample(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int
     ) -> PyTree:
-        job = self.design.job(drawn(model, key, n_paths), key, n_paths)
+        model = drawn(model, key, n_paths)
+        job, observer = self.design.job(model, key, n_paths), self.design.observer
         size = n_paths * self.ends.shape[1] * bytes_per_path(job.driver, job.problem)
         require_memory(size, "Lower `n_paths`.")
 
-        def run(job: Job) -> tuple:
-            problem = filtering(job.problem, self.panel, self.design.observer, n_paths)
-            arguments = problem, self.design.observer, key, n_paths
-            return compiled(simulated, outermost=False)(*arguments)
+        def run(attempt: Attempt) -> tuple:
+            own = filtering(attempt.applied(job.problem), self.panel, observer, n_paths)
+            return compiled(simulated, outermost=False)(own, observer, key, n_paths)
 
-        values, status, t_final = run(watching_stiffness(job))
-        if np.any(status == STIFF):
-            values, status, t_final = run(for_stiff_flow(job))
+        first = self.design.attempt
+        _, (values, status, t_final) = with_retries(run, lambda x: x[1], first)
         if cause := diagnose(Health(status, t_final, jnp.ones(1, bool)), model):
             raise SimulationError(cause)
         n_times = np.resize(self.panel.n_times, n_paths)
@@ -211,13 +203,7 @@ class _Filters(RowBatch):
 
     def _run(self, free: Free, mask: Free | None) -> tuple[RowEstimates, Health]:
         series, ends = self.series, self.series.ends
-        fixed = (
-            self.parameters,
-            series.design,
-            series.panel,
-            self.n_particles,
-            series.room,
-        )
+        fixed = self.parameters, series.design, series.panel, self.n_particles
         run = compiled(_filtered, outermost=True)
         found = jax.device_get(run(*fixed, free, mask, self.key, self.place))
         raised = np.cumsum(found.terms, 1, float)
@@ -246,7 +232,6 @@ def _filtered(
     design: Design,
     panel: Panel,
     n_particles: int,
-    room: int,
     free: Free,
     mask: Free | None,
     key: PRNGKeyArray,
@@ -265,9 +250,8 @@ def _filtered(
         work = jnp.minimum(
             problem.most_work, min(_PASSES_PER_PARTICLE * n_particles, 2**30)
         )
-        found = filter_all(
-            problem.with_room(room).replace(most_work=work), job.seed[:2], moving
-        )
+        problem = problem.with_room(design.attempt.room).replace(most_work=work)
+        found = filter_all(problem, job.seed[:2], moving)
         return found.terms, found
 
     if mask is None:

@@ -5,6 +5,7 @@ optimiser, only their mean.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +18,17 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from pdmpjax._api.expectation import scored_paths, status_if_differentiated
 from pdmpjax._api.guards import require
 from pdmpjax._compilers.native.call import natively, side_by_side
+from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import any_in_batch
 from pdmpjax._engine.run.describe import any_key
-from pdmpjax._engine.run.population import Population, drawn, effects_of, with_effects
-from pdmpjax._engine.run.sweep import for_path
+from pdmpjax._engine.run.population import (
+    Population,
+    drawn,
+    effects_of,
+    for_path,
+    with_effects,
+)
 from pdmpjax._inference.filter.verdict import checked
 from pdmpjax._inference.fitting.parameters import Free, Parameters
 from pdmpjax._inference.losses.scores import Scalar
@@ -234,7 +241,9 @@ def _is_float(x: Array) -> bool:
 
 
 def _block(*arguments: PyTree) -> RowEstimates:
-    return natively(lambda: _rows_of_block(*arguments))
+    rows = functools.partial(_rows_of_block, *arguments)
+    # On a GPU these sums over all paths are XLA's, which gives them many threads.
+    return natively(rows) if on_cpu() else rows()
 
 
 def _rows_of_block(

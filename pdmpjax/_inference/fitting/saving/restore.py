@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from pdmpjax._api.arguments import as_parameters
+from pdmpjax._engine.methods.chv import CHV
+from pdmpjax._engine.ode.solvers import AutoStiff
+from pdmpjax._engine.run.runner import Attempt, Solver
 from pdmpjax._inference.fitting.conditions import prepare
 from pdmpjax._inference.fitting.descent import first_iterate
 from pdmpjax._inference.fitting.design import Condition
@@ -35,6 +38,9 @@ _OF_EXPERIMENT = ("paired", "columns", "burn_ins")
 def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, Any]:
     first, parameters = setup.experiments[0], setup.parameters
     options = dict(first.design.options, t0=first.t0)
+    if getattr(first.design, "attempt", Attempt()).solver is Solver.IMPLICIT:
+        method = options["method"] or CHV()
+        options["method"] = dataclasses.replace(method, solver=AutoStiff())
     loss, own, secants = getattr(first, "loss", None), state.optimizer_state, None
     if isinstance(own, Scoring):  # kept apart, so that 0.2.0 reads the rest
         own, secants = own._replace(secants=None), own.secants and list(own.secants)

@@ -1,22 +1,30 @@
-"""Compile for an H100 on a machine that has none, and count what a pass launches.
+"""Compile for an H100 on a machine that has none, and count what would run.
 
-    JAX_PLATFORMS=cpu python tests/xla/cuda_counts.py [PROGRAM ...]
+    JAX_PLATFORMS=cpu python tests/gpu/h100.py xla|native [PROGRAM ...]
 
 It needs jax-cuda12-plugin and jax-cuda12-pjrt at jax's version, and
-nvidia-cuda-nvcc-cu12. It prints a line of JSON for each program and precision.
+nvidia-cuda-nvcc-cu12. It prints a line of JSON for each program and precision: for XLA
+the launches and waits of a pass, and for native code what ptxas says of its kernels.
 """
 
+import functools
 import json
 import os
+import pathlib
 import re
+import subprocess
 import sys
+import tempfile
+import warnings
 from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import lax
 from jax.experimental import topologies
 
 # What XLA would ask the device. The figures are those of NVIDIA's H100 SXM.
@@ -42,12 +50,15 @@ H100 = {
 LAUNCHES = ("fusion", "copy", "sort", "scatter", "custom-call")
 
 
-def h100():
-    import nvidia.cuda_nvcc
+def cuda_folder():
+    from jax._src.lib import cuda_path  # that of the packages for CUDA 12 or 13
 
-    folder = nvidia.cuda_nvcc.__path__[0]
+    return cuda_path
+
+
+def h100():
     os.environ["XLA_FLAGS"] = (
-        f"--xla_gpu_cuda_data_dir={folder} --xla_gpu_autotune_level=0"
+        f"--xla_gpu_cuda_data_dir={cuda_folder()} --xla_gpu_autotune_level=0"
     )
     jax.devices()
     facts = " ".join(f"{name}: {value}" for name, value in H100.items())
@@ -89,7 +100,42 @@ def programs():
         )
         return adam.update(slope, adam.init(slope))[0]
 
+    def each_key(key):
+        def one_path(own):
+            return px.simulate(gene, key=own, t1=1.0, throw=False).xc_final
+
+        return jax.vmap(one_path)(jax.random.split(key, 4096))
+
+    def special(t, xc, xd):
+        x = 1 / (2 + xc**2)
+        names = (
+            "acos asin asinh atan atanh cbrt cos cosh exp2 expm1 log1p log2 sin sinh"
+        )
+        total = sum(getattr(jnp, name)(x) for name in [*names.split(), "tan", "tanh"])
+        total += lax.erf(x) + lax.erfc(x) + lax.lgamma(x) + jnp.acosh(1 / x)
+        return 9 + total + jnp.atan2(x, t) + jnp.fmod(t, x) + x**t
+
+    def rare(key):
+        event = dict(score=lambda t, xc, xd: xc, level=9.9, t1=1.0, throw=False)
+        return px.probability(gene, key=key, **event).mean
+
+    functions = px.from_functions(
+        flow=lambda t, xc, xd: -xc, rates=special, stoichiometry=[1]
+    )
     return {
+        "sir": lambda key: px.ensemble(px.catalog.SIR(), key=key, **run).xd_final,
+        "saves": lambda key: (
+            px.ensemble(
+                px.catalog.MorrisLecar(), key=key, ts=np.linspace(0, 1, 100), **run
+            ).xc
+        ),
+        "hodgkin-huxley": paths(
+            px.catalog.HodgkinHuxley(), save_jumps=px.Record(size=16)
+        ),
+        "functions": lambda key: px.ensemble(functions, 1.0, 0, key=key, **run).n_jumps,
+        "vmap": each_key,
+        "probability": rare,
+        "slice": functools.partial(one_slice, gene),
         "ensemble": paths(gene),
         "vector": paths(px.catalog.Neurons(n_neurons=3)),
         "boundary": paths(px.catalog.IntegrateAndFire()),
@@ -98,6 +144,37 @@ def programs():
         "filter": filtered,
         "fit": step_of_fit,
     }
+
+
+def one_slice(model, key):
+    """What an ensemble launches outside `jit`."""
+    from pdmpjax._api.arguments import OMITTED
+    from pdmpjax._api.ensemble import make_job
+    from pdmpjax._engine.run import lanes, threads
+
+    options = dict(t1=1.0, ts=np.linspace(0, 1, 100))
+    job = make_job(model, OMITTED, OMITTED, key, 4096, None, options)
+    batch = lanes.PathRange(job.seed, np.int32(0), np.int32(4000))
+    plan = lanes.plan_pool(job.driver, job.problem, batch, 4096, None)
+    pool = lanes.empty_pool(job.driver, job.problem, plan, 4096, jnp.full)
+    return threads._resume((job.driver, job.problem, plan, batch, np.int32(9)), pool)
+
+
+def assembled(ptx):
+    """The registers of a thread, and the bytes that it spills."""
+    with tempfile.TemporaryDirectory() as folder:
+        pathlib.Path(folder, "kernel.ptx").write_text(ptx)
+        command = [f"{cuda_folder()}/bin/ptxas", "-v", "-arch=sm_90", "kernel.ptx"]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    patterns = r"(\d+) registers", r"(\d+) bytes spill stores"
+    return [max(map(int, re.findall(x, done.stderr))) for x in patterns]
+
+
+def cost_of_kernels(module, kernels):
+    """The calls of kernels, the loops on the host, and the most that a kernel needs."""
+    most = map(max, zip(*map(assembled, set(kernels)), strict=True))
+    return module.count('"__gpu$xla.gpu.ptx"'), module.count(" while("), *most
 
 
 class Cost(NamedTuple):
@@ -139,18 +216,29 @@ def cost_of_a_pass(module):
     return Cost(*map(max, zip(*costs, strict=True)))
 
 
-def main():
+def main(compiler, *names):
     sharding = jax.sharding.SingleDeviceSharding(h100())
     jax.default_backend = lambda: "gpu"  # so that the library takes a GPU's choices
-    for name in sys.argv[1:] or programs():
+    os.environ["PDMPJAX_BACKEND"] = compiler
+    from pdmpjax._compilers.native import call, kernel
+
+    kernels, as_ptx = [], kernel.as_ptx
+    kernel.as_ptx = lambda text: kernels.append(as_ptx(text)) or kernels[-1]
+    call._obstacle_on_gpu = lambda: None  # it would launch a kernel
+    warnings.filterwarnings("error", "pdmpjax runs a loop through XLA")
+    for name in names or programs():
         for precision in ("float32", "float64"):
+            kernels.clear()
             with jax.enable_x64(precision == "float64"):
                 program = programs()[name]
                 seeded = jax.jit(lambda seed, f=program: f(jax.random.key(seed)))
                 seed = jax.ShapeDtypeStruct((), np.uint32, sharding=sharding)
                 module = seeded.lower(seed).compile().as_text()
-            print(json.dumps([name, precision, *cost_of_a_pass(module)]), flush=True)
+            cost = (
+                cost_of_kernels(module, kernels) if kernels else cost_of_a_pass(module)
+            )
+            print(json.dumps([name, precision, *cost]), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
