@@ -16,15 +16,16 @@ from workloads import CORES
 FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fPIC"
 
 
-def _tableau_header():
-    def braces(values):
-        return "{" + ", ".join(map(str, values)) + "}"
+def braces(values):
+    """An initialiser in C."""
+    inner = (braces(x) if np.ndim(x) else str(x) for x in values)
+    return "{" + ", ".join(inner) + "}"
 
+
+def tableau_header():
     tableau = diffrax.Tsit5.tableau
-    rows = braces(braces(row) for row in tableau.a_lower)
-    return (
-        f"static const double A[6][6] = {rows}, B_ERROR[7] = {braces(tableau.b_error)};"
-    )
+    rows = braces(tableau.a_lower)
+    return f"TABLE double A[6][6] = {rows}, B_ERROR[7] = {braces(tableau.b_error)};"
 
 
 def _sundials():
@@ -38,19 +39,24 @@ def _sundials():
     ]
 
 
+def choice_of(workload):
+    """The flag that picks the workload in `scalar_chv.c`."""
+    return "-D" + re.sub(r"\W", "_", workload.name.upper())
+
+
 def _build(workload):
     flags, libraries = _sundials() if workload.peer == "cvode" else ([], [])
     if workload.peer == "dependency_graph":
         flags = [f"-DSPECIES={len(workload.model.discrete)}"]
     elif workload.peer == "scalar_chv":
-        flags = ["-D" + re.sub(r"\W", "_", workload.name.upper())]
+        flags = [choice_of(workload)]
     return build(workload.peer, flags, libraries)
 
 
 def build(name, flags, libraries=()):
     source = pathlib.Path(__file__).parent / "c" / f"{name}.c"
     with tempfile.TemporaryDirectory() as folder:
-        pathlib.Path(folder, "tableau.h").write_text(_tableau_header())
+        pathlib.Path(folder, "tableau.h").write_text(tableau_header())
         # Linking with -ffast-math would change the arithmetic of the whole process.
         for command in (
             [*FLAGS.split(), *flags, "-I.", "-c", source, "-o", "loop.o"],

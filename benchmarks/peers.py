@@ -51,6 +51,10 @@ def vmapped_simulate(workload, n_paths):
 
 
 def diffrax_event(workload, n_paths):
+    return _vmapped(diffrax_path(workload), n_paths)
+
+
+def diffrax_path(workload):
     """One `diffeqsolve` with an `Event` per jump. It is spared the saves."""
     model, tol = workload.model, workload.tolerance
     t1, n_jumps = workload.t1 or np.inf, workload.n_jumps or np.inf
@@ -91,7 +95,7 @@ def diffrax_event(workload, n_paths):
         )
         return state[0], state[3]
 
-    return _vmapped(one_path, n_paths)
+    return one_path
 
 
 @functools.cache

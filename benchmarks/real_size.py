@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import libsbml
 import numpy as np
 from networks import partners, random_network
-from workloads import CORES, Workload, in_turns, table, timed
+from workloads import CORES, HODGKIN_HUXLEY, Workload, in_turns, table, timed
 
 import pdmpjax as px
 
@@ -37,10 +37,6 @@ class Robertson(px.PDMP):
         return xc, 1 - xd
 
 
-def is_spike(kind, channel):
-    return kind == px.JumpKind.BOUNDARY
-
-
 def workloads():
     """One at a time, since a large network takes seconds to build."""
     yield Workload(
@@ -55,16 +51,7 @@ def workloads():
             peer="dependency_graph",
             tables={"partners": partners(size // 5)},
         )
-    axon = px.catalog.HodgkinHuxley()
-    yield Workload(
-        "Hodgkin-Huxley",
-        axon,
-        2048,
-        t1=20,
-        peer="thinning",
-        tables={"resting": axon.initial_state()[1]},
-        more={"save_jumps": px.Record(only=is_spike, states=False, size=16)},
-    )
+    yield HODGKIN_HUXLEY
     raster = {"save_jumps": px.Record(states=False, size=4096)}
     yield Workload("neurons", px.catalog.Neurons(), 32, t1=2, more=raster)
 

@@ -1,4 +1,4 @@
-"""Start-up, one long path, growth with size, every core under jit, and memory."""
+"""Start-up, one long path, growth with size, and memory."""
 
 import dataclasses
 import os
@@ -8,7 +8,7 @@ import time
 
 import jax
 import peers
-from workloads import CORES, WORKLOADS, machine, table, timed
+from workloads import WORKLOADS, machine, table, timed
 
 import pdmpjax as px
 
@@ -30,16 +30,9 @@ seconds = time.perf_counter() - began
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 print(f"{summary.count:,} paths in {seconds:.0f} s, peak {peak:.2f} GB")
 """
-JITTED = """
-import jax, speed, workloads
-gene = workloads.WORKLOADS["gene"]
-runs = speed.under_jit(gene, gene.n_paths), speed.eager(gene, gene.n_paths)
-jitted, eager = (workloads.timed(run)[1] for run in runs)
-print(f"{jitted / eager:.2f} times the eager time")
-"""
 
 
-def first_line(script, **environment):
+def first_line(script):
     """What a new Python prints first, and how long that took."""
     began = time.perf_counter()
     with subprocess.Popen(
@@ -47,7 +40,6 @@ def first_line(script, **environment):
         stdout=subprocess.PIPE,
         text=True,
         cwd=os.path.dirname(__file__),
-        env=os.environ | environment,
     ) as process:
         return process.stdout.readline().strip(), time.perf_counter() - began
 
@@ -109,8 +101,6 @@ def rows():
             f"{name}: time per jump at 10 times the paths, and the jumps",
             growth(name),
         )
-    jitted, _ = first_line(JITTED, JAX_NUM_CPU_DEVICES=str(CORES))
-    yield "gene under `jit`, with a CPU device for each core", jitted
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ import numpy as np
 import peers
 import real_size
 import waits
-from workloads import WORKLOADS, in_turns, machine, table, timed
+from workloads import WORKLOADS, distance, in_turns, machine, table, timed
 
 import pdmpjax as px
 
@@ -83,18 +83,6 @@ def contenders(workload):
         "diffrax Event under vmap": (peers.diffrax_event, 64),
         "SciPy LSODA": (peers.scipy, few),
     }
-
-
-def distance(sample, reference):
-    """How many standard errors apart two runs are, in end time or number of jumps."""
-    gaps = [
-        abs(a.mean() - b.mean()) / (b.std() * np.sqrt(1 / len(a) + 1 / len(b)))
-        for a, b in zip(
-            map(np.asarray, sample), map(np.asarray, reference), strict=True
-        )
-        if b.std() > 0
-    ]
-    return max(gaps)
 
 
 def cost_of_feature(pair):

@@ -56,6 +56,34 @@ WORKLOADS = {
 }
 
 
+def is_spike(kind, channel):
+    return kind == px.JumpKind.BOUNDARY
+
+
+_AXON = px.catalog.HodgkinHuxley()
+HODGKIN_HUXLEY = Workload(
+    "Hodgkin-Huxley",
+    _AXON,
+    2048,
+    t1=20,
+    peer="thinning",
+    tables={"resting": _AXON.initial_state()[1]},
+    more={"save_jumps": px.Record(only=is_spike, states=False, size=16)},
+)
+
+
+def distance(sample, reference):
+    """How many standard errors apart two runs are, in end time or number of jumps."""
+    gaps = [
+        abs(a.mean() - b.mean()) / (b.std() * np.sqrt(1 / len(a) + 1 / len(b)))
+        for a, b in zip(
+            map(np.asarray, sample), map(np.asarray, reference), strict=True
+        )
+        if b.std() > 0
+    ]
+    return max(gaps)
+
+
 def timed(run, repeats=3):
     """The last result, the best time, and how much longer the first call took."""
     seconds = []

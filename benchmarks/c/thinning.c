@@ -4,9 +4,9 @@
 
 enum { ALPHA_N, BETA_N, ALPHA_M, BETA_M, ALPHA_H, BETA_H, GATES };
 
-static inline double ramp(double x, double decay) { return fabs(x) < 1e-6 ? 1 : x / (1 - decay); }
+ROUTINE double ramp(double x, double decay) { return fabs(x) < 1e-6 ? 1 : x / (1 - decay); }
 
-static inline void gates(double v, double *g) {
+ROUTINE void gates(double v, double *g) {
     double tenth = exp(-(v + 40) / 10), eightieth = exp(-(v + 65) / 80);
     double fortieth = eightieth * eightieth;
     g[ALPHA_N] = 0.1 * ramp((v + 55) / 10, tenth * exp(-1.5));
@@ -18,13 +18,17 @@ static inline void gates(double v, double *g) {
 }
 
 /* How many gates of a channel in each state can make each move, and where it goes. */
-static const int WAYS[GATES][13] = {
-    {4, 3, 2, 1}, {0, 1, 2, 3, 4}, {[5] = 3, 2, 1, 0, 3, 2, 1}, {[5] = 0, 1, 2, 3, 0, 1, 2, 3},
-    {[5] = 1, 1, 1, 1}, {[9] = 1, 1, 1, 1}};
-static const int SHIFT[GATES] = {1, -1, 1, -1, 4, -4};
-int64_t resting[14]; /* filled in by the caller */
+TABLE int WAYS[GATES][13] = {
+    {4, 3, 2, 1},
+    {0, 1, 2, 3, 4},
+    {0, 0, 0, 0, 0, 3, 2, 1, 0, 3, 2, 1},
+    {0, 0, 0, 0, 0, 0, 1, 2, 3, 0, 1, 2, 3},
+    {0, 0, 0, 0, 0, 1, 1, 1, 1},
+    {0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1}};
+TABLE int SHIFT[GATES] = {1, -1, 1, -1, 4, -4};
+GIVEN(int64_t, resting, [14]);
 
-void run(RUN_ARGUMENTS) {
+ENTRY void run(RUN_ARGUMENTS) {
     /* The bound holds while the voltage stays within this many mV of a centre. */
     const double reach = 1;
     for (int64_t path = 0; path < n_paths; path++) {
@@ -51,12 +55,16 @@ void run(RUN_ARGUMENTS) {
             double u = bound * uniform(&seed);
             int k = 0, from = 0;
             gates(v, g);
-            while (k < GATES && u >= ready[k] * g[k]) u -= ready[k] * g[k], k++;
+            UNROLLED while (k < GATES && u >= ready[k] * g[k]) u -= ready[k] * g[k], k++;
             if (k == GATES) continue;
-            int which = fmin(u / g[k], ready[k] - 1);
-            while ((which -= WAYS[k][from] * x[from]) >= 0) from++;
+            double rate = 1, last = 0;
+            AT(k, GATES, i) rate = g[i], last = ready[i] - 1;
+            int which = fmin(u / rate, last);
+            UNROLLED while (from < 12 && (which -= WAYS[k][from] * x[from]) >= 0) from++;
             int to = from + SHIFT[k];
-            x[from]--, x[to]++, jumps++;
+            AT(from, 13, i) x[i]--;
+            AT(to, 13, i) x[i]++;
+            jumps++;
             for (int j = 0; j < GATES; j++) ready[j] += WAYS[j][to] - WAYS[j][from];
         }
         finish(finals, path, t, jumps);
