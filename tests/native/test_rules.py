@@ -118,7 +118,7 @@ def test_every_rule_has_a_case():
             fn, operands = CASES[name](Draw(seed))
             reached |= _names_in(reader.read(jax.make_jaxpr(fn)(*operands)))
     assert set(RULES) - reached == {
-        x for x in ("fma", "fmuladd", "log2") if not hasattr(lax, x)
+        x for x in ("fma", "fmuladd", "log2", "mulhi") if not hasattr(lax, x)
     }
 
 
