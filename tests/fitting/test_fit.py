@@ -233,3 +233,20 @@ def test_plots(whole):
     with pytest.raises(ValueError, match="no step"):
         px.plot.loss(dataclasses.replace(whole, losses=whole.losses[:0]))
     plt.close("all")
+
+
+@pytest.mark.long
+def test_observe_may_draw_by_a_sampler_that_loops():
+    """A Poisson count whose mean is the gene's product, of the law 30 Beta(1, 2)."""
+    random = np.random.default_rng(0)
+    result = px.fit(
+        px.catalog.TwoStateGene(production=20.0),
+        key=KEY,
+        ts=[8.0],
+        data=random.poisson(30 * random.beta(1, 2, (1000, 1))),
+        observe=lambda t, xc, xd, key: jax.random.poisson(key, xc),
+        train=["production"],
+        steps=60,
+    )
+    error_of_mean = 3 * np.sqrt((10 + 50) / 1000)
+    assert abs(result.model.production - 30) < STANDARD_ERRORS * error_of_mean

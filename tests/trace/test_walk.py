@@ -67,3 +67,13 @@ def test_what_a_branch_or_a_loop_does_not_use_is_no_dependence():
 
     assert not depends_on_first(lambda t, x: fn(t, x)[0][1], 1.0, 1.0)
     assert depends_on_first(lambda t, x: fn(t, x)[0][0], 1.0, 1.0)
+
+
+def test_each_member_of_a_vmap_leaves_a_loop_at_its_own_turn():
+    def halve(x):
+        return lax.while_loop(lambda x: x > 1, lambda x: x / 2 + 0 * jnp.sin(x), x)
+
+    values, _ = jax.jit(lambda x: read(Sines(), jax.vmap(halve), x, marks=[1]))(
+        jnp.array([0.5, 3.0, 40.0])
+    )
+    np.testing.assert_array_equal(values, [0.5, 0.75, 0.625])

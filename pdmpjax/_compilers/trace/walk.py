@@ -253,8 +253,16 @@ def _enter_while(
         return goes_on, carry, in_body + in_test
 
     def turn(state: tuple) -> tuple:
-        _, count, carry, kept = state
-        goes_on, carry, notes = advance(carry)
+        going, count, old, kept = state
+        goes_on, carry, notes = advance(old)
+        if jnp.ndim(going):  # under `vmap`, the members that have left stay as they are
+            goes_on &= going
+            carry = [
+                lax.select(
+                    lax.broadcast_in_dim(going, a.shape, range(going.ndim)), a, b
+                )
+                for a, b in zip(carry, old, strict=True)
+            ]
         slot = jnp.minimum(count, _TURNS_KEPT - 1)
         kept = jax.tree.map(lambda xs, x: xs.at[slot].set(xs[slot] + x), kept, notes)
         return goes_on, count + 1, carry, kept
@@ -263,7 +271,7 @@ def _enter_while(
     (goes_on,), at_first = test([*operands[:n_test], *first])
     blank = _zeros(jax.eval_shape(advance, first)[2], _TURNS_KEPT)
     start = goes_on, jnp.int32(0), first, blank
-    _, _, results, kept = lax.while_loop(lambda state: state[0], turn, start)
+    _, _, results, kept = lax.while_loop(lambda state: jnp.any(state[0]), turn, start)
     return results, at_first + kept
 
 
