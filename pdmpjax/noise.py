@@ -89,7 +89,11 @@ class Normal(_Law):
     def log_prob(self, value: ArrayLike) -> Array:
         """The logarithm of the density at `value`."""
         y, loc, scale = _floats(value, self.loc, self.scale)
-        return -jnp.square((y - loc) / scale) / 2 - jnp.log(scale * (2 * jnp.pi) ** 0.5)
+        # A law of no width gives no other value. It has no density at its own.
+        is_missed = (scale == 0) & (jnp.abs(y - loc) > 0)
+        scale = jnp.where(is_missed, 1, scale)
+        log = -jnp.square((y - loc) / scale) / 2 - jnp.log(scale * (2 * jnp.pi) ** 0.5)
+        return jnp.where(is_missed, -jnp.inf, log)
 
     def sample(self, key: PRNGKeyArray) -> Array:
         """One draw."""

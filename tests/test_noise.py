@@ -1,7 +1,8 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from helpers import KEY, assert_mean
+from helpers import KEY, STANDARD_ERRORS, assert_mean, both_precisions
 from scipy import stats
 
 import pdmpjax as px
@@ -48,3 +49,37 @@ def test_large_counts_in_float32_and_the_ends_of_the_range():
         np.testing.assert_allclose(log_prob(law, counts), [0, -np.inf], atol=1e-12)
     assert np.isnan(log_prob(px.noise.Poisson(-1.0), counts)).all()
     assert jax.grad(lambda rate: log_prob(px.noise.Poisson(rate), 0.0))(0.0) == -1
+
+
+class Foreign(eqx.Module):
+    """As other libraries write a normal law."""
+
+    loc: float
+    scale: float
+
+    def log_prob(self, value):
+        return jax.scipy.stats.norm.logpdf(value, self.loc, self.scale)
+
+    def sample(self, key):
+        return self.loc + self.scale * jax.random.normal(key)
+
+
+@pytest.mark.long
+@both_precisions
+@pytest.mark.parametrize("law", [px.noise.Normal, Foreign])
+def test_a_law_of_no_width_gives_other_values_no_weight(law):
+    """A switch that is still off predicts 0, with an error in proportion to that."""
+    model = px.from_functions(rates=lambda t, xc, xd: 1.0 - xd, stoichiometry=[1])
+    result = px.particle_filter(
+        model,
+        None,
+        0,
+        key=KEY,
+        data=px.TimeSeries([1.1], ts=[1.0]),
+        observe=lambda t, xc, xd: law(1.0 * xd, 0.2 * xd),
+        n_particles=4096,
+    )
+    on = 1 - np.exp(-1)
+    error = np.sqrt((1 - on) / on / 4096)
+    exact = np.log(on) + stats.norm.logpdf(1.1, 1, 0.2)
+    assert abs(result.log_likelihood - exact) < STANDARD_ERRORS * error

@@ -196,6 +196,10 @@ def _log_prob(law: Any, values: Array, present: Array) -> Array:
         return jnp.where(present, terms, 0).sum()
     like = jax.eval_shape(lambda: _draw(law, jax.random.key(0), 0))
     terms = jnp.asarray(law.log_prob(values.astype(like.dtype)))
+    if terms.shape == values.shape and hasattr(law, "loc") and hasattr(law, "scale"):
+        # Other libraries' laws give NaN where they have no width.
+        is_missed = (law.scale == 0) & (jnp.abs(values - law.loc) > 0)
+        terms = jnp.where(is_missed, -jnp.inf, terms)
     # A joint law has one term for several numbers, and no way to leave some out.
     present = present.reshape(*terms.shape, -1)
     return jnp.where(
