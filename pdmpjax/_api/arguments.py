@@ -16,7 +16,7 @@ from jaxtyping import ArrayLike, PyTree
 from pdmpjax._compilers.trace.reuse import reused
 from pdmpjax._compilers.xla.compile import traced_once
 from pdmpjax._compilers.xla.private import as_jax_array, is_tracer
-from pdmpjax._engine.core.initial import Start, as_arrays, is_array_literal
+from pdmpjax._engine.core.initial import Start, as_arrays, check_fits, is_array_literal
 from pdmpjax._engine.core.problem import Method, Problem
 from pdmpjax._engine.core.system import Signature, System
 from pdmpjax._engine.gradients.hoist import as_module, hoist
@@ -171,6 +171,7 @@ def as_parameters(tree: PyTree) -> PyTree:
     """Python floats become arrays, so that a new value does not recompile."""
 
     def convert(leaf: Any) -> Any:
+        check_fits("model", leaf)
         numeric = (
             isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf"
         )

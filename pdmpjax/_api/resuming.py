@@ -14,7 +14,7 @@ from pdmpjax._compilers.xla.compile import compiled, traced_once
 from pdmpjax._compilers.xla.private import as_jax_array, is_tracer
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
-from pdmpjax._engine.core.initial import Pause, Start
+from pdmpjax._engine.core.initial import Pause, Start, check_fits
 from pdmpjax._engine.core.outputs import memory_of
 from pdmpjax._engine.core.parts import Count, constant
 from pdmpjax._engine.core.problem import Problem
@@ -165,6 +165,7 @@ def _in_use(x: Array) -> Array:
     """A loaded array may be wider than JAX is set to."""
     if isinstance(x, jax.Array):
         return x
+    check_fits("start", x)
     return as_jax_array(np.asarray(x, jax.dtypes.canonicalize_dtype(np.result_type(x))))
 
 

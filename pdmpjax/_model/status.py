@@ -109,9 +109,9 @@ _MESSAGES = {
         "jnp.tanh(x / width), or make it a boundary that changes `xd`."
     ),
     Status.INTEGER_OVERFLOW: (
-        "Integer arithmetic in the model overflowed, as a product of two large counts "
-        "does in int32. Convert to float before multiplying, as in rate * s * i, give "
-        f"`xd0` a wider dtype, or {USE_FLOAT64}."
+        "An integer in the model overflowed, as a product of two large counts does in "
+        "int32, or an unsigned count below zero. Convert to float before multiplying, "
+        f"as in rate * s * i, give `xd0` a wider dtype, or {USE_FLOAT64}."
     ),
     Status.OUT_OF_DRAWS: (
         "The path used up `exponentials`. Give more draws, or end it with `n_jumps`."

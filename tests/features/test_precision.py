@@ -9,6 +9,7 @@ from helpers import (
     STANDARD_ERRORS,
     Counter,
     assert_mean,
+    both_precisions,
     by_ensemble,
     every_loop_and_precision,
     long,
@@ -126,6 +127,52 @@ def test_an_overflow_counts_only_if_its_value_is_used():
             check = jax.jit(lambda n, fn=fn: overflows(fn, n))
             assert not check(fits)
             assert check(wraps)
+
+
+@both_precisions
+def test_every_way_out_of_an_integer_is_noticed():
+    for fn, fits, leaves in (
+        (lambda n: n - np.uint32(3), np.uint32(3), np.uint32(2)),
+        (lambda n: n + np.uint8(6), np.uint8(249), np.uint8(250)),
+        (lambda n: n << 1, np.int32(2**30 - 1), np.int32(2**30)),
+        (lambda n: jnp.int32(1) << n, np.int32(30), np.int32(40)),
+        (lambda n: n.astype(jnp.uint32), np.int32(0), np.int32(-1)),
+        (lambda n: n.astype(jnp.int16), np.int32(2**15 - 1), np.int32(2**15)),
+        (lambda x: x.astype(jnp.int32), 2e9, 3e9),
+        (lambda x: jnp.round(x).astype(jnp.uint8), -0.4, -0.6),
+        (lambda x: jax.random.poisson(KEY, x, dtype=jnp.int32), 2e9, 3e9),
+    ):
+        check = jax.jit(lambda n, fn=fn: overflows(fn, n))
+        assert not check(fits)
+        assert check(leaves)
+
+
+@every_loop_and_precision
+def test_an_unsigned_count_below_zero_is_named(run):
+    class Loses(Counter):
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd - 1
+
+    by_table = px.from_functions(rates=lambda t, xc, xd: 1.0, stoichiometry=[-1])
+    for model in (Loses(lambda t, xc, xd: 1.0), by_table):
+        paths = run(model, None, np.uint32(3), n_paths=2, n_jumps=9, throw=False)
+        assert np.all(paths.status == px.Status.INTEGER_OVERFLOW)
+        assert np.all(paths.n_jumps == 3)
+
+
+def test_an_integer_that_would_be_narrowed_is_refused():
+    model, large = Counter(lambda t, xc, xd: 1.0), np.int64(5_000_000_000)
+    first = px.simulate(model, None, large, key=KEY, n_jumps=2)
+    assert first.xd_final == large + 2
+    with jax.enable_x64(False):
+        for xd0 in (large, [large], np.array([1, large])):
+            with pytest.raises(ValueError, match="5000000000, which does not fit"):
+                px.simulate(model, None, xd0, key=KEY, n_jumps=2)
+        loaded = jax.tree.map(
+            lambda x: np.asarray(x) if getattr(x, "dtype", 0) == np.int64 else x, first
+        )
+        with pytest.raises(ValueError, match="5000000002, which does not fit"):
+            px.simulate(model, key=KEY, start=loaded, n_jumps=2)
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Noticing integers that wrap around, by doing the same arithmetic in floats."""
+"""Noticing integers that wrap or saturate, by doing the same arithmetic in floats."""
 
 import functools
 import operator
@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from pdmpjax._compilers.xla.private import Equation, apply_equation
 
-from .plain import Plain, takes_key
+from .plain import Plain, is_float, takes_key
 from .walk import Marks, read
 
-_PRODUCTS = frozenset(("mul", "integer_pow", "square", "reduce_prod", "cumprod"))
+_PRODUCTS = frozenset(
+    ("mul", "integer_pow", "square", "reduce_prod", "cumprod", "shift_left")
+)
 _SUMS = frozenset(("add", "sub", "reduce_sum", "cumsum", "scatter-add", "dot_general"))
 
 
@@ -36,7 +39,7 @@ class _Overflows(Plain):
 
     def enters(self, eqn: Equation, marks: Marks) -> bool:
         """Random generators wrap around on purpose."""
-        return not (takes_key(eqn) and eqn.params.get("name", "").startswith("_"))
+        return not _is_sampler(eqn)
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         arrays, flags = self.released(operands)
@@ -53,7 +56,11 @@ class _Overflows(Plain):
     def notes(self, eqn: Any, operands: list, results: list, marks: Marks) -> list:
         if _hands_on(eqn):
             return []
+        if eqn.primitive.name == "random_fold_in":  # any 32 bits will do
+            return []
         arrays, flags = self.released(operands)
+        if _is_sampler(eqn):
+            return flags + _saturated(eqn, results)
         return flags + _wraps(eqn, arrays, results, marks)
 
     def released(self, values: list) -> tuple[list, list]:
@@ -66,7 +73,21 @@ def _either(flags: Iterable[Array]) -> Array:
 
 
 def _hands_on(eqn: Any) -> bool:
-    return eqn.primitive.name in ("mul", "select_n")
+    return eqn.primitive.name in ("mul", "select_n", "convert_element_type")
+
+
+def _is_sampler(eqn: Equation) -> bool:
+    is_private = eqn.params.get("name", "").startswith("_")
+    return takes_key(eqn) and (is_private or eqn.primitive.name == "random_poisson")
+
+
+def _saturated(eqn: Any, results: list) -> list[Array]:
+    """A count that is too large for its dtype, as from a Poisson law with a huge mean,
+    comes out as the largest integer."""
+    if not any(map(is_float, eqn.invars)):
+        return []
+    counts = (x for x in results if x.dtype in (jnp.int8, jnp.int16, jnp.int32))
+    return [x == jnp.iinfo(x.dtype).max for x in counts]
 
 
 def _wraps(eqn: Any, operands: list, results: list, marks: Marks) -> list[Array]:
@@ -74,9 +95,15 @@ def _wraps(eqn: Any, operands: list, results: list, marks: Marks) -> list[Array]
     name = eqn.primitive.name
     if not _can_overflow(eqn, marks):
         return []
+    limits = jnp.iinfo(results[0].dtype)
+    if is_float(eqn.invars[0]):  # a cast, which saturates
+        x = jnp.trunc(operands[0])
+        return [(x < float(limits.min)) | (x >= float(limits.max + 1))]
     floats = [jnp.asarray(x).astype(jnp.float32) for x in operands]
     if name == "convert_element_type":
         (true,) = floats
+    elif name == "shift_left":
+        true = floats[0] * 2.0 ** jnp.minimum(floats[1], 2 * limits.bits - 1)
     elif name == "dot_general":
         true = lax.dot_general(floats[0], floats[1], eqn.params["dimension_numbers"])
     elif name == "scatter-add":
@@ -86,7 +113,7 @@ def _wraps(eqn: Any, operands: list, results: list, marks: Marks) -> list[Array]
     else:
         (true,) = apply_equation(eqn, floats)
     # Wrapping takes off a multiple of 2**bits, which dwarfs a float's rounding.
-    half = 2.0 ** (jnp.iinfo(results[0].dtype).bits - 1)
+    half = 2.0 ** (limits.bits - 1)
     return [jnp.abs(true - results[0].astype(jnp.float32)) > half]
 
 
@@ -95,10 +122,15 @@ def _can_overflow(eqn: Any, marks: Marks) -> bool:
     if name not in _PRODUCTS | _SUMS | {"convert_element_type"}:
         return False
     given, made = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
-    if given.kind != "i" or made.kind != "i":
-        # Unsigned words are bits, but smaller ones count.
-        return made.kind == "u" and made.itemsize < 4 and name in _PRODUCTS
+    if made.kind not in "iu" or given.kind not in "iuf":
+        return False
     if name == "convert_element_type":
-        return made.itemsize < min(given.itemsize, 4)
+        is_lossy = given.kind == "f" or not np.can_cast(given, made)
+        return is_lossy and (any(marks) or made.itemsize < 4)
+    if made.kind == "u":
+        # Words that the state does not reach are random bits, which wrap on purpose.
+        return any(marks) or (made.itemsize < 4 and name in _PRODUCTS)
+    if name == "shift_left":
+        return any(marks)
     # No run is long enough for sums to pass 2**63.
     return made.itemsize < 8 or (name in _PRODUCTS and all(marks))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from pdmpjax._model.status import USE_FLOAT64
+
 from . import draws
 from .draws import Seed, Stream
 
@@ -59,8 +61,22 @@ def is_array_literal(value: object) -> bool:
     )
 
 
+def check_fits(name: str, leaf: PyTree) -> None:
+    """Without float64, JAX narrows NumPy's integers to 32 bits, and lets them wrap."""
+    for x in leaf if isinstance(leaf, list) else ():
+        check_fits(name, x)
+    if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iu":
+        narrow = jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for x in np.extract(leaf != leaf.astype(narrow), leaf)[:1]:
+            raise ValueError(
+                f"`{name}` holds the integer {x}, which does not fit {narrow}. Give it "
+                f"as a float, or {USE_FLOAT64}."
+            )
+
+
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     def convert(leaf: PyTree) -> Array:
+        check_fits(name, leaf)
         try:
             array = jnp.asarray(leaf)
         except (TypeError, ValueError, OverflowError) as error:
