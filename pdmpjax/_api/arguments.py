@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import operator
 from collections.abc import Callable
 from typing import Any, TypedDict
 
@@ -13,7 +14,7 @@ import numpy.typing as npt
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
-from pdmpjax._compilers.trace.reuse import reused
+from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._compilers.xla.compile import traced_once
 from pdmpjax._compilers.xla.private import as_jax_array, is_tracer
 from pdmpjax._engine.core.initial import Start, as_arrays, check_fits, is_array_literal
@@ -21,12 +22,18 @@ from pdmpjax._engine.core.problem import Method, Problem
 from pdmpjax._engine.core.system import Signature, System
 from pdmpjax._engine.gradients.hoist import as_module, hoist
 from pdmpjax._engine.methods.chv import CHV
-from pdmpjax._engine.run.describe import describe, example_arguments, warn_of_opaque
+from pdmpjax._engine.run.describe import (
+    code_of,
+    describe,
+    example_arguments,
+    program,
+    warn_of_opaque,
+)
 from pdmpjax._engine.run.population import PerPath, Population, for_path, is_per_path
 from pdmpjax._model.pdmp import PDMP, defines, refuses
 from pdmpjax._model.solution import Record
 from pdmpjax._model.status import USE_FLOAT64
-from pdmpjax._model.structure import packed
+from pdmpjax._model.structure import has_users_code, packed
 
 from . import checks, resuming
 from .resuming import Continuable, Earlier
@@ -99,9 +106,7 @@ def make_problem(
     else:
         raise TypeError("`start` brings its own states, so leave `xc0` and `xd0` out.")
     method = checked_method(CHV() if method is None else method)
-    signature: Signature = traced_once(
-        _describe, packed(model), first._replace(pause=None), _must_be_readable(method)
-    )
+    signature = _signature(packed(model), first._replace(pause=None), method)
     system, dtype, earliest = System(model, signature), signature.dtype, None
     if ends is not None:
         resuming.check_resumable(ends, signature, model)
@@ -147,6 +152,18 @@ def with_model(problem: Problem, model: PDMP) -> Problem:
     return resuming.resumable(
         hoist(dataclasses.replace(problem, system=system, method=method))
     )
+
+
+def _signature(model: PDMP, start: Start, method: Method) -> Signature:
+    """Of the model as it is now, with the constants that its code reads."""
+    signature = traced_once(_describe, model, start, _must_be_readable(method))
+    if has_users_code((model, start, getattr(method, "use_chv", None))) and refresh(
+        "The model or its start",
+        program,
+        *code_of(System(model, signature), start, method),
+    ):
+        return _signature(model, start, method)
+    return signature
 
 
 def _must_be_readable(method: Method) -> tuple[str, ...]:
@@ -295,7 +312,7 @@ def checked_function(name: str, fn: Any, **examples: PyTree) -> Callable:
     opened = as_module(fn, *arguments)
     if is_tracer(opened):
         return opened
-    return reused(as_parameters(fn), lambda fn, inputs: fn(*inputs), arguments)
+    return reused(f"`{name}`", as_parameters(fn), operator.call, *arguments)
 
 
 def _times(t0: Any, t1: Any, ts: Any, has_n_jumps: bool, dtype: Any) -> tuple:

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
+from pdmpjax._compilers.trace.reuse import reused
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.outputs import Outputs, as_solution
@@ -111,13 +112,19 @@ def summarize(
         checkpoint is not None,
     )
     wanted = Wanted(bool(covariance), _edges(bins), _levels(quantiles))
+    blank = functools.partial(job.driver.blank, job.problem, (1,))
+    paths = jax.eval_shape(lambda: as_solution(job.problem, blank()))
+    fn = reused("`fn`", fn, each_path, paths)
     add = functools.partial(_add_batch, fn, merge, wanted)
     so_far, store = _Progress(0, 0, None, None), None
     if checkpoint is not None:
         job = batches.as_begun(job, checkpoint)
         settings = {**wanted._asdict(), "merge": merge is not None, "batch_size": size}
         observe = functools.partial(_values, fn, job)
-        store = batches.open_checkpoint(job, checkpoint, observe, **settings)
+        own = functools.partial(each_path, fn)
+        rows = jax.eval_shape(own, paths)
+        calls = {"fn": (own, paths), "merge": (merge and jax.vmap(merge), rows, rows)}
+        store = batches.open_checkpoint(job, checkpoint, observe, calls, **settings)
         if stored := store.load("summary"):
             so_far = _restore(stored, fn, job, wanted, merge is not None)
     for batch in batches.batches(job, size, int(so_far.n_run)):

@@ -65,6 +65,12 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
+def remove_drafts(folder: pathlib.Path) -> None:
+    """Those that a killed process has left. No other process may be writing there."""
+    for draft in folder.glob(".pdmpjax-*.tmp"):
+        draft.unlink(missing_ok=True)
+
+
 def write(path: FilePath, trees: dict[str, PyTree], version: int) -> None:
     arrays: dict[str, Any] = {}
     fields = {name: _describe(name, tree, arrays) for name, tree in trees.items()}

@@ -3,14 +3,12 @@
 import contextlib
 import difflib
 import inspect
-import random
 import types
 import warnings
 from collections.abc import Iterator
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from .pdmp import PDMP, defines, refuses
 
@@ -142,21 +140,3 @@ def explained(model: PDMP, name: str, args: tuple) -> Iterator[None]:
             f"Raised in {method_name(model, name)}, given {given or 'nothing'}."
         )
         raise
-
-
-@contextlib.contextmanager
-def warn_of_global_draws(model: PDMP) -> Iterator[None]:
-    """Such a draw is made once, while tracing, and nothing else would show it."""
-
-    def state() -> tuple:
-        return random.getstate(), np.random.get_state(legacy=False)
-
-    before = state()
-    yield
-    if not eqx.tree_equal(before, state()):
-        warnings.warn(
-            f"{type(model).__name__} or its initial state seems to draw from "
-            "numpy.random or `random`. That draw is made once, and is the same in "
-            "every jump and path. Use jax.random with the `key` argument.",
-            stacklevel=3,
-        )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -41,6 +42,11 @@ class Structured:
         raise NotImplementedError
 
     @property
+    def _is_all_formulas(self) -> bool:
+        """Whether none of its code is the user's."""
+        raise NotImplementedError
+
+    @property
     def _remedies(self) -> dict[Status, str]:
         """What to add to the message of a failure."""
         raise NotImplementedError
@@ -57,6 +63,18 @@ class Structured:
 
 def packed(model: T) -> T:
     return model._packed_for_loops() if isinstance(model, Structured) else model
+
+
+def has_users_code(tree: PyTree) -> bool:
+    """The library's own code reads no constant that could change."""
+
+    def is_users(node: object) -> bool:
+        if isinstance(node, Structured):
+            return not node._is_all_formulas
+        is_ours = type(node).__module__.startswith("pdmpjax.")
+        return not is_ours and (callable(node) or isinstance(node, eqx.Module))
+
+    return any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users)))
 
 
 def remedies_of(model: PyTree) -> dict[Status, str]:

@@ -127,19 +127,10 @@ class Unscheduled(px.catalog.TwoStateGene):
         return [0.5]
 
 
-class Frozen(px.catalog.TwoStateGene):
-    def jump(self, t, xc, xd, channel, key):
-        return xc + np.random.normal(), xd
-
-
-@pytest.mark.parametrize(
-    ("model", "message"),
-    [(Unscheduled(), "be named `scheduled_times`"), (Frozen(), "Use jax.random")],
-)
-def test_a_model_that_would_run_wrongly_gets_a_warning(model, message):
+def test_a_model_that_would_run_wrongly_gets_a_warning():
     # Warnings are errors here, which also spares compiling the run.
-    with pytest.raises(UserWarning, match=message):
-        px.simulate(model, key=KEY, t1=1)
+    with pytest.raises(UserWarning, match="be named `scheduled_times`"):
+        px.simulate(Unscheduled(), key=KEY, t1=1)
 
 
 def test_a_helper_may_have_a_name_like_a_method():

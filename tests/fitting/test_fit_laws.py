@@ -2,6 +2,7 @@
 
 import json
 import math
+import operator
 import pathlib
 import runpy
 
@@ -218,7 +219,7 @@ def test_a_function_is_reused_only_while_it_does_the_same():
     scale = [2.0]
 
     def made():
-        return reused(lambda x: scale[0] * x, lambda fn, x: fn(x), 1.0)
+        return reused("fn", lambda x: scale[0] * x, operator.call, np.float32(1))
 
     first = made()
     assert made() is first

@@ -1,22 +1,26 @@
-"""Knowing a function again when a loop has made it anew.
+"""Knowing a user's function by the program that it traces to.
 
-JAX compiles once for each function object, and a `lambda` in a loop is a new object
-each time. An earlier one can stand in for it if both have the same code, and both still
-trace to the program that the earlier one traced to when it was first seen. The
-same program means the same constants too, and no code that could differ unseen.
+JAX finds compiled code by the function object, which is wrong in two ways. The same
+object may read a constant that has changed since, and a `lambda` in a loop is a new
+object for the same program. A digest of the traced program, constants included, tells.
 """
 
 import enum
+import functools
 import hashlib
+import re
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from pdmpjax._compilers.xla import caches
 from pdmpjax._compilers.xla.private import (
+    forget_conversions,
     is_literal,
     is_program,
     is_tracer,
@@ -27,6 +31,9 @@ F = TypeVar("F")
 
 # Each kept function holds its closure alive, and one that is dropped compiles again.
 _MOST_KEPT = 64
+# A new program is traced this often. A fair coin from NumPy falls alike in all of these
+# once in 128 times, and more traces would be felt in the first call of a long model.
+_TRACES = 8
 _COMPARABLE = type(None), int, str, enum.Enum, np.dtype
 # Parts of JAX that hold nothing of the user's.
 _TOLD_BY_THEIR_TEXT = frozenset(
@@ -35,59 +42,132 @@ _TOLD_BY_THEIR_TEXT = frozenset(
 _seen: dict[tuple, Any] = {}
 
 
-def reused(fn: F, use: Callable[[F, Any], Any], inputs: PyTree) -> F:
-    """`fn`, or an earlier function that gives the same program in `use(fn, inputs)`."""
-    code = getattr(fn, "__code__", None)
-    if (
-        code is None
-        or hasattr(fn, "__self__")
-        or any(fn is each for each in list(_seen.values()))
-        or not (digest := _digest(fn, use, inputs))
-    ):
-        return fn
-    earlier = _seen.pop((code, digest), fn)
-    chosen = earlier if earlier is fn or _digest(earlier, use, inputs) == digest else fn
-    _seen[code, digest] = chosen
-    if len(_seen) > _MOST_KEPT:
-        del _seen[next(iter(_seen))]
-    return chosen
+class Digest(NamedTuple):
+    text: str
+    # A callback, a custom derivative's rule or a traced constant cannot be compared.
+    is_whole: bool
 
 
-def _digest(fn: Any, use: Callable, inputs: PyTree) -> bytes | None:
-    """Of all that decides the result. None if some of that cannot be compared."""
-    program, shapes = jax.make_jaxpr(lambda x: use(fn, x), return_shape=True)(inputs)
-    digest = hashlib.sha256(f"{program} {jax.tree.structure(shapes)}".encode())
+def digest_of(fn: Callable, *args: PyTree) -> Digest:
+    """Of the program of `fn(*args)`. The arrays in `args` count by their shapes."""
+    arrays, rest = eqx.partition(args, _is_array)
+
+    def trace() -> tuple:
+        def numbers(arrays: PyTree) -> PyTree:  # new, or JAX would remember its trace
+            return eqx.filter(fn(*eqx.combine(arrays, rest)), eqx.is_array_like)
+
+        return jax.make_jaxpr(numbers, return_shape=True)(arrays)
+
+    program, shapes = trace()
+    if forget_conversions(program):
+        program, shapes = trace()
+    digest, is_whole = hashlib.sha256(), True
+    for part in _contents([program, _leaf_names(shapes)]):
+        is_whole &= part is not None
+        digest.update(b"?" if part is None else b"%d " % len(part) + part)
+    return Digest(digest.hexdigest(), is_whole)
+
+
+def refresh(name: str, fn: Callable, *args: PyTree) -> bool:
+    """Let go of compiled code if `fn(*args)` now traces to another program than before.
+
+    Returns whether it did. JAX cannot drop the code of one function, so all code goes.
+
+    Args:
+        name: What the user calls the code that `fn` runs.
+        fn: A function of the library. The user's objects are among `args`, and nothing
+            that two calls of the same compiled code could differ in, but for values.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    kinds = (_kind(x) if _is_array(x) else (type(x), x) for x in leaves)
+    key = fn, structure, *kinds, jnp.result_type(float)
+    earlier = caches.digests.get(key)
     try:
-        for part in _contents(program):
-            digest.update(hashlib.sha256(part).digest())
-    except _Incomparable:
-        return None
-    return digest.digest()
+        digest = digest_of(fn, *args)
+    except Exception:  # The arguments may be of shapes that an earlier program had.
+        if caches.digests.pop(key, None) is None:
+            raise
+        jax.clear_caches()
+        return True
+    if digest == earlier:
+        return False
+    if any(digest_of(fn, *args) != digest for _ in range(_TRACES - 1)):
+        raise ValueError(
+            f"{name} is another program each time that JAX traces it, as after a draw "
+            "from numpy.random or `random`. That draw would be the same in every jump "
+            "and path. Use jax.random with a `key`, or draw the number beforehand."
+        )
+    caches.digests[key] = digest
+    if earlier is not None:
+        jax.clear_caches()
+    return earlier is not None
 
 
-class _Incomparable(Exception):
-    pass
+def reused(name: str, fn: F, use: Callable[..., Any], *inputs: PyTree) -> F:
+    """`fn`, or an earlier function that gives the same program in `use(fn, *inputs)`.
+
+    Either way, no code is left that was compiled from other constants.
+    """
+    code = getattr(fn, "__code__", None)
+    is_kept = any(fn is each for each in list(_seen.values()))
+    if code is not None and not hasattr(fn, "__self__") and not is_kept:
+        digest = digest_of(use, fn, *inputs)
+        if digest.is_whole:
+            earlier = _seen.pop((code, digest), fn)
+            if earlier is not fn and digest_of(use, earlier, *inputs) == digest:
+                fn = earlier
+            _seen[code, digest] = fn
+        if len(_seen) > _MOST_KEPT:
+            del _seen[next(iter(_seen))]
+    if refresh(name, use, fn, *inputs):
+        refresh(name, use, fn, *inputs)  # raises the error of a trace that failed
+    return fn
 
 
-def _contents(value: Any) -> Iterator[bytes]:
-    """What a printed program leaves out or shortens, at any depth."""
+def _is_array(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _kind(array: Any) -> tuple:
+    return array.shape, array.dtype, getattr(array, "weak_type", False)
+
+
+_text_of = functools.lru_cache(256)(str)  # JAX is slow to print a shape
+
+
+def _leaf_names(tree: PyTree) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _contents(value: Any) -> Iterator[bytes | None]:
+    """All that decides a result, with None for what cannot be compared."""
     if is_program(value):
         jaxpr, consts = open_program(value)
-        variables = [x for eqn in jaxpr.eqns for x in eqn.invars] + list(jaxpr.outvars)
-        literals = [x.val for x in variables if is_literal(x)]
-        params = [list(eqn.params.values()) for eqn in jaxpr.eqns]
-        yield from _contents([list(consts), literals, params])
-    elif type(value).__name__ in _TOLD_BY_THEIR_TEXT:
-        yield repr(value).encode()
-    elif isinstance(value, list | tuple):
-        for each in value:
-            yield from _contents(each)
-    elif isinstance(value, jax.Array | np.ndarray | np.generic | float):
-        if is_tracer(value):
-            raise _Incomparable
-        is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()  # pyright: ignore[reportArgumentType]
+        numbers: dict = {}
+
+        def named(variables: list) -> Iterator[bytes | None]:
+            for x in variables:
+                number = "" if is_literal(x) else numbers.setdefault(x, len(numbers))
+                yield f"{number} {_text_of(x.aval)}".encode()
+                yield from _contents(x.val) if is_literal(x) else ()
+
+        yield from named([*jaxpr.constvars, *jaxpr.invars])
+        yield from _contents(list(consts))
+        for eqn in jaxpr.eqns:
+            yield eqn.primitive.name.encode()
+            yield from named([*eqn.invars, *eqn.outvars])
+            yield from _contents(list(eqn.params.values()))
+        yield from named(jaxpr.outvars)
     elif isinstance(value, _COMPARABLE):
         yield repr(value).encode()
-    else:  # such as a callback or the rule of a custom derivative, with their closures
-        raise _Incomparable
+    elif type(value).__name__ in _TOLD_BY_THEIR_TEXT:
+        yield re.sub("0x[0-9a-f]+", "", repr(value)).encode()  # alike in every process
+    elif isinstance(value, list | tuple):
+        yield b"%d" % len(value)
+        for each in value:
+            yield from _contents(each)
+    elif eqx.is_array_like(value) and not is_tracer(value):
+        is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()  # pyright: ignore[reportArgumentType]
+    else:
+        yield None

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import gc
 import pathlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import jax
 
@@ -26,6 +26,8 @@ class _Kept:
 
 
 _kept = _Kept()
+# For each of the users' functions, the program from which the kept code was compiled.
+digests: dict[Hashable, Hashable] = {}
 
 
 def count_program() -> None:
@@ -53,6 +55,7 @@ def make_room() -> None:
     _kept.least_maps = min(_kept.least_maps, maps)
     if maps > _kept.least_maps + _MOST_NEW_MAPS or _kept.n_programs > _MOST_PROGRAMS:
         jax.clear_caches()
+        digests.clear()
         _kept.n_programs, _kept.n_checked, _kept.least_maps = 0, 0, float("inf")
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -129,6 +130,20 @@ def is_program(value: object) -> bool:
 def open_program(program: Any) -> tuple[Any, Sequence]:
     """The jaxpr and the constants of a program, whether it is closed or not."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def forget_conversions(program: Any) -> bool:
+    """Make JAX read the NumPy arrays behind these constants again. True if it had any.
+
+    JAX keeps its float32 copy of a float64 array while any program holds the copy, so a
+    new trace would miss a change in place. The copy's weak reference removes the entry.
+    """
+    copies = [x for x in program.consts if isinstance(x, np.ndarray) and x.itemsize < 8]
+    references = [each for x in copies for each in weakref.getweakrefs(x)]
+    for reference in references:
+        if reference.__callback__ is not None:
+            reference.__callback__(reference)
+    return bool(references)
 
 
 def run_jaxpr(jaxpr: Any, consts: Sequence, inputs: Sequence) -> list:

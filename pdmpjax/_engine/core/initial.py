@@ -37,8 +37,9 @@ class Start(NamedTuple):
         self, method: Callable[[str], Callable], seed: Seed
     ) -> tuple[PyTree, PyTree]:
         def value(part: Any, index: int) -> PyTree:
-            key = draws.key_for(seed, Stream.START, index)
-            return part(key) if callable(part) else part
+            if not callable(part):
+                return part
+            return part(draws.key_for(seed, Stream.START, index))
 
         pair = (value(self.xc, 0), value(self.xd, 1))
         if self.joint is not None:

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.private import run_jaxpr
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.run.describe import methods_in_use
+from pdmpjax._engine.run.describe import example_arguments, methods_in_use
 from pdmpjax._engine.run.population import for_path
 from pdmpjax._model.pdmp import PDMP
 
@@ -46,9 +46,10 @@ def hoist(problem: Problem) -> Problem:
     if not problem.signature.has_free_tracers:
         return problem
     system, start = for_path((problem.system, problem.start._replace(pause=None)), 0)
+    examples = example_arguments(system.signature)
     replacements = {
         name: as_module(functools.partial(_call, name), system.model, *args)
-        for name, args in methods_in_use(system, start).items()
+        for name, args in methods_in_use(system, start, examples).items()
     }
     key = jax.random.key(0, impl="threefry2x32")
     parts = (as_module(part, key) if callable(part) else part for part in problem.start)

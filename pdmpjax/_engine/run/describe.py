@@ -28,6 +28,8 @@ from pdmpjax._engine.ode.watching.reading import between_jumps, read_method
 from pdmpjax._model import mistakes
 from pdmpjax._model.pdmp import PDMP
 
+from .population import PerPath, for_path, is_per_path
+
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
 _MOST_UNROLLED = 12
 # In equations. So long a model takes about ten seconds to compile, and a loop around it
@@ -37,11 +39,6 @@ _LONG = 500
 
 def describe(model: PDMP, start: Start) -> Signature:
     mistakes.check_callable(model)
-    with mistakes.warn_of_global_draws(model):
-        return _trace(model, start)
-
-
-def _trace(model: PDMP, start: Start) -> Signature:
     xc, xd = start.draw(functools.partial(getattr, model), _any_seed())
     dtype = _working_dtype(xc)
     xc = jax.tree.map(lambda leaf: leaf.astype(dtype), xc)
@@ -170,8 +167,8 @@ def example_arguments(signature: Signature) -> dict[str, tuple]:
     }
 
 
-def methods_in_use(system: System, start: Start) -> dict[str, tuple]:
-    examples = example_arguments(system.signature)
+def methods_in_use(system: System, start: Start, examples: dict) -> dict[str, tuple]:
+    """Those of `example_arguments` that this run needs."""
     unused = {
         "initial_state": not start.from_model,
         "flow": not system.signature.xc.size,
@@ -183,15 +180,40 @@ def methods_in_use(system: System, start: Start) -> dict[str, tuple]:
     }
 
 
-def _has_free_tracers(system: System, start: Start) -> bool:
-    def call_all(system: System, start: Start) -> list:
-        results: list = [start.draw(system.method, _any_seed())]
-        for name, args in methods_in_use(system, start).items():
-            results.append(system.apply(name, *args))
-        return results
+def program(
+    system: System, start: Start, examples: dict, use_chv: Callable | None = None
+) -> list:
+    """A call of each of the user's functions that a path depends on."""
+    system, start = for_path((system, start), 0)
+    results: list = [start.draw(system.method, _any_seed())]
+    for name, args in methods_in_use(system, start, examples).items():
+        results.append(system.apply(name, *args))
+    return [*results, use_chv and use_chv(examples["ends"][2])]
 
-    traced = eqx.filter_make_jaxpr(call_all)(system, start)[0]
-    return is_tracer(traced.consts)
+
+def code_of(system: System, start: Start, method: Any) -> tuple:
+    """The arguments of `program`, without what compiled code does not depend on."""
+
+    def one_row(node: Any) -> Any:
+        def row(x: Any) -> Any:
+            is_rows = isinstance(node, PerPath) and eqx.is_array(x)
+            return jax.ShapeDtypeStruct((1, *x.shape[1:]), x.dtype) if is_rows else x
+
+        return jax.tree.map(row, node)
+
+    own = system, start._replace(pause=None)
+    rows = jax.tree.map(one_row, own, is_leaf=is_per_path)
+    return *rows, _example_shapes(system.signature), getattr(method, "use_chv", None)
+
+
+@functools.lru_cache(16)
+def _example_shapes(signature: Signature) -> dict[str, tuple]:
+    return jax.eval_shape(lambda: example_arguments(signature))
+
+
+def _has_free_tracers(system: System, start: Start) -> bool:
+    examples = example_arguments(system.signature)
+    return is_tracer(eqx.filter_make_jaxpr(program)(system, start, examples)[0].consts)
 
 
 def _working_dtype(xc: PyTree) -> np.dtype:

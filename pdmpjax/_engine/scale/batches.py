@@ -22,7 +22,7 @@ from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.files import FilePath
 
-from .checkpoint import Checkpoint, is_of_first_release, settings_of
+from .checkpoint import Checkpoint, code_in, is_of_first_release, settings_of
 
 # A smaller batch loses less work to an interruption, and writes more files.
 _MOST_PATHS, _MOST_BYTES = 2**17, 2**25
@@ -59,8 +59,13 @@ def batches(job: Job, size: int, first: int = 0) -> Iterator[Job]:
 
 
 def open_checkpoint(
-    job: Job, folder: FilePath, observe: Callable[[Outputs], Any], **settings: Any
+    job: Job,
+    folder: FilePath,
+    observe: Callable[[Outputs], Any],
+    calls: dict[str, tuple],
+    **settings: Any,
 ) -> Checkpoint:
+    """`calls` are those of the user's functions that the job does not hold."""
     few = next(batches(dataclasses.replace(job, fail_fast=False), _WITNESSES))
     _, outputs = run_or_restart(few)
     final = outputs.final
@@ -68,9 +73,8 @@ def open_checkpoint(
     sums = [
         np.nansum(np.reshape(x, (few.n_paths, -1)), axis=1, dtype=float) for x in seen
     ]
-    return Checkpoint(
-        folder, settings_of(job, **settings), np.nan_to_num(np.ravel(sums))
-    )
+    code, witness = code_in(job, **calls), np.nan_to_num(np.ravel(sums))
+    return Checkpoint(folder, settings_of(job, **settings), code, witness)
 
 
 def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
@@ -80,7 +84,7 @@ def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
         times = outputs.record.t if is_filtered and outputs.record else None
         return outputs.saves and outputs.saves.value, times
 
-    checkpoint = open_checkpoint(job, folder, chosen, batch_size=size)
+    checkpoint = open_checkpoint(job, folder, chosen, {}, batch_size=size)
     blank = job.driver.blank(job.problem, (job.n_paths,), filled_view)
     whole = jax.tree.map(aligned_like, blank)
     jax.tree.map(np.copyto, whole, blank)

@@ -7,17 +7,21 @@ import pathlib
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from pdmpjax._compilers.native.call import obstacle
+from pdmpjax._compilers.trace.reuse import digest_of
 from pdmpjax._engine.core.problem import DefaultSolver
+from pdmpjax._engine.run.describe import code_of, example_arguments, program
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model import files
+from pdmpjax._model.structure import packed
 
-_FORMAT, _VERSION = "pdmpjax.checkpoint", 1
+_FORMAT, _VERSION = "pdmpjax.checkpoint", 2
 _SETTINGS = "settings.json"
 # Raise these when a release changes the steps that a solver takes at the same settings.
 # Each compiler has its own, since a rounding can change a step too.
@@ -27,18 +31,19 @@ _XLA_NUMERICS, _NATIVE_NUMERICS = 5, 6
 class Checkpoint:
     """Each file appears whole or not at all, so a run may be killed at any moment.
 
-    Code cannot be compared, so `witness` stands in for it: numbers from the first few
-    paths, which a change to the model would alter.
+    `code` holds the digests of the traced programs. Other versions of JAX and of the
+    library trace other programs, so `witness` then stands in for it: numbers from the
+    first few paths, which most changes to the model would alter.
     """
 
     def __init__(
-        self, folder: files.FilePath, settings: dict, witness: np.ndarray
+        self, folder: files.FilePath, settings: dict, code: dict, witness: np.ndarray
     ) -> None:
         self.folder = pathlib.Path(folder)
         self.folder.mkdir(parents=True, exist_ok=True)
         path = self.folder / _SETTINGS
         if path.exists():
-            self._compare(path, settings, witness)
+            self._compare(path, settings, code, witness)
         elif any(self.folder.glob("*.npz")):
             raise ValueError(
                 f"{folder} holds .npz files but no checkpoint. Give `checkpoint` a "
@@ -47,15 +52,22 @@ class Checkpoint:
         elif jax.process_index() == 0:
             header = {"format": _FORMAT, "version": _VERSION, "settings": settings}
             header |= {"witness": witness.tolist(), "numerics": _numerics()}
+            header |= {"code": code, "traced_by": _traced_by()}
             with files.replacing(path) as file:
                 file.write(json.dumps(header).encode())
+        if jax.process_index() == 0:
+            files.remove_drafts(self.folder)
 
-    def _compare(self, path: pathlib.Path, settings: dict, witness: np.ndarray) -> None:
+    def _compare(
+        self, path: pathlib.Path, settings: dict, code: dict, witness: np.ndarray
+    ) -> None:
         try:
             stored = json.loads(path.read_bytes())
             newer = stored["format"] != _FORMAT or stored["version"] > _VERSION
             changed = [k for k, v in stored["settings"].items() if settings.get(k) != v]
             seen, numerics = np.array(stored["witness"]), stored.get("numerics", 1)
+            if not changed and stored.get("traced_by") == _traced_by():
+                changed = [k for k, v in stored["code"].items() if code.get(k) != v]
         except files.DAMAGE as error:
             raise ValueError(f"{path} is damaged or is no checkpoint.") from error
         if newer:
@@ -95,6 +107,15 @@ def is_of_first_release(folder: files.FilePath) -> bool:
         return False
 
 
+def _traced_by() -> str:
+    """The library's source stands for its version, which few commits change."""
+    digest = hashlib.sha256()
+    for path in sorted(pathlib.Path(__file__).parents[2].rglob("*.py")):
+        digest.update(path.read_bytes())
+    versions = f"jax {jax.__version__}, equinox {eqx.__version__}"
+    return f"pdmpjax {digest.hexdigest()[:16]}, {versions}, numerics {_numerics()}"
+
+
 def _numerics() -> int:
     return _XLA_NUMERICS if obstacle() else _NATIVE_NUMERICS
 
@@ -130,6 +151,25 @@ def settings_of(job: Job, **more: Any) -> dict[str, str]:
         rtol = float(str(np.asarray(method.rtol)))
         values["atol"] = np.asarray(rtol / 100 + float(np.finfo(dtype).tiny), dtype)
     return {name: _digest(value) for name, value in values.items() if name != "solver"}
+
+
+def code_in(job: Job, **calls: tuple) -> dict[str, str]:
+    """A digest of each of the user's programs.
+
+    Args:
+        calls: By name, a further function and arguments for it.
+    """
+    problem, record = job.problem, job.problem.record
+    state = example_arguments(problem.signature)["ends"]
+    calls["save"] = problem.save, *state
+    calls["only"] = record and record.only, np.int32(0), np.int32(0)
+    system = dataclasses.replace(problem.system, model=packed(problem.system.model))
+    own = digest_of(program, *code_of(system, problem.start, problem.method))
+    return {"the code of the model": own.text} | {
+        f"the code of `{name}`": digest_of(lambda *xs, fn=fn: fn(*xs), *args).text
+        for name, (fn, *args) in calls.items()
+        if fn is not None
+    }
 
 
 def _kept(job: Job) -> tuple[str, ...]:

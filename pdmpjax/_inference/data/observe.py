@@ -15,6 +15,7 @@ from pdmpjax._compilers.trace.reuse import reused
 from pdmpjax._engine.core.initial import is_array_literal
 from pdmpjax._engine.run.describe import any_key
 from pdmpjax._model.pdmp import PDMP, defines
+from pdmpjax._model.structure import has_users_code
 
 Observe = Callable[..., Any] | str | Sequence[str] | None
 
@@ -147,25 +148,24 @@ def describe(
     observer: Observer, model: PDMP, state: tuple, *, in_series: bool = False
 ) -> tuple[Observer, Any, bool]:
     """The observer to compile, the shapes that it gives, and whether it has a law."""
-    key, laws = any_key(), []
+    given = dataclasses.replace(observer, fn=None), model, state, in_series
+    observed, densities = eqx.filter_eval_shape(_use, observer.fn, *given)
+    if has_users_code((observer.fn, model)):
+        fn = reused("`observe`", observer.fn, _use, *given)
+        observer = dataclasses.replace(observer, fn=fn)
+    return observer, observed, bool(densities)
 
-    arrays, rest = eqx.partition((model, state), eqx.is_array)
 
-    def use(fn: Any, arrays: PyTree) -> PyTree:
-        model, (t, xc, xd) = eqx.combine(arrays, rest)
-        own = dataclasses.replace(observer, fn=fn)
-        # Copies, so that the traced program tells them from the present state.
-        earlier = jax.tree.map(jnp.copy, (t, xc, xd)) if in_series else None
-        own = own if earlier is None else own.after(earlier)
-        parts = _parts(own.given(model, t, xc, xd, key))
-        laws.extend(type(x).__name__ for x in parts if is_law(x))
-        drawn = own(model, t, xc, xd, key)
-        pairs = zip(parts, _parts(drawn), strict=True)
-        return drawn, [x.log_prob(value) for x, value in pairs if is_law(x)]
-
-    observed = jax.eval_shape(lambda x: use(observer.fn, x)[0], arrays)
-    fn = reused(observer.fn, use, arrays)
-    return dataclasses.replace(observer, fn=fn), observed, bool(laws)
+def _use(
+    fn: Callable | None, observer: Observer, model: PDMP, state: tuple, in_series: bool
+) -> tuple[PyTree, list]:
+    """A draw of what `fn` gives, and the density of each law at that draw."""
+    own, key = dataclasses.replace(observer, fn=fn), any_key()
+    if in_series:  # Copies, so that the program tells them from the present state.
+        own = own.after(jax.tree.map(jnp.copy, state))
+    parts, drawn = _parts(own.given(model, *state, key)), own(model, *state, key)
+    pairs = zip(parts, _parts(drawn), strict=True)
+    return drawn, [x.log_prob(value) for x, value in pairs if is_law(x)]
 
 
 def is_law(value: object) -> bool:

@@ -1,6 +1,7 @@
 """From the data and the arguments of a fit to its checked experiments."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, PyTree
 from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, as_parameters
 from pdmpjax._api.resuming import check_individuals, ends_of, span_of
+from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._engine.run.describe import any_key, example_arguments
 from pdmpjax._engine.run.population import changed
 from pdmpjax._inference.data import samples
@@ -130,6 +132,12 @@ def _experiment(
         observer = observer.only(data) if isinstance(data, dict) else observer
         if by_likelihood:
             samples.check_whole(data, observed)
+    if callable(loss) and not isinstance(loss, Loss):
+        weights = np.ones((1, len(ts)))
+        values = jax.tree.map(
+            lambda x: np.zeros((*weights.shape, *x.shape), x.dtype), observed
+        )
+        refresh("`loss`", operator.call, loss, values, weights, as_parameters(data))
     finite = [x for x in (t0, *ts) if np.isfinite(x)] or [0.0]
     checks.clock_times("`t0` and `ts`", finite, jnp.result_type(float), 0.25)
     span = jnp.asarray(np.array([finite[0], finite[-1]]))
@@ -193,7 +201,7 @@ def _times(
 
 def _change(model: PDMP, change: PyTree) -> dict[str, Array] | Callable:
     if callable(change):
-        return change
+        return reused("`change`", change, operator.call, model)
     if not isinstance(change, Mapping | None):
         raise TypeError(f"`change` must be a dict or a function, got {change!r}.")
     leaves, values = named_leaves(model), {}

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -20,6 +21,7 @@ from pdmpjax._api.few_events import warn_if
 from pdmpjax._api.guards import raise_if
 from pdmpjax._api.resuming import Earlier
 from pdmpjax._compilers.trace.dependence import depends_on_first
+from pdmpjax._compilers.trace.reuse import refresh
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer, known_value
 from pdmpjax._compilers.xla.settings import entry_point
@@ -40,7 +42,7 @@ from pdmpjax._engine.run.population import ByPath, for_path
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.solution import Solution, explain
 from pdmpjax._model.status import USE_FLOAT64, SimulationError, Status
-from pdmpjax._model.structure import remedies_of
+from pdmpjax._model.structure import has_users_code, remedies_of
 
 from .estimation import (
     Totals,
@@ -229,6 +231,8 @@ def _watching(problem: Problem, score: Any, level: Any) -> Problem:
                 f"`score` names {score!r}, but the observables are {list(known)}."
             )
         value = known[score]
+        if has_users_code(model):
+            refresh("`observables`", operator.call, named, t, xc, xd)
     else:
         score = checked_function("score", score, t=t, xc=xc, xd=xd)
         value = eqx.filter_eval_shape(score, t, xc, xd)
