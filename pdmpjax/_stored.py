@@ -27,6 +27,7 @@ from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.fitting.saving.storage import Missing
 from pdmpjax._inference.rare.probability import Probability
 from pdmpjax._model.leaves import ByName, Range
+from pdmpjax._model.names import Names
 from pdmpjax._model.pdmp import _FromFunctions
 from pdmpjax.networks._definition import Assignment, Event
 from pdmpjax.networks._formula import _from_rows
@@ -41,7 +42,7 @@ _PRIVATE = (
     *(_FromFunctions, ImportedNetwork, NetworkWithEvents, EventState, Packed, Plan),
     *(Assignment, Effect, Event, SwitchTime, Watch, _from_rows),
     # In settings, data and results.
-    *(_Omitted, DefaultSolver, Records, Probability, ByName, Missing),
+    *(_Omitted, DefaultSolver, Records, Probability, ByName, Missing, Names),
     *(Parameters, Range),
     # In the result of a filter, which keeps its problem for `smooth`.
     *(Stored, _Frame, Filtering, Observer, Panel, Population, _breakable, _weigh),

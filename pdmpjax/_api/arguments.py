@@ -100,7 +100,7 @@ def make_problem(
     if start is None:
         first = _start(xc0, xd0, n_paths)
     elif xc0 is OMITTED and xd0 is OMITTED:
-        ends = resuming.ends_of(start)
+        ends = resuming.matched(resuming.ends_of(start), model)
         first = resuming.as_start(ends, n_paths is None)
         model = start._model_for(model) if isinstance(start, Continuable) else model
     else:

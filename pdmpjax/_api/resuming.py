@@ -24,8 +24,10 @@ from pdmpjax._engine.gradients.hoist import hoist
 from pdmpjax._engine.run.population import PerPath, for_path, is_per_path
 from pdmpjax._engine.run.start import start
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.names import in_order, renumbered
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.solution import PathEnds, Solution
+from pdmpjax._model.structure import names_of
 
 
 class Continuable:
@@ -136,7 +138,23 @@ def ends_of(earlier: Earlier | None) -> PathEnds:
             "its `path` method, or use jax.vmap."
         )
     state = earlier.xc_final, earlier.xd_final
-    return PathEnds(earlier.status, earlier.t_final, *state, earlier._memory)
+    return PathEnds(
+        earlier.status, earlier.t_final, *state, earlier._memory, earlier._names
+    )
+
+
+def matched(ends: PathEnds, model: PyTree) -> PathEnds:
+    """The same ends, with their species and reactions where this model has them."""
+    old, new, memory = ends._names, names_of(model), ends._memory or {}
+    if old is None or new is None:
+        return ends
+    can_move = "is_lost" not in memory or old.continuous == new.continuous
+    can_move &= not any(name.startswith("past_") for name in memory)
+    xc, xd = in_order(old, new, ends.xc_final, ends.xd_final, can_move)
+    if "pending_channels" in memory:
+        pending = renumbered(memory["pending_channels"], old, new, old.delayed)
+        memory = memory | {"pending_channels": pending}
+    return PathEnds(ends.status, ends.t_final, xc, xd, ends._memory and memory, new)
 
 
 def n_paths_of(earlier: Earlier | None, n_paths: int | None) -> int:

@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 FilePath = str | os.PathLike[str]
 
-VERSION = 3
+VERSION = 4
 _FORMAT = "pdmpjax.Solution"
 _NUMBERS = "biufc"
 # What reading bytes that are not ours can raise.

@@ -13,6 +13,7 @@ from pdmpjax._compilers.xla.settings import own_settings
 
 from . import files, tables
 from .files import FilePath
+from .names import Names
 from .pdmp import PDMP
 from .pickling import Portable
 from .status import Status
@@ -22,7 +23,8 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-_OPTIONAL = ("saved", "_memory")
+# The fields that may be left out of a file, with the version that brought each.
+_OPTIONAL = {"saved": 2, "_memory": 3, "_t0": 4, "_names": 4}
 
 
 class JumpKind(enum.IntEnum):
@@ -112,6 +114,8 @@ class Solution(eqx.Module, Portable):
     n_fictitious: Int[Array, "..."]
     saved: Any = None
     _memory: dict[str, Array] | None = None  # of a run with `resumable=True`
+    _t0: Float[Array, "..."] | None = None  # of a run with a record; NaN if not shared
+    _names: Names | None = None  # of a network's run
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -168,8 +172,12 @@ class Solution(eqx.Module, Portable):
             trees |= {f"jumps.{name}": tree for name, tree in _fields(jumps).items()}
         trees = {k: x for k, x in trees.items() if x is not None or k not in _OPTIONAL}
         # What an earlier release can hold is written so that it can read it.
-        is_new = self.saved is not None or (jumps and not has_states(self))
-        files.write(path, trees, 3 if self._memory is not None else 2 if is_new else 1)
+        least = 2 if jumps and not has_states(self) else 1
+        if self._t0 is not None and not np.any(self._t0):
+            del trees["_t0"]
+        if self._names is not None:
+            trees["_names"] = self._names.as_array()
+        files.write(path, trees, max(_OPTIONAL.get(name, least) for name in trees))
 
     @staticmethod
     def load(path: FilePath, *, like: tuple[Any, Any] | None = None) -> "Solution":
@@ -216,6 +224,7 @@ class PathEnds(eqx.Module):
     xc_final: PyTree = None
     xd_final: PyTree = None
     _memory: dict[str, Array] | None = None
+    _names: Names | None = None
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -244,6 +253,10 @@ def _recast(solution: Solution, like: tuple[Any, Any]) -> Solution:
 def _assemble(trees: dict[str, Any]) -> Solution:
     record = [name for name in trees if name.startswith("jumps.")]
     jumps = {name.removeprefix("jumps."): trees.pop(name) for name in record}
+    if jumps:
+        trees.setdefault("_t0", np.zeros_like(trees["t_final"]))
+    if "_names" in trees:
+        trees["_names"] = Names.from_array(trees["_names"])
     solution = Solution(**trees, jumps=Jumps(**jumps) if jumps else None)
     _check_sizes(solution)
     return solution
@@ -271,7 +284,7 @@ def _check_sizes(solution: Solution) -> None:
         "n_fictitious",
     ):
         check(name, getattr(solution, name), paths, solution.status)
-    for name in ("xc_final", "xd_final", "_memory"):
+    for name in ("xc_final", "xd_final", "_memory", "_t0"):
         check(name, getattr(solution, name), paths)
     saves = (0,) if ts is None else ts.shape[-1:]
     if ts is not None:

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float, Int, PyTree
 
+from .names import Names
+from .pdmp import PDMP
 from .status import Status
 
 T = TypeVar("T")
@@ -42,6 +44,10 @@ class Structured:
         raise NotImplementedError
 
     @property
+    def _names(self) -> Names:
+        raise NotImplementedError
+
+    @property
     def _is_all_formulas(self) -> bool:
         """Whether none of its code is the user's."""
         raise NotImplementedError
@@ -59,6 +65,12 @@ class Structured:
     def _packed_for_loops(self) -> Self:
         """The same process with few leaves, which compiles sooner."""
         raise NotImplementedError
+
+
+def names_of(model: PyTree) -> Names | None:
+    """Of a model, or of the one that a sweep or a population varies."""
+    own = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, PDMP))
+    return next((x._names for x in own if isinstance(x, Structured)), None)
 
 
 def packed(model: T) -> T:
@@ -85,6 +97,10 @@ def remedies_of(model: PyTree) -> dict[Status, str]:
 
 def draws_its_start(model: PyTree) -> bool:
     return any(x._draws_its_start for x in _structured_in(model))
+
+
+def has_network(model: PyTree) -> bool:
+    return bool(_structured_in(model))
 
 
 def _structured_in(model: PyTree) -> list[Structured]:

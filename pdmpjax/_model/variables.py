@@ -10,7 +10,9 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.settings import own_settings
 
+from .names import Names, in_order
 from .pdmp import PDMP, defines
+from .structure import names_of
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -29,6 +31,7 @@ class States(NamedTuple):
     xd: Any
     reached: np.ndarray
     saved: Any = None  # in place of the state
+    names: Names | None = None
 
 
 def has_states(solution: "Solution") -> bool:
@@ -38,6 +41,10 @@ def has_states(solution: "Solution") -> bool:
 
 
 def states_at(solution: "Solution", at: Snapshot) -> States:
+    return _states_at(solution, at)._replace(names=solution._names)
+
+
+def _states_at(solution: "Solution", at: Snapshot) -> States:
     if at == "end":
         t, ok = np.asarray(solution.t_final), np.asarray(solution.ok)
         return States(t, solution.xc_final, solution.xd_final, ok)
@@ -69,12 +76,13 @@ def rows(states: States, model: PDMP | None) -> Named:
             f"`model` must be an instance of px.PDMP, got {type(model).__name__}. For "
             "a sweep, pass one of its models."
         )
-    t, xc, xd, _, saved = jax.tree.map(lambda x: np.asarray(x)[states.reached], states)
+    reached = jax.tree.map(lambda x: np.asarray(x)[states.reached], states)
+    t, xc, xd, _, saved, names = reached
     if saved is not None:
         return _named(saved if isinstance(saved, dict) else {"saved": saved})
     if model is None or not defines(model, "observables"):
         return _leaves("xc", xc) | _leaves("xd", xd)
-    return _named(_observe(model, t, xc, xd))
+    return _named(_observe(model, t, *in_order(names, names_of(model), xc, xd)))
 
 
 def _named(values: dict) -> Named:

@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, Self
 
@@ -16,12 +17,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from pdmpjax import PDMP, Status
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import own_settings
-from pdmpjax._model.structure import FiringGraph, FlowGraph, Structured
+from pdmpjax._model.structure import FiringGraph, FlowGraph, Names, Structured
 
 from ._compute.changes import applied
 from ._compute.scope import MOST_SCALARS, Scope
 from ._definition import suggestion
-from ._formula import ZERO, Formula, make, names
+from ._formula import ZERO, Formula, make, names, number
 from ._lags import PAST
 from ._plan import Plan, lay_out, places_of
 from ._reactions import Reaction, define
@@ -131,6 +132,13 @@ class Network(PDMP, Structured):
         plan = dataclasses.replace(self._plan, observables=reports[kind])
         object.__setattr__(other, "_plan", plan)
         return other
+
+    @property
+    def _names(self) -> Names:
+        plan, never = self._plan, number(math.inf)
+        delays = zip(plan.channels, plan.delays, strict=False)
+        delayed = tuple(name for name, delay in delays if delay != never)
+        return Names(plan.continuous, plan.counts, plan.values, plan.channels, delayed)
 
     @property
     def _remedies(self) -> dict[Status, str]:

@@ -213,3 +213,35 @@ def test_a_pulse_too_brief_for_its_time_is_named(in_flow):
         assert abs(x.mean() - 2) < STANDARD_ERRORS * x.std() / 1000**0.5 + 2e-3
         with pytest.raises(px.SimulationError, match=r"edges of a pulse.*float64"):
             by_ensemble(Pulse(2.0**-9), 0.0, None, n_paths=1000, t1=1e4)
+
+
+class Dosed(px.PDMP):
+    interval: float
+
+    def flow(self, t, xc, xd):
+        return 0 * xc
+
+    def scheduled_times(self):
+        return self.interval * jnp.arange(200)
+
+    def scheduled_jump(self, t, xc, xd, index, key):
+        return xc + 1, xd
+
+
+@pytest.mark.long
+@every_loop_and_precision
+@pytest.mark.parametrize("n_saves", [30, 150])
+def test_a_dose_that_rounding_puts_after_a_save_comes_before_it(run, n_saves):
+    ts = np.arange(n_saves) / 10
+    paths = run(Dosed(0.1), 0.0, None, n_paths=2, t1=ts[-1], ts=ts)
+    np.testing.assert_array_equal(paths.xc[0], 1 + np.arange(n_saves))
+
+
+@pytest.mark.long
+@both_precisions
+def test_a_dose_that_rounding_puts_after_a_seam_is_given_once():
+    same = dict(key=KEY, resumable=True)
+    path = px.simulate(Dosed(0.1), 0.0, None, t1=0.0, **same)
+    for i in range(1, 30):
+        path = px.simulate(Dosed(0.1), start=path, t1=i / 10, **same)
+        assert path.xc_final == i + 1

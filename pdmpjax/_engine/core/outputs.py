@@ -10,9 +10,10 @@ from jaxtyping import PyTree
 
 from pdmpjax._model.solution import JumpKind, Jumps, Solution
 from pdmpjax._model.status import Status
+from pdmpjax._model.structure import names_of
 
 from .initial import Memory
-from .parts import Count, Flag, Parts, Scalar, missing
+from .parts import Count, Flag, Parts, Scalar, constant, missing
 from .path import Feature, Path
 from .problem import Problem
 from .roles import Remembered
@@ -160,6 +161,11 @@ def write(outputs: Outputs, rows: Rows, *path_index: Any) -> Outputs:
 
 def as_solution(problem: Problem, outputs: Outputs) -> Solution:
     saves, final = outputs.saves, outputs.final
+    names, t0 = names_of(problem.system.model), None
+    if outputs.record is not None:
+        t0 = jnp.broadcast_to(_shared_start(problem), final.t.shape)
+    elif names is not None and final.memory is None:
+        names = names.of_state()
     return Solution(
         ts=problem.ts,
         xc=None if saves is None else saves.xc,
@@ -176,7 +182,18 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
         n_fictitious=final.n_fictitious,
         saved=None if saves is None else saves.value,
         _memory=final.memory,
+        _t0=t0,
+        _names=names,
     )
+
+
+def _shared_start(problem: Problem) -> Scalar:
+    """NaN if the paths go on from different times."""
+    t0, pause = constant((problem.t0, problem.start.pause))
+    if pause is None:
+        return t0
+    times = getattr(pause, "values", pause).t
+    return jnp.where(jnp.any(times > t0), jnp.nan, t0)
 
 
 class Recorder(Feature):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pdmpjax._engine.core.roles import EventSource, Terminal
+from pdmpjax._model.structure import has_network
 
 from .parts import Count, Flag, Scalar, any_of
 from .path import Path
@@ -24,6 +25,16 @@ def save_time(problem: Problem, index: Count) -> Scalar:
     # Rounding may have put the last save just after t1.
     ts = jnp.where(problem.ts > problem.t1, problem.t1, problem.ts)
     return entry_or_inf(ts, index)
+
+
+def rounding(problem: Problem, t: Scalar) -> Scalar | float:
+    """A scheduled time that follows a save or the end by at most this is at that time.
+
+    A network's events read the time, and tell `t > 1` from `t >= 1` by the last digit.
+    """
+    if not problem.signature.n_scheduled or has_network(problem.system.model):
+        return 0.0
+    return 4 * problem.eps * jnp.abs(t)
 
 
 def next_stop(problem: Problem, path: Path) -> Scalar:

@@ -3,6 +3,8 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
 
 from pdmpjax._engine.core.initial import Memory
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
@@ -10,7 +12,7 @@ from pdmpjax._engine.core.path import Feature, Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.roles import EventSource, JumpObserver, Remembered
 from pdmpjax._engine.core.steps import Outcome, PendingEvent
-from pdmpjax._engine.core.stops import entry_or_inf
+from pdmpjax._engine.core.stops import entry_or_inf, rounding
 from pdmpjax._engine.core.system import System
 from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
@@ -39,15 +41,17 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
         return {"n_taken": self.n_passed - jnp.sum(times < path.t, dtype=jnp.int32)}
 
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
-        now = jnp.sum(
-            problem.system.times("scheduled_times") == path.t, dtype=jnp.int32
-        )
+        times = problem.system.times("scheduled_times")
+        now = jnp.sum(_drawn_back(problem, times, path.t) == path.t, dtype=jnp.int32)
         return path.put(
             Schedule(self.n_passed + jnp.clip(memory.get("n_taken", 0), 0, now))
         )
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
-        return entry_or_inf(problem.system.times("scheduled_times"), self.n_passed)
+        time = entry_or_inf(problem.system.times("scheduled_times"), self.n_passed)
+        if problem.n_saves:
+            time = _drawn_back(problem, time, path.next_save)
+        return _drawn_back(problem, time, problem.t1)
 
     def is_due(self, problem: Problem, path: Path) -> Flag:
         return self.next_stop(problem, path) <= path.t
@@ -65,3 +69,10 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
         passed = outcome.kind == JumpKind.SCHEDULED
         passed |= outcome.discontinuous & ~outcome.jumped
         return path.put(Schedule(self.n_passed + passed))
+
+
+def _drawn_back(problem: Problem, times: Array, stop: Scalar) -> Array:
+    """`stop` for a time that only rounding puts after it, as 9 * 0.1 is after 0.9."""
+    late = lax.stop_gradient(times - stop)
+    is_same = (late > 0) & (late <= rounding(problem, stop))
+    return times - jnp.where(is_same, late, 0)

@@ -130,7 +130,7 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
 
         ends = zip(path.xc, first, move.xc, last, strict=True)
         cubic = tuple(Quintic.through(a, h * f, b, h * g) for a, f, b, g in ends)
-        passes = _passes_a_save(path, move)
+        passes = _passes_a_save(problem, path, move)
         curve, errors = if_any(passes, lambda: _bootstrap(jax.jit(change), cubic, h))
         errors = tuple(jnp.where(passes, error, 0) for error in errors)
         return move._replace(interpolant=(curve, errors))
@@ -150,8 +150,10 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         moved: Flag,
     ) -> Path:
         """A save at the very end of the step waits for a jump at that time."""
-        passes, first = moved & _passes_a_save(before, move), before.n_saved
-        end = if_any(passes, lambda: _n_earlier(problem, path.t, passes))
+        passes, first = moved & _passes_a_save(problem, before, move), before.n_saved
+        end = if_any(
+            passes, lambda: _n_earlier(problem, _short_of(problem, path.t), passes)
+        )
         end = jnp.where(passes, end, first)
         times = before.t, before.t_carry, move.elapsed
         segment = SaveSegment(first, end, *times, move.interpolant[0], before.xd)
@@ -164,8 +166,13 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         return path.put(DenseOutput(segment))
 
 
-def _passes_a_save(path: Path, move: Move) -> Flag:
-    return path.next_save < end_time(path, move)
+def _passes_a_save(problem: Problem, path: Path, move: Move) -> Flag:
+    return path.next_save < _short_of(problem, end_time(path, move))
+
+
+def _short_of(problem: Problem, t: Scalar) -> Scalar:
+    """A save that only rounding puts before a scheduled jump must wait for it too."""
+    return t - stops.rounding(problem, t)
 
 
 def _n_earlier(problem: Problem, t: Scalar, is_wanted: Flag) -> Count:

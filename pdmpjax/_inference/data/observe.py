@@ -163,7 +163,8 @@ def _use(
     own, key = dataclasses.replace(observer, fn=fn), any_key()
     if in_series:  # Copies, so that the program tells them from the present state.
         own = own.after(jax.tree.map(jnp.copy, state))
-    parts, drawn = _parts(own.given(model, *state, key)), own(model, *state, key)
+    t, xc, xd = state
+    parts, drawn = _parts(own.given(model, t, xc, xd, key)), own(model, t, xc, xd, key)
     pairs = zip(parts, _parts(drawn), strict=True)
     return drawn, [x.log_prob(value) for x, value in pairs if is_law(x)]
 

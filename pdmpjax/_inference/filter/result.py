@@ -19,6 +19,7 @@ from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.draws import seed_of
 from pdmpjax._engine.core.parts import constant
+from pdmpjax._engine.gradients.refusal import refuse_derivatives
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_of, require_memory
 from pdmpjax._engine.run.population import Population
@@ -28,6 +29,7 @@ from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.pickling import Portable
 from pdmpjax._model.solution import PathEnds, Solution
 from pdmpjax._model.status import Status
+from pdmpjax._model.structure import names_of
 from pdmpjax._model.tables import optional
 from pdmpjax._model.variables import free_name, padded, states_at
 
@@ -43,6 +45,12 @@ _FEW_ANCESTORS = (
     "times, so there they understate the uncertainty. Raise `n_particles`."
 )
 _NO_PATH = "No particle explains some measurement, so there is no path to draw."
+
+_NO_SECOND_LEG = (
+    "`start` is a filter that depends on what is being differentiated, and a gradient "
+    "through it would leave that out. Give all of the data to one filter, or hold the "
+    "first one fixed with start=jax.lax.stop_gradient(result)."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -177,7 +185,8 @@ class FilterResult(eqx.Module, Portable, Continuable):
 
     def _ends(self) -> PathEnds:
         """Path i is of individual i, and the individuals start over as they run out."""
-        self._problem()
+        names = names_of(self._problem().system.model)
+        refuse_derivatives(self.log_likelihood, _NO_SECOND_LEG)
         if self._last is None:
             raise ValueError(
                 "`start` is a filter with resumable=False. Leave that out."
@@ -189,7 +198,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
             lambda x: x.swapaxes(0, 1).reshape(status.size, *x.shape[2:]),
             (*last, status),
         )
-        return PathEnds(status, t, xc, xd, memory)
+        return PathEnds(status, t, xc, xd, memory, names)
 
     def _individuals(self) -> tuple | None:
         return self._labels
@@ -293,6 +302,7 @@ def _as_paths(
         n_steps=zeros,
         n_rejected=zeros,
         n_fictitious=zeros,
+        _names=(names := names_of(problem.system.model)) and names.of_state(),
     )
     if not is_lone:
         return paths

@@ -25,9 +25,11 @@ from pdmpjax._engine.gradients.curvature import twice_differentiable
 from pdmpjax._engine.gradients.hoist import hoist
 from pdmpjax._engine.gradients.pathwise import Pathwise
 from pdmpjax._engine.run.describe import example_arguments
+from pdmpjax._model.names import renumbered
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.solution import JumpKind, Jumps, Solution
 from pdmpjax._model.status import Status
+from pdmpjax._model.structure import names_of
 
 from .replay import Replay
 
@@ -61,7 +63,7 @@ def log_likelihood(
         xd0: The discrete state at `t0`.
         jumps: A `Solution` with a record, its `Jumps`, or sorted times padded with NaN.
         channels: The channel at each of those times, unless the model has only one.
-        t0: The start of the observation. A `Solution` does not hold it.
+        t0: The start of the observation. Left at 0, it is that of a `Solution`.
         t1: The end of the observation. A `Solution` brings its own.
         method: `CHV(...)`, to choose the solver and its tolerances.
         throw: Raise `SimulationError` if the flow fails. With `False`, return NaN.
@@ -69,6 +71,9 @@ def log_likelihood(
     checks.unitless("`jumps`", jumps)
     checks.unitless("`t1`", t1)
     times, channels, end = _events(jumps, channels, t1)
+    t0 = _start_of(jumps) if isinstance(t0, float | int) and t0 == 0 else t0
+    if (old := getattr(jumps, "_names", None)) and (new := names_of(model)):
+        channels = renumbered(channels, old, new, old.channels)
     if callable(xc0) or callable(xd0):
         raise TypeError(
             "px.log_likelihood needs a known initial state, not a function."
@@ -81,6 +86,15 @@ def log_likelihood(
         run = jax.vmap(run)
     value, solution = run(times, channels, end)
     return raise_on_failure(value, solution, model, _KEEP_GOING) if throw else value
+
+
+def _start_of(jumps: Any) -> ArrayLike:
+    if not isinstance(jumps, Solution) or jumps._t0 is None:
+        return 0.0
+    xp: Any = jnp if is_tracer(jumps._t0) else np
+    times = xp.ravel(xp.asarray(jumps._t0))
+    unshared = "These paths began at different times. Score each with its own `t0`."
+    return require(times[0], times == times[0], unshared)
 
 
 def _events(
@@ -211,6 +225,8 @@ def _replay(
     negative = solution.ok & (flowing.deficit > 100 * problem.method.rtol)
     status = jnp.where(negative, int(Status.NEGATIVE_RATE), solution.status)
     possible = ~resting.impossible & (resting.n_events == n_events)
-    value = jnp.where(possible, resting.log_likelihood - flowing.hazard, -jnp.inf)
-    value *= jnp.where(status == int(Status.OK), 1, jnp.nan)
+    # A failed path keeps its value's derivative, so that the NaN reaches that too.
+    ok = status == int(Status.OK)
+    value = jnp.where(possible | ~ok, resting.log_likelihood - flowing.hazard, -jnp.inf)
+    value *= jnp.where(ok, 1, jnp.nan)
     return value, dataclasses.replace(solution, status=status)
