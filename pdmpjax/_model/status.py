@@ -45,6 +45,7 @@ class Status(enum.IntEnum):
     UNREADABLE_GRADIENT = 31
     GRADIENT_NOT_FINITE = 32
     NOT_REACHED = 33
+    INDEX_OUT_OF_RANGE = 34
 
     @property
     def message(self) -> str:
@@ -112,6 +113,11 @@ _MESSAGES = {
         "An integer in the model overflowed, as a product of two large counts does in "
         "int32, or an unsigned count below zero. Convert to float before multiplying, "
         f"as in rate * s * i, give `xd0` a wider dtype, or {USE_FLOAT64}."
+    ),
+    Status.INDEX_OUT_OF_RANGE: (
+        "The model read an array beyond its end, as when a table in `jump` has fewer "
+        "rows than `rates` has entries. Lengthen the array, or say what is meant "
+        'there: table.at[i].get(mode="clip") repeats the last entry.'
     ),
     Status.OUT_OF_DRAWS: (
         "The path used up `exponentials`. Give more draws, or end it with `n_jumps`."

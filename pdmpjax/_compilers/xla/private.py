@@ -170,6 +170,12 @@ def apply_equation(eqn: Equation, operands: Sequence) -> list[Array]:
     return results if eqn.primitive.multiple_results else [results]
 
 
+def is_from_subscript(eqn: Equation) -> bool:
+    """Whether `x[i]` made this equation. `x.at[i].get(mode="clip")` makes the same."""
+    frames = getattr(eqn.source_info.traceback, "frames", ())
+    return any("getitem" in frame.function_name for frame in frames)
+
+
 def identity_primitive(name: str) -> Primitive:
     """The identity on any number of arrays."""
     primitive = Primitive(name)

@@ -5,8 +5,8 @@ from .compensation import Compensation
 from .delays import Delays
 from .ending import Ending
 from .lags import Lags
-from .overflow import Overflow
 from .passage import Firings, Passage
+from .ranges import Indices, Overflow
 from .schedule import Schedule
 
 # They start in this order, and events that are due at one time happen in it.
@@ -20,4 +20,5 @@ FEATURES = (
     Ending,
     Passage,
     Firings,
+    Indices,
 )

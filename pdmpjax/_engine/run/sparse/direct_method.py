@@ -29,7 +29,7 @@ from pdmpjax._engine.core.draws import Stream
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, add_up, select
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.features.overflow import Overflow
+from pdmpjax._engine.features.ranges import Overflow
 from pdmpjax._engine.run.start import features_of
 from pdmpjax._model.structure import FiringGraph, Structured
 

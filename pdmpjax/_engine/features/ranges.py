@@ -1,0 +1,94 @@
+"""Failing a path when one of the model's integers or indices leaves its range."""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from pdmpjax._compilers.trace.indices import reads_beyond
+from pdmpjax._compilers.trace.overflow import overflows
+from pdmpjax._compilers.trace.scalars import scalarised
+from pdmpjax._engine.core.events import call_jump, jump_key, possible_jumps
+from pdmpjax._engine.core.parts import Flag, any_of, constant
+from pdmpjax._engine.core.path import Feature, Path
+from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.core.roles import JumpObserver
+from pdmpjax._engine.core.steps import Outcome
+from pdmpjax._engine.core.stops import has_ended
+from pdmpjax._engine.core.system import System
+from pdmpjax._engine.ode.watching.reading import between_jumps
+from pdmpjax._model.status import Status
+from pdmpjax._model.structure import has_network, has_users_code
+
+
+class _RangeCheck(Feature, JumpObserver):
+    """Checks each jump, and the flow and the rates in the state that it leaves."""
+
+    status: ClassVar[Status]
+    finds: ClassVar[Callable[..., Flag | None]]
+
+    @classmethod
+    def start(cls, problem: Problem, path: Path) -> Path:
+        return cls._check(path.put(cls()), cls._between_jumps(problem, path))
+
+    def before_jump(self, problem: Problem, path: Path, outcome: Outcome) -> Path:
+        setting, now = constant((problem, path))
+        firing, flags = (now.t, now.xc, now.xd, jnp.maximum(outcome.which, 0)), []
+        for kind, jump in possible_jumps(
+            setting.system, functools.partial(jump_key, now)
+        ).items():
+            happens = outcome.kind == kind
+            check = functools.partial(
+                scalarised, functools.partial(type(self).finds, jump), *firing
+            )
+            if (flag := call_jump(problem, happens, check)) is not None:
+                flags.append(happens & flag)
+        return self._check(path, flags)
+
+    def after_jump(
+        self, problem: Problem, before: Path, path: Path, outcome: Outcome
+    ) -> Path:
+        return self._check(path, self._between_jumps(problem, path))
+
+    @classmethod
+    def _between_jumps(cls, problem: Problem, path: Path) -> list[Flag]:
+        problem, path = constant((problem, path))
+        state = path.t, path.xc, path.past(problem, path.t), path.xd
+        methods = between_jumps(problem.system).values()
+        return jax.tree.leaves(
+            [scalarised(functools.partial(cls.finds, each), *state) for each in methods]
+        )
+
+    @classmethod
+    def _check(cls, path: Path, flags: list[Flag]) -> Path:
+        return path.fail_if(any_of(flags), cls.status) if flags else path
+
+
+class Overflow(_RangeCheck):
+    """Counts change only at jumps, so checking after each is enough."""
+
+    status = Status.INTEGER_OVERFLOW
+    finds = staticmethod(overflows)
+
+    @classmethod
+    def used_by(cls, system: System) -> bool:
+        leaves = system.signature.xd.leaves
+        return any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
+
+
+class Indices(_RangeCheck):
+    status = Status.INDEX_OUT_OF_RANGE
+    finds = staticmethod(reads_beyond)
+
+    @classmethod
+    def used_by(cls, system: System) -> bool:
+        """The library makes the tables of a network and of the catalog to fit."""
+        return has_users_code(system.model) and not has_network(system.model)
+
+    @classmethod
+    def _between_jumps(cls, problem: Problem, path: Path) -> list[Flag]:
+        """A path that has ended uses no rate, so its last state needs no row."""
+        flags = super()._between_jumps(problem, path)
+        return [flag & ~has_ended(problem, path) for flag in flags]
