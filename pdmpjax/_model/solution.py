@@ -173,11 +173,12 @@ class Solution(eqx.Module, Portable):
         trees = {k: x for k, x in trees.items() if x is not None or k not in _OPTIONAL}
         # What an earlier release can hold is written so that it can read it.
         least = 2 if jumps and not has_states(self) else 1
-        if self._t0 is not None and not np.any(self._t0):
-            del trees["_t0"]
+        is_from_zero = self._t0 is not None and not np.any(self._t0)
+        spare = {"_t0": trees.pop("_t0")} if is_from_zero else {}
         if self._names is not None:
             trees["_names"] = self._names.as_array()
-        files.write(path, trees, max(_OPTIONAL.get(name, least) for name in trees))
+        version = max(_OPTIONAL.get(name, least) for name in trees)
+        files.write(path, trees, version, spare)
 
     @staticmethod
     def load(path: FilePath, *, like: tuple[Any, Any] | None = None) -> "Solution":
@@ -253,8 +254,6 @@ def _recast(solution: Solution, like: tuple[Any, Any]) -> Solution:
 def _assemble(trees: dict[str, Any]) -> Solution:
     record = [name for name in trees if name.startswith("jumps.")]
     jumps = {name.removeprefix("jumps."): trees.pop(name) for name in record}
-    if jumps:
-        trees.setdefault("_t0", np.zeros_like(trees["t_final"]))
     if "_names" in trees:
         trees["_names"] = Names.from_array(trees["_names"])
     solution = Solution(**trees, jumps=Jumps(**jumps) if jumps else None)
