@@ -5,7 +5,7 @@ import tempfile
 import jax
 import pytest
 
-from pdmpjax._compilers.xla import settings
+from pdmpjax._compilers.xla import caches, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Otherwise the first worker would take most of a GPU's memory.
@@ -34,6 +34,8 @@ def _free_compiled_code():
     """Hundreds of compiled loops would exhaust the memory maps of the process."""
     yield
     jax.clear_caches()
+    # Otherwise earlier files would make the library clear them in the midst of a test.
+    caches._kept = caches._Kept()
 
 
 @pytest.fixture(autouse=True)
