@@ -1,19 +1,17 @@
 """Noticing a read beyond the end of an array, which JAX clamps without a word."""
 
-import functools
-import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from pdmpjax._compilers.xla.private import Equation, apply_equation, is_from_subscript
+from pdmpjax._compilers.xla.private import apply_equation, is_from_subscript
 
-from .plain import Plain, takes_key
-from .walk import Marks, read
+from .suspects import Suspect, Suspecting, either
+from .walk import Marks
 
 # These only move entries, so they move the entries' flags alike.
 _MOVES = frozenset(
@@ -37,21 +35,12 @@ _MIXES = frozenset(
 def reads_beyond(fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
     """Whether the result of `fn(*args)` uses an index that is out of range, or None if
     the arguments choose no index."""
-    _, flags = read(_Reads(), fn, *args, marks=[1] * len(args))
-    return functools.reduce(operator.or_, map(jnp.any, flags)) if flags else None
+    return _Reads().finds(fn, *args)
 
 
-class _Suspect(NamedTuple):
-    value: Array
-    is_wrong: Bool[Array, "..."]  # of the same shape
-
-
-class _Reads(Plain):
+class _Reads(Suspecting):
     """A wrong entry may be thrown away, as by `jnp.where` or a factor of zero. So each
     value carries flags for its entries, and only those of the result count."""
-
-    def enters(self, eqn: Equation, marks: Marks) -> bool:
-        return not (takes_key(eqn) and eqn.params.get("name", "").startswith("_"))
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         arrays, earlier = self.released(operands)
@@ -61,12 +50,8 @@ class _Reads(Plain):
             flags.append(_handed_on(eqn, operands, arrays))
         if not flags:
             return results
-        is_wrong = functools.reduce(operator.or_, flags)
-        return [_Suspect(x, jnp.broadcast_to(is_wrong, x.shape)) for x in results]
-
-    def released(self, values: list) -> tuple[list, list]:
-        arrays = [x.value if isinstance(x, _Suspect) else x for x in values]
-        return arrays, [x.is_wrong for x in values if isinstance(x, _Suspect)]
+        is_wrong = either(flags)
+        return [Suspect(x, jnp.broadcast_to(is_wrong, x.shape)) for x in results]
 
 
 def _out_of_range(eqn: Any, operands: list, marks: Marks) -> list[Array]:
@@ -95,8 +80,8 @@ def _outside(index: Array, last: Any) -> Array:
 def _handed_on(eqn: Any, operands: list, arrays: list) -> Any:
     """Flags that broadcast to each result, from those of the operands."""
     name = eqn.primitive.name
-    flags = [
-        x.is_wrong if isinstance(x, _Suspect) else np.zeros(np.shape(x), bool)
+    flags: list[Any] = [
+        x.is_wrong if isinstance(x, Suspect) else np.zeros(np.shape(x), bool)
         for x in operands
     ]
     if name in _MOVES:
@@ -108,7 +93,6 @@ def _handed_on(eqn: Any, operands: list, arrays: list) -> Any:
         return (a & (b | (y != 0))) | (b & (x != 0))
     shapes = {x.aval.shape for x in eqn.outvars}
     is_entrywise = name not in _MIXES and len(shapes) == 1
-    return functools.reduce(
-        operator.or_,
+    return either(
         (x if is_entrywise and x.shape in shapes else jnp.any(x) for x in flags),
     )

@@ -1,19 +1,18 @@
 """Noticing integers that wrap or saturate, by doing the same arithmetic in floats."""
 
-import functools
-import operator
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from pdmpjax._compilers.xla.private import Equation, apply_equation
+from pdmpjax._compilers.xla.private import apply_equation
 
-from .plain import Plain, is_float, takes_key
-from .walk import Marks, read
+from .plain import is_float
+from .suspects import Suspect, Suspecting, either, is_sampler
+from .walk import Marks
 
 _PRODUCTS = frozenset(
     ("mul", "integer_pow", "square", "reduce_prod", "cumprod", "shift_left")
@@ -23,23 +22,13 @@ _SUMS = frozenset(("add", "sub", "reduce_sum", "cumsum", "scatter-add", "dot_gen
 
 def overflows(fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
     """Whether `fn(*args)` overflows, or None if it holds nothing that could."""
-    _, flags = read(_Overflows(), fn, *args, marks=[1] * len(args))
-    return _either(map(jnp.any, flags)) if flags else None
+    return _Overflows().finds(fn, *args)
 
 
-class _Suspect(NamedTuple):
-    value: Array
-    has_wrapped: Bool[Array, "..."]
-
-
-class _Overflows(Plain):
+class _Overflows(Suspecting):
     """A product may wrap around and then be thrown away, as in JAX's own `2**count`.
     So its flag goes with it through products and choices, and counts where it is used.
     """
-
-    def enters(self, eqn: Equation, marks: Marks) -> bool:
-        """Random generators wrap around on purpose."""
-        return not _is_sampler(eqn)
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         arrays, flags = self.released(operands)
@@ -48,10 +37,10 @@ class _Overflows(Plain):
             return results
         if eqn.primitive.name == "select_n" and flags:
             none = jnp.zeros(results[0].shape, bool)
-            cases = (none | getattr(x, "has_wrapped", False) for x in operands[1:])
+            cases = (none | getattr(x, "is_wrong", False) for x in operands[1:])
             flags = [lax.select_n(arrays[0], *cases), *self.released(operands[:1])[1]]
         flags += _wraps(eqn, arrays, results, marks)
-        return [_Suspect(results[0], _either(flags))] if flags else results
+        return [Suspect(results[0], either(flags))] if flags else results
 
     def notes(self, eqn: Any, operands: list, results: list, marks: Marks) -> list:
         if _hands_on(eqn):
@@ -59,26 +48,13 @@ class _Overflows(Plain):
         if eqn.primitive.name == "random_fold_in":  # any 32 bits will do
             return []
         arrays, flags = self.released(operands)
-        if _is_sampler(eqn):
+        if is_sampler(eqn):
             return flags + _saturated(eqn, results)
         return flags + _wraps(eqn, arrays, results, marks)
-
-    def released(self, values: list) -> tuple[list, list]:
-        flags = [x.has_wrapped for x in values if isinstance(x, _Suspect)]
-        return [x.value if isinstance(x, _Suspect) else x for x in values], flags
-
-
-def _either(flags: Iterable[Array]) -> Array:
-    return functools.reduce(operator.or_, flags)
 
 
 def _hands_on(eqn: Any) -> bool:
     return eqn.primitive.name in ("mul", "select_n", "convert_element_type")
-
-
-def _is_sampler(eqn: Equation) -> bool:
-    is_private = eqn.params.get("name", "").startswith("_")
-    return takes_key(eqn) and (is_private or eqn.primitive.name == "random_poisson")
 
 
 def _saturated(eqn: Any, results: list) -> list[Array]:
