@@ -4,6 +4,8 @@ The method is in `_engine/methods/chv.py`, and the loop that drives it in
 `_engine/run/jumps.py`.
 """
 
+from pdmpjax._model.per_path import PerPath
+
 from ._api.ensemble import ensemble
 from ._api.estimate import Estimate, estimate_gradient
 from ._api.expectation import expectation
@@ -16,7 +18,6 @@ from ._engine.methods.event_location import EventLocation
 from ._engine.methods.mixed import Mixed
 from ._engine.methods.thinning import Thinning
 from ._engine.ode.solvers import AutoStiff
-from ._engine.run.population import PerPath
 from ._inference.data.time_series import TimeSeries
 from ._inference.filter.particle_filter import particle_filter
 from ._inference.filter.result import FilterResult

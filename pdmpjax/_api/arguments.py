@@ -29,14 +29,15 @@ from pdmpjax._engine.run.describe import (
     program,
     warn_of_opaque,
 )
-from pdmpjax._engine.run.population import PerPath, Population, for_path, is_per_path
+from pdmpjax._engine.run.population import Population
 from pdmpjax._model.pdmp import PDMP, defines, refuses
+from pdmpjax._model.per_path import PerPath, for_path, is_per_path
 from pdmpjax._model.solution import Record
 from pdmpjax._model.status import USE_FLOAT64
 from pdmpjax._model.structure import has_users_code, packed
 
 from . import checks, resuming
-from .resuming import Continuable, Earlier
+from .resuming import Earlier
 from .settings import checked_method, with_defaults
 
 # Defaults that end a runaway path within seconds. The second sizes a record, so it
@@ -96,13 +97,13 @@ def make_problem(
     if t1 is None and n_jumps is None:
         hint = "" if ts is None else " To end at the last save, give t1=ts[-1]."
         raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
-    model, ends = _model(model, n_paths), None
+    given, model, ends = model, _model(model, n_paths), None
     if start is None:
         first = _start(xc0, xd0, n_paths)
     elif xc0 is OMITTED and xd0 is OMITTED:
         ends = resuming.matched(resuming.ends_of(start), model)
         first = resuming.as_start(ends, n_paths is None)
-        model = start._model_for(model) if isinstance(start, Continuable) else model
+        model = resuming.with_covariates(model, resuming.inherited(given, start))
     else:
         raise TypeError("`start` brings its own states, so leave `xc0` and `xd0` out.")
     method = checked_method(CHV() if method is None else method)

@@ -21,7 +21,7 @@ from pdmpjax._model.structure import packed
 from . import checks
 from .arguments import OMITTED, Options, make_problem
 from .guards import raise_on_failure
-from .resuming import n_paths_of
+from .resuming import keeping_underflow, n_paths_of, with_parameters
 
 
 @entry_point
@@ -67,7 +67,7 @@ def ensemble(
     job = make_job(
         packed(model) if is_fresh else model, xc0, xd0, key, n_paths, lanes, options
     )
-    problem = refuse_derivatives(job.problem)
+    problem = keeping_underflow(refuse_derivatives(job.problem))
     job = dataclasses.replace(job, problem=problem, fail_fast=throw, progress=progress)
     check_size(job)
     if checkpoint is None:
@@ -78,6 +78,7 @@ def ensemble(
             batches.as_begun(job, checkpoint), checkpoint, batches.batch_size(job, size)
         )
     solution = refuse_derivatives(as_solution(job.problem, outputs))
+    solution = with_parameters(solution, model, options.get("start"))
     return raise_on_failure(solution, solution, model) if throw else solution
 
 

@@ -43,10 +43,10 @@ from pdmpjax._engine.gradients.modes import FixedTimes
 from pdmpjax._engine.gradients.moving.breaks import Choices, along, breaks, line_of
 from pdmpjax._engine.gradients.rule import run_differentiable
 from pdmpjax._engine.gradients.tangents import direction_weights
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._engine.run.run import run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import PathEnds, Solution
 from pdmpjax._model.status import Status
 

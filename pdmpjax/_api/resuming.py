@@ -1,6 +1,8 @@
 """From the result of an earlier run to the start of one that goes on from it."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.xla.compile import compiled, traced_once
 from pdmpjax._compilers.xla.private import as_jax_array, is_tracer
@@ -21,13 +23,23 @@ from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.roles import Remembered
 from pdmpjax._engine.core.system import Signature
 from pdmpjax._engine.gradients.hoist import hoist
-from pdmpjax._engine.run.population import PerPath, for_path, is_per_path
+from pdmpjax._engine.ode.watching.underflow import Underflow
+from pdmpjax._engine.run.population import Population
 from pdmpjax._engine.run.start import start
 from pdmpjax._engine.run.threads import Job
-from pdmpjax._model.names import in_order, renumbered
+from pdmpjax._model.names import in_order, places, renumbered
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import (
+    OwnParameters,
+    PerPath,
+    as_initial,
+    covariates_for,
+    for_path,
+    is_per_path,
+    swept,
+)
 from pdmpjax._model.solution import PathEnds, Solution
-from pdmpjax._model.structure import names_of
+from pdmpjax._model.structure import changing_parameters, names_of, with_variable
 
 
 class Continuable:
@@ -41,16 +53,11 @@ class Continuable:
         """The labels of those whose paths take turns along that axis."""
         return None
 
-    def _model_for(self, model: PDMP) -> Any:
-        """The model as those paths are to see it."""
-        return model
-
-    def _one(self, model: PDMP, key: PRNGKeyArray) -> tuple[PathEnds, Any]:
-        """One of those paths, drawn at random, with its model."""
+    def _one(self, key: PRNGKeyArray) -> PathEnds:
+        """One of those paths, drawn at random."""
         ends = self._ends()
         index = jax.random.randint(key, (), 0, len(ends.status))
-        one = jax.tree.map(lambda x: jnp.asarray(x)[index], ends)
-        return one, for_path(self._model_for(model), index)
+        return jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], ends)
 
 
 # What `start` takes.
@@ -93,7 +100,16 @@ def as_sample(job: Job, earlier: Earlier | None, n_individuals: int = 1) -> Job:
     xc, xd, pause = (
         Shuffled(x.values, order) for x in (first.xc, first.xd, first.pause)
     )
-    problem = dataclasses.replace(job.problem, start=Start(xc, xd, pause=pause))
+    system = job.problem.system
+    if isinstance(model := system.model, Population):
+        own = {
+            k: x[order] if len(x) == n_rows else x for k, x in model.covariates.items()
+        }
+        model = dataclasses.replace(model, covariates=own)
+        system = dataclasses.replace(system, model=model)
+    problem = dataclasses.replace(
+        job.problem, system=system, start=Start(xc, xd, pause=pause)
+    )
     return dataclasses.replace(job, problem=problem)
 
 
@@ -109,9 +125,35 @@ def _individuals_of(earlier: Earlier | None) -> tuple | None:
     return earlier._individuals() if isinstance(earlier, Continuable) else None
 
 
-def check_individuals(earlier: Earlier | None, labels: np.ndarray | None) -> None:
-    """Series go on from a filter by position, so they must be of its individuals."""
-    old = _individuals_of(earlier)
+def check_series(
+    earlier: Earlier | None, labels: np.ndarray | None, first_times: Array
+) -> None:
+    """Series go on by position, so they must be of the earlier paths' individuals."""
+    if earlier is None:
+        return
+    _check_individuals(earlier, labels)
+    if is_tracer((stops := ends_of(earlier).t_final, first_times)):
+        return
+    count = len(first_times) if np.size(stops) % len(first_times) == 0 else 1
+    latest = np.fmax.reduce(np.reshape(stops, (-1, count))).astype(first_times.dtype)
+    for i in np.flatnonzero(first_times < latest)[:1]:
+        whose = "" if labels is None else f" of individual {labels[i]}"
+        raise ValueError(
+            f"The series{whose} begins at {first_times[i]:g}, and `start` has already "
+            f"reached {latest[i % count]:g}. Give only later measurements."
+        )
+
+
+def _check_individuals(earlier: Earlier, labels: np.ndarray | None) -> None:
+    old, count = _individuals_of(earlier), 1 if labels is None else len(labels)
+    own = _covariates_of(earlier) if old is None else {}
+    for name, rows in ((k, x["value"]) for k, x in own.items() if not is_tracer(x)):
+        if len(rows) % count or np.any(rows[count:] != rows[:-count]):
+            raise ValueError(
+                f"The paths of `start` differ in the covariate `{name}`, and path i "
+                f"does not have that of individual i among the {count:,} in `data`. "
+                "Give the series of the same individuals."
+            )
     if old is None or (len(old) == 1 if labels is None else old == (*labels.tolist(),)):
         return
     new = () if labels is None else labels.tolist()
@@ -138,23 +180,87 @@ def ends_of(earlier: Earlier | None) -> PathEnds:
             "its `path` method, or use jax.vmap."
         )
     state = earlier.xc_final, earlier.xd_final
-    return PathEnds(
-        earlier.status, earlier.t_final, *state, earlier._memory, earlier._names
-    )
+    kept = earlier._memory, earlier._names, earlier._parameters, earlier._underflow
+    return PathEnds(earlier.status, earlier.t_final, *state, *kept)
+
+
+def _covariates_of(earlier: Earlier | None) -> OwnParameters:
+    """With a leading axis, whose rows start over as the paths do."""
+    if earlier is None:
+        return {}
+    ends = ends_of(earlier)
+    own = {k: x for k, x in (ends._parameters or {}).items() if "placeholder" in x}
+    own = jax.tree.map(_in_use, own)
+    return own if np.ndim(ends.status) else jax.tree.map(lambda x: x[None], own)
+
+
+def inherited(model: PyTree, earlier: Earlier | None) -> dict[str, Array]:
+    """The covariates of the earlier paths, which each of them keeps in this model."""
+    if not (own := _covariates_of(earlier)):
+        return {}
+    model = model.model if isinstance(model, Population) else model
+    found = covariates_for(model, own)
+    for name in sorted(own.keys() - found.keys() - swept(model).keys())[:1]:
+        raise ValueError(
+            f"`start` has the covariate `{name}`, which the model lacks. Give the "
+            "model that parameter, or the final states as `xc0` and `xd0`."
+        )
+    return found
+
+
+def with_covariates(model: PyTree, covariates: dict[str, Array]) -> PyTree:
+    if not covariates:
+        return model
+    if not isinstance(model, Population):
+        return Population(model, covariates, None, {})
+    return dataclasses.replace(model, covariates=covariates | model.covariates)
+
+
+def with_parameters(
+    solution: Solution, model: Any, earlier: Earlier | None
+) -> Solution:
+    """The solution of a run of this model, knowing each path's own parameters."""
+    paths = np.shape(solution.status)
+    rows = (np.arange(math.prod(paths), dtype=np.int32)).reshape(paths)
+    own = jax.tree.map(lambda x: x[rows % len(x)], _covariates_of(earlier))
+    own |= {name: {"value": as_jax_array(x)} for name, x in swept(model).items()}
+    own |= as_initial(changing_parameters(model), paths)
+    return dataclasses.replace(solution, _parameters=constant(own)) if own else solution
 
 
 def matched(ends: PathEnds, model: PyTree) -> PathEnds:
     """The same ends, with their species and reactions where this model has them."""
-    old, new, memory = ends._names, names_of(model), ends._memory or {}
+    old, new = ends._names, names_of(model)
+    memory = ends._memory or ends._underflow or {}
     if old is None or new is None:
         return ends
-    can_move = "is_lost" not in memory or old.continuous == new.continuous
-    can_move &= not any(name.startswith("past_") for name in memory)
+    can_move = not any(name.startswith("past_") for name in memory)
     xc, xd = in_order(old, new, ends.xc_final, ends.xd_final, can_move)
     if "pending_channels" in memory:
         pending = renumbered(memory["pending_channels"], old, new, old.delayed)
         memory = memory | {"pending_channels": pending}
-    return PathEnds(ends.status, ends.t_final, xc, xd, ends._memory and memory, new)
+    if "is_lost" in memory:
+        flags = memory["is_lost"][..., places(new.continuous, old.continuous)]
+        memory = memory | {"is_lost": flags}
+    for name, now in changing_parameters(model).items():
+        if before := (ends._parameters or {}).get(f"initial.{name}"):
+            change = functools.partial(_restated, name, before["initial"], now)
+            xc, xd = with_variable(model, xc, xd, name, change)
+    field = "_underflow" if ends._memory is None else "_memory"
+    return dataclasses.replace(
+        ends, xc_final=xc, xd_final=xd, _names=new, **{field: memory}
+    )
+
+
+def _restated(name: str, before: Array, now: ArrayLike, reached: Array) -> Array:
+    """A new value of a parameter replaces what events or a rule have made of it."""
+    if np.shape(now) not in ((), reached.shape):
+        raise ValueError(
+            f"A sweep over `{name}` sets the state of each path, so it needs as many "
+            "paths as `start` has. Repeat them with its `path` method."
+        )
+    before = jnp.resize(jnp.asarray(before, reached.dtype), reached.shape)
+    return jnp.where(jnp.asarray(now, reached.dtype) == before, reached, now)
 
 
 def n_paths_of(earlier: Earlier | None, n_paths: int | None) -> int:
@@ -173,7 +279,7 @@ def as_start(ends: PathEnds, is_single: bool) -> Start:
             f"`start` has {len(ends.status):,} paths, and px.simulate follows one. "
             "Give start.path(i), or use px.ensemble."
         )
-    pause = Pause(ends.t_final, ends.status, ends._memory or {})
+    pause = Pause(ends.t_final, ends.status, ends._memory or ends._underflow or {})
     parts = jax.tree.map(_in_use, (ends.xc_final, ends.xd_final, pause))
     xc, xd, pause = map(Cycled, parts) if has_axis else parts
     return Start(xc, xd, pause=pause)
@@ -233,7 +339,14 @@ def check_resumable(ends: PathEnds, signature: Signature, model: PDMP) -> None:
 def resumable(problem: Problem) -> Problem:
     """The same problem, whose outputs hold what a later run needs."""
     shapes = traced_once(_memory_shapes, constant(hoist(problem)))
-    return dataclasses.replace(problem, memory=shapes)
+    return dataclasses.replace(problem, memory=shapes, is_resumable=True)
+
+
+def keeping_underflow(problem: Problem) -> Problem:
+    """Any `Solution` can be a `start`, which must tell a lost state from a zero."""
+    if problem.is_resumable or not Underflow.is_needed(problem):
+        return problem
+    return dataclasses.replace(problem, memory=Underflow.memory_shapes(problem))
 
 
 def _memory_shapes(problem: Problem) -> tuple:

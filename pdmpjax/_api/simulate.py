@@ -21,13 +21,14 @@ from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.run import for_compiling, is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Record, Solution
 
 from . import checks
 from .arguments import OMITTED, make_problem
 from .ensemble import check_size
 from .guards import raise_on_failure
-from .resuming import Continuable
+from .resuming import Continuable, keeping_underflow, with_parameters
 
 # Up to this size of xc a path takes less time to run than to compile.
 _SMALL = 128
@@ -91,7 +92,7 @@ def simulate(
     """
     key = checks.random_key(key)
     if isinstance(start, Continuable):
-        start, model = start._one(model, jax.random.fold_in(key, 1))
+        start = start._one(jax.random.fold_in(key, 1))
     problem = make_problem(
         model,
         xc0,
@@ -111,6 +112,7 @@ def simulate(
         start=start,
         resumable=resumable,
     )
+    problem = keeping_underflow(for_path(problem, 0))
     seed = seed_of(key)
     job = Job(Driver(folds_in=False), problem, seed, n_paths=1, n_lanes=1)
     check_size(job)
@@ -121,7 +123,7 @@ def simulate(
         check_pathwise(gradient, problem.method)
         outputs = run_differentiable(job, FixedDraws(), _run_as_batch).outputs
         outputs = jax.tree.map(lambda leaf: leaf[0], outputs)
-    solution = as_solution(problem, outputs)
+    solution = with_parameters(as_solution(problem, outputs), model, start)
     return raise_on_failure(solution, solution, model) if throw else solution
 
 

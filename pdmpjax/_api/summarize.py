@@ -172,7 +172,7 @@ def _add_batch(
     )
 
     def add(rows: np.ndarray, earlier: Tally | None = None) -> Tally:
-        new = tally.tally(rows, wanted, earlier)
+        new = tally.tally(rows, wanted)
         return (
             new
             if earlier is None
@@ -215,9 +215,7 @@ def _restore(
     shapes = jax.eval_shape(
         lambda: _values(fn, job, job.driver.blank(job.problem, (1,)))
     )
-    tallies = jax.tree.map(
-        lambda x: tally.tally(np.zeros(x.shape), wanted, None), shapes
-    )
+    tallies = jax.tree.map(lambda x: tally.tally(np.zeros(x.shape), wanted), shapes)
     like = _Progress(0, 0, tallies, shapes if merges else None)
     return jax.tree.structure(like).unflatten(stored)
 

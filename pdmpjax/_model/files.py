@@ -71,15 +71,10 @@ def remove_drafts(folder: pathlib.Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def write(
-    path: FilePath, trees: dict[str, PyTree], version: int, spare: dict[str, PyTree]
-) -> None:
-    """A release that reads only up to `version` passes over the `spare` trees."""
+def write(path: FilePath, trees: dict[str, PyTree]) -> None:
     arrays: dict[str, Any] = {}
     fields = {name: _describe(name, tree, arrays) for name, tree in trees.items()}
-    header = {"format": _FORMAT, "version": version, "fields": fields}
-    if spare:
-        header["spare"] = {k: _describe(k, tree, arrays) for k, tree in spare.items()}
+    header = {"format": _FORMAT, "version": VERSION, "fields": fields}
     arrays["header"] = np.array(json.dumps(header))
     with replacing(path) as file:
         np.savez(file, **arrays)
@@ -127,8 +122,7 @@ def numbers(arrays: PyTree, name: str) -> np.ndarray:
 
 def read(file: BinaryIO) -> dict[str, PyTree]:
     with archive(file, _FORMAT, VERSION) as (header, arrays):
-        fields = header["fields"] | header.get("spare", {})
-        return {name: _build(node, arrays) for name, node in fields.items()}
+        return {name: _build(node, arrays) for name, node in header["fields"].items()}
 
 
 def recast(tree: PyTree, like: PyTree) -> PyTree:

@@ -47,16 +47,16 @@ class Range(eqx.Module):
         return jnp.where(has_low | has_high, above - below, value / self.unit)
 
 
-def _name(path: tuple) -> str:
+def leaf_name(path: tuple) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:
-    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def with_leaves(model: PDMP, new: Mapping[str, Any]) -> PDMP:
-    return jax.tree.map_with_path(lambda path, x: new.get(_name(path), x), model)
+    return jax.tree.map_with_path(lambda path, x: new.get(leaf_name(path), x), model)
 
 
 def find(argument: str, wanted: str, names: Iterable[str]) -> list[str]:

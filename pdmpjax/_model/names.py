@@ -19,6 +19,7 @@ class Names:
         values: The variables that only events change.
         channels: Empty in a result that holds no channel's number.
         delayed: Those of the channels that can be under way.
+        system_sizes: The molecules in a unit of amount, if a file was read.
     """
 
     continuous: tuple[str, ...]
@@ -26,6 +27,7 @@ class Names:
     values: tuple[str, ...] = ()
     channels: tuple[str, ...] = ()
     delayed: tuple[str, ...] = ()
+    system_sizes: tuple[float, ...] = ()
 
     def of_state(self) -> Self:
         return dataclasses.replace(self, channels=(), delayed=())
@@ -42,9 +44,17 @@ def in_order(
     old: Names | None, new: Names | None, xc: PyTree, xd: PyTree, can_move: bool = True
 ) -> tuple[PyTree, PyTree]:
     """A state with the `old` names, as a model with the `new` ones lays it out."""
-    if old is None or new is None or old.of_state() == new.of_state():
+    if old is None or new is None:
         return xc, xd
-    for kind in ("continuous", "counts", "values"):
+    sizes = [x.system_sizes for x in (old, new)]
+    if all(sizes) and sizes[0] != sizes[1]:
+        raise ValueError(
+            f"The result has {sizes[0][0]:g} molecules in a unit of amount, and the "
+            f"model {sizes[1][0]:g}. Read the file with the same `system_size`."
+        )
+    if all(getattr(old, kind) == getattr(new, kind) for kind in _KINDS):
+        return xc, xd
+    for kind in _KINDS:
         was, now = getattr(old, kind), getattr(new, kind)
         for name in sorted(set(was) ^ set(now))[:1]:
             raise ValueError(

@@ -38,6 +38,22 @@ class PDMP(eqx.Module, Portable):
     An attribute of one of these names that is `None` counts as not defined.
     """
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        # Python may share one object between equal literals. Each default becomes an
+        # object of its own, so that `is_default` can tell it from an argument.
+        super().__init_subclass__(**options)
+        for name, value in list(vars(cls).items()):
+            if type(value) is float:
+                setattr(cls, name, value * 1.0)
+
+    def __setstate__(self, state: PyTree) -> None:
+        # A pickle keeps the value of a default, and not which object it was.
+        super().__setstate__(state)
+        for name, value in vars(self).items():
+            default: Any = getattr(type(self), name, None)
+            if type(value) is type(default) is float and value.hex() == default.hex():
+                vars(self)[name] = default
+
     def flow(self, t: Array, xc: PyTree, xd: PyTree) -> Any:
         """dxc/dt, shaped like `xc`. Not needed when `xc` is `None`."""
         raise NotImplementedError
@@ -58,6 +74,12 @@ def defines(model: PDMP, name: str) -> bool:
     method = getattr(model, name, None)
     inherited = getattr(type(model), name, None) is getattr(PDMP, name, False)
     return method is not None and not inherited
+
+
+def is_default(model: PDMP, name: str) -> bool:
+    """Whether this field is a float that was left out when the model was made."""
+    default = getattr(type(model), name, None)
+    return type(default) is float and getattr(model, name) is default
 
 
 def refuses(fn: Callable, args: tuple) -> bool:

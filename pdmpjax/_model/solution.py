@@ -15,6 +15,7 @@ from . import files, tables
 from .files import FilePath
 from .names import Names
 from .pdmp import PDMP
+from .per_path import OwnParameters
 from .pickling import Portable
 from .status import Status
 from .variables import Snapshot, has_states, needs_x64, padded, scalars, states_at
@@ -22,9 +23,6 @@ from .variables import Snapshot, has_states, needs_x64, padded, scalars, states_
 if TYPE_CHECKING:
     import pandas
     import xarray
-
-# The fields that may be left out of a file, with the version that brought each.
-_OPTIONAL = {"saved": 2, "_memory": 3, "_t0": 4, "_names": 4}
 
 
 class JumpKind(enum.IntEnum):
@@ -75,6 +73,10 @@ class Jumps(eqx.Module):
     xd_before: Any
     xc_after: Any
     xd_after: Any
+    _is_selection: bool = eqx.field(static=True, default=False)  # made with `only`
+
+    def _count(self) -> Int[Array, "..."]:
+        return ((self.kind >= 0) & (self.kind != int(JumpKind.SAMPLE))).sum(-1)
 
 
 class Solution(eqx.Module, Portable):
@@ -116,6 +118,8 @@ class Solution(eqx.Module, Portable):
     _memory: dict[str, Array] | None = None  # of a run with `resumable=True`
     _t0: Float[Array, "..."] | None = None  # of a run with a record; NaN if not shared
     _names: Names | None = None  # of a network's run
+    _parameters: OwnParameters | None = None  # of a sweep, or of individuals
+    _underflow: dict[str, Array] | None = None  # that part of `_memory`, in other runs
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -146,6 +150,7 @@ class Solution(eqx.Module, Portable):
         Args:
             model: Its `observables` are the variables. Without them, the variables are
                 the parts of the state, with names such as `xc[0]` and `xd.open`.
+                Each path keeps its own swept parameters and covariates.
                 After a run with `save`, those at the saves are the parts of `saved`.
             at: `"saves"`, `"end"`, `"before_jumps"` or `"after_jumps"`.
         """
@@ -170,15 +175,10 @@ class Solution(eqx.Module, Portable):
         trees = _fields(self)
         if (jumps := trees.pop("jumps")) is not None:
             trees |= {f"jumps.{name}": tree for name, tree in _fields(jumps).items()}
-        trees = {k: x for k, x in trees.items() if x is not None or k not in _OPTIONAL}
-        # What an earlier release can hold is written so that it can read it.
-        least = 2 if jumps and not has_states(self) else 1
-        is_from_zero = self._t0 is not None and not np.any(self._t0)
-        spare = {"_t0": trees.pop("_t0")} if is_from_zero else {}
+            del trees["jumps._is_selection"]  # the counts tell on loading
         if self._names is not None:
             trees["_names"] = self._names.as_array()
-        version = max(_OPTIONAL.get(name, least) for name in trees)
-        files.write(path, trees, version, spare)
+        files.write(path, trees)
 
     @staticmethod
     def load(path: FilePath, *, like: tuple[Any, Any] | None = None) -> "Solution":
@@ -226,6 +226,8 @@ class PathEnds(eqx.Module):
     xd_final: PyTree = None
     _memory: dict[str, Array] | None = None
     _names: Names | None = None
+    _parameters: OwnParameters | None = None  # whose rows may start over
+    _underflow: dict[str, Array] | None = None
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -254,11 +256,14 @@ def _recast(solution: Solution, like: tuple[Any, Any]) -> Solution:
 def _assemble(trees: dict[str, Any]) -> Solution:
     record = [name for name in trees if name.startswith("jumps.")]
     jumps = {name.removeprefix("jumps."): trees.pop(name) for name in record}
-    if "_names" in trees:
+    if trees.get("_names") is not None:
         trees["_names"] = Names.from_array(trees["_names"])
     solution = Solution(**trees, jumps=Jumps(**jumps) if jumps else None)
     _check_sizes(solution)
-    return solution
+    if solution.jumps is None or np.all(solution.jumps._count() == solution.n_jumps):
+        return solution
+    selection = dataclasses.replace(solution.jumps, _is_selection=True)
+    return dataclasses.replace(solution, jumps=selection)
 
 
 def _check_sizes(solution: Solution) -> None:
@@ -283,7 +288,7 @@ def _check_sizes(solution: Solution) -> None:
         "n_fictitious",
     ):
         check(name, getattr(solution, name), paths, solution.status)
-    for name in ("xc_final", "xd_final", "_memory", "_t0"):
+    for name in ("xc_final", "xd_final", "_memory", "_t0", "_parameters", "_underflow"):
         check(name, getattr(solution, name), paths)
     saves = (0,) if ts is None else ts.shape[-1:]
     if ts is not None:

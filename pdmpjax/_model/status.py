@@ -46,6 +46,7 @@ class Status(enum.IntEnum):
     GRADIENT_NOT_FINITE = 32
     NOT_REACHED = 33
     INDEX_OUT_OF_RANGE = 34
+    SCARCE_SPECIES = 35
 
     @property
     def message(self) -> str:
@@ -115,9 +116,16 @@ _MESSAGES = {
         f"as in rate * s * i, give `xd0` a wider dtype, or {USE_FLOAT64}."
     ),
     Status.INDEX_OUT_OF_RANGE: (
-        "The model read an array beyond its end, as when a table in `jump` has fewer "
-        "rows than `rates` has entries. Lengthen the array, or say what is meant "
-        'there: table.at[i].get(mode="clip") repeats the last entry.'
+        "The model read or wrote an array beyond its end, as when a table in `jump` "
+        "has fewer rows than `rates` has entries, or a padded array is full. Lengthen "
+        'the array, or say what is meant there: x.at[i].get(mode="clip") repeats the '
+        'last entry, and x.at[i].set(value, mode="drop") writes nothing.'
+    ),
+    Status.SCARCE_SPECIES: (
+        "A reaction needs more of a species than there is. Either the species is too "
+        "scarce to be continuous: take it, and the reactions that change it, out of "
+        "`continuous`. Or a rate in the flow, or a delayed reaction's completion, goes "
+        "on when the species has run out: make it stop at zero."
     ),
     Status.OUT_OF_DRAWS: (
         "The path used up `exponentials`. Give more draws, or end it with `n_jumps`."

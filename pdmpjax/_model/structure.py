@@ -1,7 +1,7 @@
 """What a model can tell the engine beyond its methods. So far only networks do."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .names import Names
 from .pdmp import PDMP
+from .per_path import is_per_path
 from .status import Status
 
 T = TypeVar("T")
@@ -29,6 +30,16 @@ class FlowGraph(NamedTuple):
 
     of_flow: tuple[tuple[int, ...], ...]  # for each entry, those of `xc` that it reads
     of_rates: tuple[int, ...]  # the entries of `xc` that any rate reads
+
+
+class Reactants(NamedTuple):
+    """What the engine needs to see that the species which reactions use up suffice."""
+
+    amounts: Callable[[PyTree, PyTree], Float[Array, " species"]]  # from (xc, xd)
+    slack: tuple[float, ...]  # how far below zero each amount counts as zero
+    n_limited: int  # the jumps that take from a continuous species
+    # From (t, xc, xd), the whole rates of those jumps, and the parts held back.
+    demands: Callable[[Array, PyTree, PyTree], Float[Array, "2 limited"]]
 
 
 class Structured:
@@ -61,6 +72,22 @@ class Structured:
     def _draws_its_start(self) -> bool:
         """Whether a forced jump at `t0` draws the initial values that are random."""
         return False
+
+    @property
+    def _reactants(self) -> Reactants | None:
+        raise NotImplementedError
+
+    @property
+    def _changing_parameters(self) -> dict[str, Any]:
+        """The values of the parameters that only start a variable of their own name,
+        which an event or a rule then changes."""
+        raise NotImplementedError
+
+    def _with_variable(
+        self, xc: PyTree, xd: PyTree, name: str, change: Callable[[Array], Array]
+    ) -> tuple[PyTree, PyTree]:
+        """The state, with leading axes, after a change to one of those variables."""
+        raise NotImplementedError
 
     def _packed_for_loops(self) -> Self:
         """The same process with few leaves, which compiles sooner."""
@@ -97,6 +124,20 @@ def remedies_of(model: PyTree) -> dict[Status, str]:
 
 def draws_its_start(model: PyTree) -> bool:
     return any(x._draws_its_start for x in _structured_in(model))
+
+
+def reactants_of(model: PyTree) -> Reactants | None:
+    return next((x._reactants for x in _structured_in(model)), None)
+
+
+def changing_parameters(model: PyTree) -> dict[str, Any]:
+    """Each is a number, or in a sweep an array with one for each path."""
+    own = (x._changing_parameters.items() for x in _structured_in(model))
+    return {k: x.values if is_per_path(x) else x for each in own for k, x in each}
+
+
+def with_variable(model: PyTree, *arguments: Any) -> tuple[PyTree, PyTree]:
+    return _structured_in(model)[0]._with_variable(*arguments)
 
 
 def has_network(model: PyTree) -> bool:

@@ -1,17 +1,21 @@
 """States as named NumPy arrays, which tables, plots and files all start from."""
 
 import collections
+import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.settings import own_settings
 
+from .leaves import with_leaves
 from .names import Names, in_order
 from .pdmp import PDMP, defines
+from .per_path import OwnParameters, covariates_for, for_path, swept
 from .structure import names_of
 
 if TYPE_CHECKING:
@@ -32,6 +36,8 @@ class States(NamedTuple):
     reached: np.ndarray
     saved: Any = None  # in place of the state
     names: Names | None = None
+    parameters: OwnParameters | None = None
+    n_path_axes: int = 0
 
 
 def has_states(solution: "Solution") -> bool:
@@ -41,7 +47,11 @@ def has_states(solution: "Solution") -> bool:
 
 
 def states_at(solution: "Solution", at: Snapshot) -> States:
-    return _states_at(solution, at)._replace(names=solution._names)
+    return _states_at(solution, at)._replace(
+        names=solution._names,
+        parameters=solution._parameters,
+        n_path_axes=np.ndim(solution.status),
+    )
 
 
 def _states_at(solution: "Solution", at: Snapshot) -> States:
@@ -71,18 +81,40 @@ def _states_at(solution: "Solution", at: Snapshot) -> States:
 
 def rows(states: States, model: PDMP | None) -> Named:
     """Each variable, with one row per state that was reached."""
-    if model is not None and not isinstance(model, PDMP):
+    first = for_path(model, 0)
+    if first is not None and not isinstance(first, PDMP):
         raise TypeError(
-            f"`model` must be an instance of px.PDMP, got {type(model).__name__}. For "
-            "a sweep, pass one of its models."
+            f"`model` must be an instance of px.PDMP, got {type(model).__name__}."
         )
-    reached = jax.tree.map(lambda x: np.asarray(x)[states.reached], states)
-    t, xc, xd, _, saved, names = reached
+    t, xc, xd, _, saved = jax.tree.map(
+        lambda x: np.asarray(x)[states.reached], states[:5]
+    )
     if saved is not None:
         return _named(saved if isinstance(saved, dict) else {"saved": saved})
-    if model is None or not defines(model, "observables"):
+    if first is None or not defines(first, "observables"):
         return _leaves("xc", xc) | _leaves("xd", xd)
-    return _named(_observe(model, t, *in_order(names, names_of(model), xc, xd)))
+    per_path = math.prod(states.reached.shape[states.n_path_axes :])
+    path = (np.flatnonzero(states.reached) // max(per_path, 1)).astype(np.int32)
+    xc, xd = in_order(states.names, names_of(first), xc, xd)
+    return _named(_observe(first, _own(states, model), t, xc, xd, path))
+
+
+def _own(states: States, model: PyTree) -> dict[str, Any]:
+    """The parameters that differ between the paths, with one row for each path."""
+    paths = states.reached.shape[: states.n_path_axes]
+    kept = jax.tree.map(
+        lambda x: np.reshape(x, (math.prod(paths), *x.shape[len(paths) :])),
+        states.parameters or {},
+    )
+    own = swept(model) | covariates_for(model, kept)
+    own |= {name: x["value"] for name, x in kept.items() if x.keys() == {"value"}}
+    for name, x in own.items():
+        if len(x) != math.prod(paths):
+            raise ValueError(
+                f"The model sweeps `{name}` over {len(x):,} values, and the solution "
+                f"has {math.prod(paths):,} paths. Give the model of those paths."
+            )
+    return own
 
 
 def _named(values: dict) -> Named:
@@ -123,9 +155,13 @@ def free_name(name: str, taken: Collection[str]) -> str:
 
 
 @own_settings()
-def _observe(model: Any, *state: PyTree) -> dict:
-    def observables(t: Any, xc: Any, xd: Any) -> dict:
-        values = model.observables(t, xc, xd)
+def _observe(model: Any, own: Named, *state: PyTree) -> dict:
+    """`own` has a row for each path, and the last of `state` says whose each is."""
+
+    def observables(t: Any, xc: Any, xd: Any, path: Any) -> dict:
+        leaves = {name: jnp.asarray(x)[path] for name, x in own.items()}
+        its_own: Any = with_leaves(model, leaves) if own else model
+        values = its_own.observables(t, xc, xd)
         if not isinstance(values, dict):
             raise TypeError(
                 f"`{type(model).__name__}.observables` must return a dict of named "

@@ -70,6 +70,8 @@ class Definition:
     # SBML's conversion factors: the amount of each species in one unit of extent.
     conversions: Mapping[str, float] = dataclasses.field(default_factory=dict)
     rounds: bool = False  # initial counts need not be whole
+    # The distinct numbers of molecules in one unit of a file's amounts.
+    system_sizes: tuple[float, ...] = ()
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

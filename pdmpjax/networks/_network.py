@@ -17,7 +17,13 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from pdmpjax import PDMP, Status
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import own_settings
-from pdmpjax._model.structure import FiringGraph, FlowGraph, Names, Structured
+from pdmpjax._model.structure import (
+    FiringGraph,
+    FlowGraph,
+    Names,
+    Reactants,
+    Structured,
+)
 
 from ._compute.changes import applied
 from ._compute.scope import MOST_SCALARS, Scope
@@ -138,16 +144,47 @@ class Network(PDMP, Structured):
         plan, never = self._plan, number(math.inf)
         delays = zip(plan.channels, plan.delays, strict=False)
         delayed = tuple(name for name, delay in delays if delay != never)
-        return Names(plan.continuous, plan.counts, plan.values, plan.channels, delayed)
+        state = plan.continuous, plan.counts, plan.values
+        return Names(*state, plan.channels, delayed, plan.system_sizes)
+
+    @property
+    def _reactants(self) -> Reactants | None:
+        plan = self._plan
+        if not (plan.used_up or plan.limited):
+            return None
+
+        def amounts(xc: PyTree, xd: PyTree) -> Array:
+            return self._scope(0.0, xc, xd).vector([x for x, _ in plan.used_up])
+
+        def demands(t: Array, xc: PyTree, xd: PyTree) -> Array:
+            scope = self._scope(t, xc, xd)
+            rates, shares = map(scope.vector, zip(*plan.limited, strict=True))
+            return jnp.stack([rates, rates * (1 - shares)])
+
+        slack = tuple(x for _, x in plan.used_up)
+        return Reactants(amounts, slack, len(plan.limited), demands)
+
+    @property
+    def _changing_parameters(self) -> dict[str, Any]:
+        return {}
 
     @property
     def _remedies(self) -> dict[Status, str]:
+        places = {leaf: repr(name) for name, leaf in places_of(self._plan).items()}
+        names = tuple(places[leaf] for leaf, _ in self._plan.used_up)
+        return {
+            Status.SCARCE_SPECIES: f"The species is one of {_listed(names)}.",
+            Status.NEGATIVE_RATE: self._why_negative,
+        }
+
+    @property
+    def _why_negative(self) -> str:
         pairs = [f"{name!r} in {reaction!r}" for reaction, name in self._plan.unguarded]
         text = (
             "A rate function also counts as negative if it is not zero once a reactant "
             f"has run out, as may {_listed(tuple(pairs))}."
         )
-        return {Status.NEGATIVE_RATE: text} if pairs else {}
+        return text if pairs else ""
 
     @own_settings()
     def initial_state(self) -> tuple[Any, Any]:
@@ -309,7 +346,9 @@ class Network(PDMP, Structured):
         times = self._parameter_scope().vector(formulas)
         if any(just_after):
             limits = jnp.finfo(times.dtype)
-            tick = jnp.clip(jnp.abs(times) * limits.eps, limits.tiny**0.5, limits.max)
+            # Twice what counts as rounding, so that `t > 1` stays apart from `t >= 1`.
+            tick = 8 * limits.eps * jnp.abs(times)
+            tick = jnp.clip(tick, limits.tiny**0.5, limits.max)
             times = jnp.where(np.array(just_after), times + tick, times)
         return jnp.sort(times) if len(formulas) > 1 else times
 
@@ -359,13 +398,25 @@ class ImportedNetwork(Network):
         check_amounts(plan, parameters)
 
     @property
-    def _remedies(self) -> dict[Status, str]:
-        return {
-            Status.NEGATIVE_RATE: (
-                "If a kinetic law is the difference of two directions, mark its "
-                "reaction as reversible, write it as two, or name it in `continuous`."
-            )
-        }
+    def _why_negative(self) -> str:
+        return (
+            "If a kinetic law is the difference of two directions, mark its "
+            "reaction as reversible, write it as two, or name it in `continuous`."
+        )
+
+    @property
+    def _changing_parameters(self) -> dict[str, Any]:
+        pairs = zip(places_of(self._plan), self._plan.initial, strict=True)
+        own = (k for k, x in pairs if x.op == "parameter" and x.value == k)
+        return {name: self.parameters[name] for name in own}
+
+    def _with_variable(
+        self, xc: PyTree, xd: PyTree, name: str, change: Callable[[Array], Array]
+    ) -> tuple[PyTree, PyTree]:
+        place = places_of(self._plan)[name]
+        old = jnp.asarray(xc if place.op == "xc" else xd.values)
+        new = old.at[..., place.value].set(change(old[..., place.value]))
+        return (new, xd) if place.op == "xc" else (xc, xd._replace(values=new))
 
 
 def _listed(names: tuple[str, ...]) -> str:

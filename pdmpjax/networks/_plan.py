@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ._definition import Definition, Event, ReactionStep
 from ._formula import (
+    ONE,
     ZERO,
     Formula,
     fold,
@@ -19,6 +20,7 @@ from ._formula import (
 )
 from ._lags import lags_in, reading_past
 from ._partition import Partition, partition
+from ._reactants import allowed_share, flowing_rate, last_amounts
 from ._triggers import (
     SwitchTime,
     Watch,
@@ -32,6 +34,9 @@ from ._triggers import (
 # A law like x (x - 1 / V) is zero at one molecule only up to float32's rounding. So
 # far below zero, as a share of its value with enough molecules, is not negative.
 _ROUNDING = 1e-5
+
+# Of the amount over which a flow fades out. Less than this below zero is rounding.
+_SLACK = 1e-3
 
 _Rewrite = Callable[[Formula], Formula]
 # For each channel, the entries of one array that it changes, and by how much.
@@ -69,6 +74,12 @@ class Plan:
     lags: tuple[Formula, ...] = ()
     # The reactions whose own function must keep them from overdrawing these counts.
     unguarded: tuple[tuple[str, str], ...] = ()
+    # The amounts that a flow or a completion uses up, each with how far below zero
+    # still counts as zero.
+    used_up: tuple[tuple[Formula, float], ...] = ()
+    # For each jump that takes from a continuous species: its law and allowed share.
+    limited: tuple[tuple[Formula, Formula], ...] = ()
+    system_sizes: tuple[float, ...] = ()
 
 
 def places_of(parts: Plan | Partition) -> dict[str, Formula]:
@@ -81,13 +92,24 @@ def places_of(parts: Plan | Partition) -> dict[str, Formula]:
     }
 
 
-def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
+def lay_out(
+    definition: Definition, continuous: Iterable[str], as_written: bool = False
+) -> Plan:
+    """With `as_written`, the flow may take amounts below zero."""
     parts = partition(definition, continuous)
     places = places_of(parts)
     place = _placing(places, frozenset(definition.species))
     flow = [(name, place(rate)) for name, rate in definition.derivatives.items()]
+    last = {} if as_written else last_amounts(definition)
     for step in parts.flows:
-        flow += [(n, place(make("mul", c, step.rate))) for n, c in step.changes.items()]
+        rate = flowing_rate(step, definition, last)
+        flow += [(n, place(make("mul", c, rate))) for n, c in step.changes.items()]
+    guarded, moved = last.keys() & set(parts.continuous), {name for name, _ in flow}
+    shares = [place(allowed_share(step, guarded, moved)) for step in parts.jumps]
+    of_jumps = _placing(places)
+    laws = [_guarded(of_jumps(step.rate), step, places) for step in parts.jumps]
+    pairs = list(zip(laws, shares, strict=True))
+    completing = {name for step in parts.jumps for name in step.later}
     delays = [number(math.inf) if s.delay is None else s.delay for s in parts.jumps]
     is_delayed = any(step.delay is not None for step in parts.jumps)
     events = definition.events
@@ -100,7 +122,7 @@ def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
         values=parts.values,
         initial=tuple(definition.initial[name] for name in places),
         channels=tuple(step.name for step in parts.jumps),
-        rates=_jump_rates(parts.jumps, places),
+        rates=tuple(make("mul", *each) for each in pairs),
         firing=_effect([step.changes for step in parts.jumps], places),
         completion=_effect([step.later for step in parts.jumps], places),
         delays=tuple(delays) if is_delayed else (),
@@ -121,6 +143,13 @@ def lay_out(definition: Definition, continuous: Iterable[str]) -> Plan:
             if "function" in step.rate.leaves
             for name in _needs(step, places)
         ),
+        used_up=tuple(
+            (places[name], _SLACK * amount)
+            for name, amount in last.items()
+            if name in guarded or name in completing
+        ),
+        limited=tuple((law, share) for law, share in pairs if share != ONE),
+        system_sizes=definition.system_sizes,
     )
     return _with_lags(_with_stops(plan))
 
@@ -143,6 +172,7 @@ def _with_lags(plan: Plan) -> Plan:
         plan,
         rates=tuple(reading_past(rate, lags) for rate in plan.rates),
         flow=tuple((entry, reading_past(term, lags)) for entry, term in plan.flow),
+        limited=tuple((reading_past(law, lags), x) for law, x in plan.limited),
         lags=tuple(lags),
     )
 
@@ -226,20 +256,6 @@ def _combinations(amount: Formula, n: int) -> Formula:
         left = fewer if amount.op == "count" else amount
         factors.append(make("div", left, number(k + 1)))
     return make("mul", *factors)
-
-
-def _jump_rates(
-    jumps: Sequence[ReactionStep], places: Mapping[str, Formula]
-) -> tuple[Formula, ...]:
-    # A jump can take a whole molecule from less than one. None is then left to react.
-    overdrawn = {
-        name: make("maximum", places[name], ZERO)
-        for step in jumps
-        for name, change in (*step.changes.items(), *step.later.items())
-        if change.value < 0 and places[name].op == "xc"
-    }
-    place = _placing({**places, **overdrawn})
-    return tuple(_guarded(place(step.rate), step, places) for step in jumps)
 
 
 def _needs(step: ReactionStep, places: Mapping[str, Formula]) -> dict[str, float]:

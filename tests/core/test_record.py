@@ -53,7 +53,7 @@ def test_tables_files_and_plots(tmp_path):
     part.to_csv(tmp_path / "part.csv")
     assert (tmp_path / "part.csv").read_text().startswith("path,time,odd,shifted,")
     part.save(path := tmp_path / "part.npz")
-    assert json.loads(str(np.load(path)["header"]))["version"] == 2
+    assert json.loads(str(np.load(path)["header"]))["version"] == 4
     again = px.Solution.load(path, like=NEURON.initial_state())
     jax.tree.map(np.testing.assert_array_equal, again, part)
     ticks = px.plot.raster(part).lines[0]

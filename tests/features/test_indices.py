@@ -7,7 +7,7 @@ import pytest
 from helpers import Counter, both_precisions, every_loop_and_precision
 
 import pdmpjax as px
-from pdmpjax._compilers.trace.indices import reads_beyond
+from pdmpjax._compilers.trace.indices import goes_beyond
 
 
 class TooFewRows(px.PDMP):
@@ -50,7 +50,7 @@ def test_only_an_entry_that_is_used_counts():
     matrix = jnp.ones((3, 2))
 
     def is_found(fn, i):
-        return bool(jax.jit(lambda i: reads_beyond(fn, i))(i))
+        return bool(jax.jit(lambda i: goes_beyond(fn, i))(i))
 
     for fn in (
         lambda i: table[i],
@@ -74,3 +74,28 @@ def test_only_an_entry_that_is_used_counts():
         lambda i: jax.random.choice(jax.random.key(i), table, p=table / 6),
     ):
         assert not is_found(fn, 3)
+
+
+@pytest.mark.long
+@every_loop_and_precision
+def test_a_write_beyond_the_end_fails_unless_it_is_meant(run):
+    def filling(write):
+        class Filling(Counter):
+            def jump(self, t, xc, xd, channel, key):
+                return write(xc, xd), xd + 1
+
+        model = Filling(lambda *_: 1.0, lambda t, xc, xd: 0 * xc)
+        return run(model, jnp.zeros(3), 0, n_paths=2, n_jumps=4, throw=False).status
+
+    for write in (
+        lambda x, n: x.at[n].set(1),
+        lambda x, n: x.at[jnp.array([0, n])].add(1),
+    ):
+        assert (filling(write) == px.Status.INDEX_OUT_OF_RANGE).all()
+    for write in (
+        lambda x, n: x.at[n].set(1, mode="drop"),
+        lambda x, n: jnp.where(n < 3, x.at[n].set(1), x),
+        lambda x, n: x.at[n].add(jnp.where(n < 3, 1.0, 0.0)),
+        lambda x, n: x + jnp.bincount(n[None], length=3),
+    ):
+        assert not filling(write).any()

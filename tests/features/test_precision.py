@@ -245,3 +245,19 @@ def test_a_dose_that_rounding_puts_after_a_seam_is_given_once():
     for i in range(1, 30):
         path = px.simulate(Dosed(0.1), start=path, t1=i / 10, **same)
         assert path.xc_final == i + 1
+
+
+@pytest.mark.long
+@both_precisions
+def test_a_dose_that_rounding_puts_before_the_start_is_given():
+    class Dosed(px.PDMP):
+        def scheduled_times(self):
+            return jnp.array([0.3])
+
+        def scheduled_jump(self, t, xc, xd, index, key):
+            return xc, xd + 1
+
+    t0 = jnp.nextafter(jnp.array(0.3), 1)
+    assert px.simulate(Dosed(), None, 0, key=KEY, t0=t0, t1=1.0).xd_final == 1
+    first = px.simulate(Dosed(), None, 0, key=KEY, t1=t0, resumable=True)
+    assert px.simulate(Dosed(), key=KEY, start=first, t1=1.0).xd_final == 1

@@ -6,6 +6,7 @@ import functools
 import io
 import json
 import multiprocessing
+import pathlib
 import pickle
 import subprocess
 import sys
@@ -310,3 +311,16 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 @pytest.mark.long
 def test_meshes_and_placed_parameters():
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], check=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_limit_on_the_address_space_is_named(monkeypatch):
+    import resource
+
+    in_use = (
+        int(pathlib.Path("/proc/self/statm").read_text().split()[0])
+        * resource.getpagesize()
+    )
+    monkeypatch.setattr(resource, "getrlimit", lambda _: (in_use + 10**8,) * 2)
+    with pytest.raises(MemoryError, match="Lower `n_paths`"):
+        px.ensemble(px.catalog.TCP(), key=KEY, n_paths=10**7, t1=1.0)

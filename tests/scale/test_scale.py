@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY
+from helpers import KEY, Counter
 from test_fit_devices import fitted
 
 import pdmpjax as px
@@ -262,3 +262,23 @@ def test_simulation_and_gradients_lower_for_cuda_without_host_callbacks(monkeypa
     ).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback", text)
+
+
+@pytest.mark.long
+def test_the_quantiles_of_a_sorted_sweep():
+    starts = np.sort(np.random.default_rng(0).lognormal(0, 2, 40_000))
+    levels = np.array([0.01, 0.3, 0.5, 0.99])
+    summary = px.summarize(
+        lambda path: (path.xd_final, jnp.floor(path.xd_final)),
+        Counter(lambda *_: 0.0),
+        None,
+        px.PerPath(starts),
+        key=KEY,
+        n_paths=len(starts),
+        t1=1.0,
+        quantiles=levels,
+        batch_size=500,
+    )
+    ranks = np.searchsorted(starts, summary.quantiles[0]) / len(starts)
+    np.testing.assert_allclose(ranks, levels, atol=1e-3)
+    assert summary.quantiles[1][1] == 0

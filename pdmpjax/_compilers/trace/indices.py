@@ -1,4 +1,5 @@
-"""Noticing a read beyond the end of an array, which JAX clamps without a word."""
+"""Noticing an index beyond the end of an array. Without a word, JAX clamps such a read
+and drops such a write."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from pdmpjax._compilers.xla.private import apply_equation, is_from_subscript
+from pdmpjax._compilers.xla.private import (
+    apply_equation,
+    is_from_subscript,
+    is_unguarded_write,
+)
 
 from .suspects import Suspect, Suspecting, either
 from .walk import Marks
@@ -32,13 +37,13 @@ _MIXES = frozenset(
 )
 
 
-def reads_beyond(fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
+def goes_beyond(fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
     """Whether the result of `fn(*args)` uses an index that is out of range, or None if
     the arguments choose no index."""
-    return _Reads().finds(fn, *args)
+    return _Indexing().finds(fn, *args)
 
 
-class _Reads(Suspecting):
+class _Indexing(Suspecting):
     """A wrong entry may be thrown away, as by `jnp.where` or a factor of zero. So each
     value carries flags for its entries, and only those of the result count."""
 
@@ -57,6 +62,8 @@ class _Reads(Suspecting):
 def _out_of_range(eqn: Any, operands: list, marks: Marks) -> list[Array]:
     """Only for `x[i]`, since other ways to read say what they want beyond the end."""
     name, params = eqn.primitive.name, eqn.params
+    if name.startswith("scatter") and marks[1] and is_unguarded_write(eqn):
+        return [_drops(eqn, *operands)]
     if name not in ("dynamic_slice", "gather") or not is_from_subscript(eqn):
         return []
     if name == "dynamic_slice":
@@ -70,6 +77,16 @@ def _out_of_range(eqn: Any, operands: list, marks: Marks) -> list[Array]:
     is_outside = _outside(operands[1], most[list(numbers.start_index_map)]).any(-1)
     axes = [i for i in range(len(shape)) if i not in numbers.offset_dims]
     return [lax.broadcast_in_dim(is_outside, shape, axes)]
+
+
+def _drops(eqn: Any, array: Array, indices: Array, updates: Array) -> Array:
+    """Whether a scatter loses an update. Adding zero loses nothing."""
+    numbers = eqn.params["dimension_numbers"]
+    sizes = np.array(np.shape(array))[list(numbers.scatter_dims_to_operand_dims)]
+    is_lost = _outside(indices, sizes - 1).any(-1)
+    if eqn.primitive.name in ("scatter-add", "scatter-sub"):
+        is_lost &= jnp.any(updates != 0, numbers.update_window_dims)
+    return is_lost.any()
 
 
 def _outside(index: Array, last: Any) -> Array:

@@ -243,8 +243,9 @@ def _power(eqn: Any, operands: list, _: list, marks: Marks) -> Found:
         is_negative = exponent < 0
         found.append((Kind.DIVISOR, jnp.where(is_negative, base, 1)))
         found.append((Kind.BRANCH, jnp.where(is_negative, 1, base)))
-    elif exponent < 0 or exponent % 1:
-        found.append((Kind.DIVISOR if exponent < 0 else Kind.BRANCH, base))
+    else:
+        found += [(Kind.DIVISOR, base)] * bool(exponent < 0)
+        found += [(Kind.BRANCH, base)] * bool(exponent % 1)
     return found
 
 
@@ -338,7 +339,7 @@ CURVE_RULES: dict[str, Rule] = {
     "regularized_incomplete_beta": _of(
         (Kind.EXPONENT, _beta_score), (Kind.BRANCH, lambda _, __, x: x * (1 - x))
     ),
-    "rsqrt": _of((Kind.DIVISOR, _itself)),
+    "rsqrt": _of((Kind.DIVISOR, _itself), (Kind.BRANCH, _itself)),
     "svd": _spectrum(0),
     "tan": _of(_ANGLE, (Kind.DIVISOR, jnp.cos)),
     "tanpi": _of(_HALF_TURNS, (Kind.DIVISOR, lambda x: jnp.cos(jnp.pi * x))),

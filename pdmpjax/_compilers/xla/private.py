@@ -1,6 +1,8 @@
 """Every use of a dependency's private or semi-private parts."""
 
 import contextlib
+import itertools
+import os
 import sys
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -174,6 +176,24 @@ def is_from_subscript(eqn: Equation) -> bool:
     """Whether `x[i]` made this equation. `x.at[i].get(mode="clip")` makes the same."""
     frames = getattr(eqn.source_info.traceback, "frames", ())
     return any("getitem" in frame.function_name for frame in frames)
+
+
+def is_unguarded_write(eqn: Equation) -> bool:
+    """Whether `x.at[i]` made this equation, in a function that passes no `mode`.
+
+    With `mode="drop"` the equation is the same, so only the caller's code can tell.
+    JAX's own functions, such as `bincount`, drop entries on purpose.
+    """
+    traceback = eqn.source_info.traceback
+    codes: Any = traceback.raw_frames()[0] if traceback else ()
+    for callee, caller in itertools.pairwise(codes):
+        if callee.co_qualname.startswith("_IndexUpdateRef."):
+            keywords = (x for x in caller.co_consts if isinstance(x, tuple))
+            is_jax = caller.co_filename.startswith(
+                os.path.dirname(jax.__file__) + os.sep
+            )
+            return not (is_jax or any("mode" in each for each in keywords))
+    return False
 
 
 def identity_primitive(name: str) -> Primitive:

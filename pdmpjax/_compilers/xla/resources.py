@@ -9,6 +9,7 @@ import functools
 import math
 import os
 import pathlib
+import sys
 from collections.abc import Iterator
 
 from .backend import device
@@ -45,7 +46,20 @@ def host_memory() -> float:
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")])
-    return min((x[0] for x in limits), default=math.inf)
+    return min([*(x[0] for x in limits), _address_space()])
+
+
+def _address_space() -> float:
+    """What `ulimit -v` leaves, where Linux says how much is in use."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    pages = int(pathlib.Path("/proc/self/statm").read_text().split()[0])
+    return limit - pages * resource.getpagesize()
 
 
 def memory() -> float:

@@ -17,6 +17,7 @@ from pdmpjax._engine.core.roles import (
     ExtraDraws,
     JumpObserver,
     KeyCounter,
+    Singular,
 )
 from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
@@ -88,6 +89,8 @@ def _spend_draw(
 ) -> tuple[Path, Flag, list[PendingEvent]]:
     """Spend the draw on a channel or on nothing, and make the next draw."""
     too_fast = is_too_fast(problem, path.t, now.intensity)
+    for began_at_zero in path.ask(Singular, lambda each: each.began_at_zero()):
+        too_fast &= ~began_at_zero
     path = path.fail_if(drawn & too_fast, Status.PRECISION)
     drawn &= path.running
     wait, channel = if_any(drawn, lambda: _wait_and_channel(problem, path, now))

@@ -1,5 +1,6 @@
 """What a path leaves behind, and how that becomes a `Solution`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -91,7 +92,10 @@ def final_state(problem: Problem, path: Path) -> Final:
     counts: dict = dict.fromkeys(("n_steps", "n_rejected", "n_fictitious"), zero)
     for feature in path.features:
         counts |= feature.counts()
-    memory = None if problem.memory is None else memory_of(problem, path)
+    memory = None
+    if problem.memory is not None:
+        whole = memory_of(problem, path)
+        memory = {name: whole[name] for name, _ in problem.memory}
     facts = path.t, state, path.status, path.n_saved, path.n_jumps
     return Final(*facts, **counts, memory=memory)
 
@@ -162,9 +166,11 @@ def write(outputs: Outputs, rows: Rows, *path_index: Any) -> Outputs:
 def as_solution(problem: Problem, outputs: Outputs) -> Solution:
     saves, final = outputs.saves, outputs.final
     names, t0 = names_of(problem.system.model), None
-    if outputs.record is not None:
+    if (jumps := outputs.record) is not None:
+        if problem.record and problem.record.only:
+            jumps = dataclasses.replace(jumps, _is_selection=True)
         t0 = jnp.broadcast_to(_shared_start(problem), final.t.shape)
-    elif names is not None and final.memory is None:
+    elif names is not None and not problem.is_resumable:
         names = names.of_state()
     return Solution(
         ts=problem.ts,
@@ -175,13 +181,14 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
         xc_final=final.state.xc,
         xd_final=final.state.xd,
         n_jumps=final.n_jumps,
-        jumps=outputs.record,
+        jumps=jumps,
         status=final.status,
         n_steps=final.n_steps,
         n_rejected=final.n_rejected,
         n_fictitious=final.n_fictitious,
         saved=None if saves is None else saves.value,
-        _memory=final.memory,
+        _memory=final.memory if problem.is_resumable else None,
+        _underflow=None if problem.is_resumable else final.memory,
         _t0=t0,
         _names=names,
     )

@@ -115,8 +115,9 @@ class Problem(eqx.Module):
     is_checked: bool = eqx.field(static=True)
     # Paths are checked for stiffness now and then, since the run can start again.
     may_restart: bool = eqx.field(static=True, default=False)
-    # For a run that can be resumed, the name and the shape of each part of its memory.
+    # The name and the shape of each part of a path's memory that the outputs hold.
     memory: tuple[tuple[str, Any], ...] | None = eqx.field(static=True, default=None)
+    is_resumable: bool = eqx.field(static=True, default=False)  # that is all of it
     derivative: Derivative = eqx.field(static=True, default=Derivative())
 
     @property

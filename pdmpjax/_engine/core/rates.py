@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from pdmpjax._compilers.xla.sums import count_below, search_vector
-from pdmpjax._engine.core.roles import ExtraDraws
+from pdmpjax._engine.core.roles import ExtraDraws, Singular
 
 from .parts import Count, Parts, Scalar, add_up
 from .path import SUSPECT, Path
@@ -53,7 +53,8 @@ def intensity(problem: Problem, path: Path, total: ArrayLike) -> Scalar:
 def checked(problem: Problem, path: Path) -> tuple[Path, Rates]:
     """The rates where the path stands. If they look wrong it waits for `inspect`."""
     past = path.past(problem, path.t)
-    channels = problem.system.rates(path.t, path.xc, path.xd, past)
+    t, xc = path.ask_one(Singular, lambda x: x.just_after(path)) or (path.t, path.xc)
+    channels = problem.system.rates(t, xc, path.xd, past)
     usable = _clipped(channels)
     # One sum serves as the total and as the check.
     pairs = zip(channels, usable, strict=True)

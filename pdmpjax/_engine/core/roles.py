@@ -6,7 +6,7 @@ needs, and the stage calls `path.ask` or `path.tell` with its own.
 
 | stage | asks | in |
 | --- | --- | --- |
-| the rate of draws | `ExtraDraws` | `rates.py` |
+| the rate of draws | `ExtraDraws`, `Singular` | `rates.py` |
 | stops, and what happens at them | `EventSource`, `Terminal` | `events.py` |
 | how long a step may be, and whether it stands | `StepReviewer` | `ode/control.py` |
 | moving along the flow | `FlowObserver` | `move.py` |
@@ -39,6 +39,22 @@ class ExtraDraws:
 
     def excess(self, path: Path, channels: Parts) -> Scalar | None:
         """How far the rates are above what the feature relies on."""
+
+
+class Singular:
+    """Knows where the model may be infinite, though its integral is finite."""
+
+    def is_at_zero(self) -> Flag:
+        """Whether the path stands at such a point."""
+        raise NotImplementedError
+
+    def began_at_zero(self) -> Flag:
+        """Whether the present wait began at one, so that a high rate is no runaway."""
+        raise NotImplementedError
+
+    def just_after(self, path: Path) -> tuple[Scalar, Parts]:
+        """The nearest t and xc, from the path's on, at which the model is regular."""
+        raise NotImplementedError
 
 
 class EventSource:

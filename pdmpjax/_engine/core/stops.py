@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from pdmpjax._engine.core.roles import EventSource, Terminal
-from pdmpjax._model.structure import has_network
 
 from .parts import Count, Flag, Scalar, any_of
 from .path import Path
@@ -27,13 +26,8 @@ def save_time(problem: Problem, index: Count) -> Scalar:
     return entry_or_inf(ts, index)
 
 
-def rounding(problem: Problem, t: Scalar) -> Scalar | float:
-    """A scheduled time that follows a save or the end by at most this is at that time.
-
-    A network's events read the time, and tell `t > 1` from `t >= 1` by the last digit.
-    """
-    if not problem.signature.n_scheduled or has_network(problem.system.model):
-        return 0.0
+def rounding(problem: Problem, t: Scalar) -> Scalar:
+    """A scheduled time this near to a save, the start or the end is at that time."""
     return 4 * problem.eps * jnp.abs(t)
 
 

@@ -7,6 +7,7 @@ from .ending import Ending
 from .lags import Lags
 from .passage import Firings, Passage
 from .ranges import Indices, Overflow
+from .scarcity import Scarcity
 from .schedule import Schedule
 
 # They start in this order, and events that are due at one time happen in it.
@@ -21,4 +22,5 @@ FEATURES = (
     Passage,
     Firings,
     Indices,
+    Scarcity,
 )

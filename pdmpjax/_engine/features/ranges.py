@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from pdmpjax._compilers.trace.indices import reads_beyond
+from pdmpjax._compilers.trace.indices import goes_beyond
 from pdmpjax._compilers.trace.overflow import overflows
 from pdmpjax._compilers.trace.scalars import scalarised
 from pdmpjax._engine.core.events import call_jump, jump_key, possible_jumps
@@ -80,7 +80,7 @@ class Overflow(_RangeCheck):
 
 class Indices(_RangeCheck):
     status = Status.INDEX_OUT_OF_RANGE
-    finds = staticmethod(reads_beyond)
+    finds = staticmethod(goes_beyond)
 
     @classmethod
     def used_by(cls, system: System) -> bool:

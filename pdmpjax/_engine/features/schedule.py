@@ -31,7 +31,9 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
         times = problem.system.times("scheduled_times")
-        path = path.put(cls(jnp.sum(times < path.t, dtype=jnp.int32)))
+        # The run before this one, if there is one, has made the jumps just before.
+        first = path.t - (problem.start.pause is None) * rounding(problem, path.t)
+        path = path.put(cls(jnp.sum(times < first, dtype=jnp.int32)))
         ordered = jnp.all(times[1:] >= times[:-1]) & ~jnp.isnan(times[0])
         return path.fail_if(~ordered, Status.BAD_SCHEDULE)
 

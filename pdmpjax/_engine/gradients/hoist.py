@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 from pdmpjax._compilers.xla.private import run_jaxpr
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.run.describe import example_arguments, methods_in_use
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 
 
 class _Traced(eqx.Module):

@@ -24,8 +24,8 @@ from pdmpjax._engine.ode import clocks, control, failures, tolerance
 from pdmpjax._engine.ode.passes import Pass, one_pass
 from pdmpjax._engine.ode.stepper import Stepper
 from pdmpjax._engine.run.lanes import Driver, Indices, Seeds, each_lane, replace_paths
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._engine.run.start import start
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.status import Status
 
 from .chosen import ChosenLeaves

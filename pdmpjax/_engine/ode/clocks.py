@@ -18,6 +18,7 @@ from pdmpjax._engine.core.roles import (
     EventSource,
     FlowObserver,
     MovingTimes,
+    Singular,
     StepReviewer,
 )
 from pdmpjax._engine.core.steps import Point, StepPlan
@@ -116,6 +117,8 @@ def plan_step(problem: Problem, path: Path) -> tuple[Path, StepPlan]:
         problem.method._takes_chv_clock(rate, horizon, path.hazard_left)
         & ~stepper.forces_time_clock
     )
+    for is_at_zero in path.ask(Singular, lambda each: each.is_at_zero()):
+        chv &= ~is_at_zero
     if (dtmax := longest_step(problem, path)) is not None:
         dt = jnp.minimum(dt, dtmax * select(chv, _SHARE_OF_DTMAX, 1.0))
     span, dependent_span = select(chv, (path.hazard_left, gap), (gap, path.hazard_left))

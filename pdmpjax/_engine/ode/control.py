@@ -22,6 +22,7 @@ from . import clocks, decay, solvers, tolerance
 from .stepper import Stepper
 from .stiffness import Stiffness
 from .watching.curves import Curves
+from .watching.onset import Onset
 from .watching.reading import watched
 from .watching.switches import Switches
 from .watching.underflow import Underflow
@@ -50,6 +51,7 @@ _STEPS_BETWEEN_STIFFNESS_CHECKS = 1024
 def solver_features(problem: Problem) -> tuple[type[Feature], ...]:
     wanted = {
         Stepper: True,
+        Onset: Onset.is_needed(problem),
         Curves: watched(problem, CURVES),
         Switches: watched(problem, SWITCHES),
         Underflow: Underflow.is_needed(problem),
@@ -139,7 +141,7 @@ def _verdict(
 ) -> _Verdict:
     excused = any_of(each.excuses_error for each in reviews) & (error < jnp.inf)
     error = jnp.where(excused, 0, error) if reviews else error
-    is_accurate = (error <= 1) & ~_dependent_clock_fails(problem, plan, trial)
+    is_accurate = (error <= 1) & ~_dependent_clock_fails(problem, path, plan, trial)
     if (dtmax := clocks.longest_step(problem, path)) is not None:
         too_long = plan.chv & (move.elapsed > dtmax)
         error = jnp.where(too_long, jnp.maximum(error, _TOO_LONG), error)
@@ -215,21 +217,23 @@ def _slack(problem: Problem) -> Scalar:
     return jnp.clip(problem.method.rtol, 8 * problem.eps, 1e-6)
 
 
-def _dependent_clock_fails(problem: Problem, plan: StepPlan, trial: Trial) -> Flag:
+def _dependent_clock_fails(
+    problem: Problem, path: Path, plan: StepPlan, trial: Trial
+) -> Flag:
     """Whether the dependent clock passed its target, or ran so unevenly that the error
     estimate cannot be trusted.
 
     In H the slope of the time is 1 / R. Where R heads for zero that has a pole, which
     the solver's stages can miss.
     """
-    if problem.method._locates_events:
-        return jnp.array(False)
     dependent = trial.end.dependent
+    overshoots = dependent > plan.dependent_span * (1 + _slack(problem))
+    if problem.method._locates_events:  # no root can be sought inside an onset's step
+        onset = path.find(Onset)
+        return overshoots & onset.is_on if onset else jnp.array(False)
     first, last = trial.estimates.first.dependent, trial.estimates.last.dependent
     is_steep = jnp.maximum(first, last) > _MOST_RATE_CHANGE * jnp.minimum(first, last)
-    return (plan.chv & ((dependent < 0) | is_steep)) | (
-        dependent > plan.dependent_span * (1 + _slack(problem))
-    )
+    return (plan.chv & ((dependent < 0) | is_steep)) | overshoots
 
 
 def _judge(
@@ -333,7 +337,7 @@ def _resize(
     was short by choice, and says nothing against the longer one before it.
     """
     old, (plan, trial) = path.get(Stepper), lax.stop_gradient((plan, trial))
-    clock_fails = _dependent_clock_fails(problem, plan, trial)
+    clock_fails = _dependent_clock_fails(problem, path, plan, trial)
     order = solvers.prepare(problem).error_order(TERM)
     bounded = jnp.where(error < 1e10, jnp.maximum(error, 1e-10), 1e10)
     factor = _SAFETY * rough_power(bounded, -1 / order)

@@ -28,6 +28,7 @@ from pdmpjax._engine.core.path import Feature, Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.roles import FlowObserver, StepReviewer
 from pdmpjax._engine.core.steps import Move, StepPlan
+from pdmpjax._engine.core.system import JUMP_METHODS
 
 # Fewer saves cost less time than this code takes to compile, unless paths are millions.
 _FEWEST_SAVES = 128
@@ -98,7 +99,8 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
             and not (problem.may_advance_exactly or method._locates_events)
             and not (problem.derivative.is_taken or problem.derivative.has_score)
             and issubclass(type(method.solver), diffrax.AbstractERK)
-            and not (is_opaque or signature.unreadable or signature.needs_valid_states)
+            and not (is_opaque or signature.needs_valid_states)
+            and signature.unreadable <= {*JUMP_METHODS.values()}
             and signature.xc.is_scalars
             and signature.xd.is_scalars
         )

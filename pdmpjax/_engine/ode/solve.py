@@ -16,6 +16,7 @@ from pdmpjax._engine.core.steps import Estimates, Point, StepPlan, Trial
 from . import clocks, control, decay, solvers
 from .clocks import FieldArgs
 from .stepper import Stepper
+from .watching.onset import Onset
 
 # A solve starts afresh once a step is under this many roundings of s.
 _LEAST_DIGITS = 256
@@ -105,6 +106,8 @@ class _Controller(diffrax.AbstractStepSizeController):
             same_solve &= plan.implicit == first.implicit
         same_solve &= plan.size > _LEAST_DIGITS * problem.eps * s
         same_solve &= not path.each(History)
+        if onset := state.path.find(Onset):
+            same_solve &= ~onset.is_on
         # diffrax goes on from its own end of the step, which a review may improve on.
         if path.xc and (decay.applies(problem) or problem.signature.dtype == "float32"):
             pairs = zip(path.xc, y1.xc, strict=True)

@@ -26,6 +26,7 @@ from pdmpjax._engine.core.steps import Estimates, Point
 
 from . import clocks, implicit, tolerance
 from .clocks import FieldArgs
+from .watching.onset import Onset, first_step
 
 
 class AutoStiff(eqx.Module):
@@ -308,12 +309,47 @@ class _EitherInterpolation(eqx.Module):
         return select(self.stiff, self.implicit.evaluate(t), self.explicit.evaluate(t))
 
 
+class _WithOnset(_Stateless):
+    """At an `Onset` the solver gets a constant field: the mean over the first step."""
+
+    def attempt(
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Point,
+        args: FieldArgs,
+    ) -> tuple[Point, Estimates, dict[str, PyTree]]:
+        problem, path, plan = args
+        is_on, h = path.get(Onset).is_on, t1 - t0
+        # The other paths take no such step, and no NaN of it may reach their gradient.
+        own = problem.derivative.only_if(is_on, (problem.system, path, plan, h))
+        setting = dataclasses.replace(problem, system=own[0])
+        first = if_any(is_on, lambda: first_step(setting, *own[1:]))
+        inside = select(is_on, first.stop, plan.stop)
+
+        def field(s: Any, y: Point, _: FieldArgs) -> Point:
+            s, y = select(is_on, (first.span, first.inside), (s, y))
+            usual = terms.vf(s, y, (problem, path, plan._replace(stop=inside)))
+            return select(is_on, first.slope, usual)
+
+        end, estimates, dense = self.solver.attempt(
+            diffrax.ODETerm(field), t0, t1, y0, args
+        )
+        error = select(
+            is_on, jax.tree.map(lambda x: h * x, first.error), estimates.error
+        )
+        return end, estimates._replace(error=error), dense
+
+
 def prepare(problem: Problem) -> _Stateless:
     solver = problem.method.solver
     if isinstance(solver, AutoStiff):
         pair = solver.explicit, solver.implicit
-        return _Switching(*(_wrap(problem, each) for each in pair))
-    return _wrap(problem, solver)
+        solver = _Switching(*(_wrap(problem, each) for each in pair))
+    else:
+        solver = _wrap(problem, solver)
+    return _WithOnset(solver) if Onset.is_needed(problem) else solver
 
 
 def _wrap(problem: Problem, solver: Any) -> _Stateless:

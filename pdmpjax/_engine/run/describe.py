@@ -27,8 +27,7 @@ from pdmpjax._engine.features import FEATURES
 from pdmpjax._engine.ode.watching.reading import between_jumps, read_method
 from pdmpjax._model import mistakes
 from pdmpjax._model.pdmp import PDMP
-
-from .population import PerPath, for_path, is_per_path
+from pdmpjax._model.per_path import PerPath, for_path, is_per_path
 
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
 _MOST_UNROLLED = 12
@@ -101,7 +100,7 @@ def _reading(
             probes |= {(name, Kind.OPAQUE, STATE)} if found else set()
             unreadable.add(name)
     jumps = possible_jumps(system, lambda _: any_key())
-    for kind, jump in jumps.items() if system.signature.dtype == np.float32 else ():
+    for kind, jump in jumps.items() if system.signature.xc.size else ():
         if not _has_slope(
             lambda x, j=jump: walk.read(Plain(), j, t, x, xd, jnp.int32(0)), xc
         ):

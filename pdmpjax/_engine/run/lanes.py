@@ -28,9 +28,9 @@ from pdmpjax._engine.ode import control, failures
 from pdmpjax._engine.ode.dense_output import DenseOutput, write_segments
 from pdmpjax._engine.ode.passes import one_pass
 from pdmpjax._engine.ode.solve import solve
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.status import Status
 
-from .population import for_path
 from .sparse.direct_method import sparse_jumps
 from .start import start
 from .width import PASSES, default_lanes, runs_alone

@@ -1,9 +1,8 @@
-"""A problem that differs between paths: by a sweep, covariates or random effects."""
+"""A problem that differs between paths: by covariates or random effects."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,52 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from pdmpjax._engine.core.parts import Count, Scalar
 from pdmpjax._model.leaves import Range, named_leaves, with_leaves
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import ByPath, for_path
 
 Change = dict[str, Array] | Callable[[PDMP], PDMP]
 
 # An individual this many standard deviations out stands for the extreme ones.
 _EXTREME = 2.5
-
-
-class ByPath(eqx.Module):
-    """A part of a problem that each path sees in its own way."""
-
-    def _at(self, index: Count | int) -> Any:
-        raise NotImplementedError
-
-
-class PerPath(ByPath):
-    """Marks a parameter, an initial state or a whole model as differing by path.
-
-    Attributes:
-        values: An array, or a pytree of arrays, with a leading axis of `n_paths`.
-    """
-
-    values: PyTree
-
-    def _at(self, index: Count | int) -> PyTree:
-        def pick(leaf: PyTree) -> PyTree:
-            return leaf.at[index].get(mode="clip") if eqx.is_array(leaf) else leaf
-
-        return jax.tree.map(pick, self.values)
-
-
-def is_per_path(node: object) -> bool:
-    return isinstance(node, PerPath)
-
-
-def for_path(tree: PyTree, index: Count | int) -> PyTree:
-    """Put one path's value in place of each `ByPath`."""
-    return jax.tree.map(
-        lambda node: node._at(index) if isinstance(node, ByPath) else node,
-        tree,
-        is_leaf=lambda node: isinstance(node, ByPath),
-    )
 
 
 class Effects(eqx.Module):
@@ -123,7 +87,7 @@ class Population(ByPath):
     def _at(self, index: Count | int) -> PDMP:
         own = {name: _row(x, index) for name, x in self.covariates.items()}
         own |= {} if self.effects is None else self.effects.values(index)
-        return changed(with_leaves(self.model, own), self.change)
+        return changed(with_leaves(for_path(self.model, index), own), self.change)
 
 
 def _row(table: Array, index: Count | int) -> Array:

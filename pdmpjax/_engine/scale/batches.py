@@ -96,7 +96,8 @@ def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
             arrays = jax.tree.leaves(outputs)
             if not (job.fail_fast and outputs.final.status.any()):
                 checkpoint.save(name, arrays)
-        for target, array in zip(jax.tree.leaves(whole), arrays, strict=True):
+        # The last arrays tell what has underflowed, and 0.3.0 did not store those.
+        for target, array in zip(jax.tree.leaves(whole), arrays, strict=False):
             target[batch.first : batch.first + batch.n_paths] = array
         if job.fail_fast and whole.final.status[batch.first :][: batch.n_paths].any():
             break

@@ -140,7 +140,7 @@ def settings_of(job: Job, **more: Any) -> dict[str, str]:
         "method": (type(method).__name__, solver or type(method.solver).__name__),
         "save_jumps": problem.record and problem.record.size,
         "what is kept": _kept(job),
-        "resumable": problem.memory is not None,
+        "resumable": problem.is_resumable,
         **{f.name: getattr(method, f.name) for f in dataclasses.fields(method)},
         **{name: getattr(problem, name) for name in _LIMITS},
         **more,

@@ -4,8 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Quantiles are read between this many marks, which the first batch sets.
-_MARKS = 2048
+# Quantiles are read between marks at these levels. They lie closer near the ends, where
+# a quantile is most sensitive.
+_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 2048))) / 2
+# Two neighbouring marks may have this share of the values between them, or a few.
+_WIDEST_GAP, _FEW = 2e-3, 8
 
 
 class Wanted(NamedTuple):
@@ -25,7 +28,7 @@ class Tally(NamedTuple):
     ranks: Any  # how many values lie below each mark, and how many up to it
 
 
-def tally(values: np.ndarray, wanted: Wanted, earlier: Tally | None) -> Tally:
+def tally(values: np.ndarray, wanted: Wanted) -> Tally:
     """`values` has one row per path."""
     columns = np.ascontiguousarray(np.moveaxis(values, 0, -1), np.float64)
     mean = columns.mean(-1)
@@ -43,12 +46,8 @@ def tally(values: np.ndarray, wanted: Wanted, earlier: Tally | None) -> Tally:
         # The last bin includes its right edge, as in NumPy.
         counts = np.diff(np.concatenate([below[..., :-1, 0], below[..., -1:, 1]], -1))
     if wanted.quantiles is not None:
-        # More marks near the ends, where a quantile is most sensitive.
-        levels = (1 - np.cos(np.linspace(0, np.pi, _MARKS))) / 2
-        marks = columns[..., np.round(levels * (len(values) - 1)).astype(int)]
-        inner = marks[..., 1:-1] if earlier is None else earlier.marks[..., 1:-1]
-        marks = np.concatenate([marks[..., :1], inner, marks[..., -1:]], -1)
-        ranks = _ranks(columns, inner)
+        marks = columns[..., np.round(_LEVELS * (len(values) - 1)).astype(int)]
+        ranks = _ranks(columns, marks[..., 1:-1])
     return Tally(mean, squares, products, counts, marks, ranks)
 
 
@@ -70,12 +69,39 @@ def merged(a: Tally, n_a: int, b: Tally, n_b: int) -> Tally:
     if a.counts is not None:
         counts = a.counts + b.counts
     if a.marks is not None:
-        marks, ranks = np.minimum(a.marks, b.marks), a.ranks + b.ranks
-        marks[..., -1] = np.maximum(a.marks[..., -1], b.marks[..., -1])
+        marks, ranks = np.empty_like(a.marks), np.empty_like(a.ranks)
+        for at in np.ndindex(shift.shape):
+            marks[at], ranks[at] = _merged_marks(a, n_a, b, n_b, at)
     mean = a.mean + shift * (n_b / (n_a + n_b))
     return Tally(
         mean, a.squares + b.squares + weight * shift**2, products, counts, marks, ranks
     )
+
+
+def _merged_marks(a: Tally, n_a: int, b: Tally, n_b: int, at: tuple) -> tuple:
+    """Each choice of new marks interpolates ranks, so the old ones stay while they
+    divide the values finely enough. In a sweep they soon do not."""
+    both = np.union1d(a.marks[at], b.marks[at])
+    ranks = _ranks_of(both, a, at, n_a) + _ranks_of(both, b, at, n_b)
+    chosen = np.searchsorted(both, [both[0], *a.marks[at][1:-1], both[-1]])
+    between = ranks[chosen[1:], 0] - ranks[chosen[:-1], 1]
+    if between.max() > max(_WIDEST_GAP * (n_a + n_b), _FEW):
+        chosen = np.searchsorted(ranks[:, 1], _LEVELS * (n_a + n_b - 1) + 0.5)
+    return both[chosen], np.round(ranks[chosen[1:-1]])
+
+
+def _ranks_of(x: np.ndarray, tally: Tally, at: tuple, count: int) -> np.ndarray:
+    """How many values lie below each x and up to it: exact at a mark, else linear."""
+    marks, inner = tally.marks[at], tally.ranks[at]
+    first = inner[0] if marks[0] == marks[1] else [0, 1]
+    last = inner[-1] if marks[-1] == marks[-2] else [count - 1, count]
+    marks, kept = np.unique(marks, return_index=True)
+    below, up_to = np.vstack([first, inner, last])[kept].T
+    # The ties at the marks are steps, and the other values are spread between them.
+    ties = np.concatenate([[0], np.cumsum(up_to - below)])
+    spread = np.interp(x, marks, below - ties[:-1])
+    sides = [ties[np.searchsorted(marks, x, side)] for side in ("left", "right")]
+    return spread[:, None] + np.transpose(sides)
 
 
 def quantiles(tally: Tally, count: int, levels: np.ndarray) -> np.ndarray:

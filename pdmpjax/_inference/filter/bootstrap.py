@@ -23,8 +23,8 @@ from pdmpjax._engine.core.outputs import memory_of, whole_state
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, missing
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.pause import paused
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._inference.steady.sweeps import is_sweep
+from pdmpjax._model.per_path import for_path
 
 from .alive import ENOUGH, Effort, Generation, generation
 from .particle import Particle, Place, offspring, score_of, started

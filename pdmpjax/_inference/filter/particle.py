@@ -24,7 +24,8 @@ from pdmpjax._engine.gradients.moving.breaks import breaks, line_of
 from pdmpjax._engine.gradients.tangents import Dual, TangentDriver
 from pdmpjax._engine.run.lanes import Driver, Lanes
 from pdmpjax._engine.run.pause import paused, resumed
-from pdmpjax._engine.run.population import effects_of, for_path, with_effects
+from pdmpjax._engine.run.population import effects_of, with_effects
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.status import Status
 from pdmpjax._model.structure import draws_its_start
 
@@ -96,7 +97,8 @@ def _run_to_end(
 
 def time_before(problem: Filtering, place: Place) -> Scalar:
     earlier = problem.panel.ts[place.individual, jnp.maximum(place.time - 1, 0)]
-    return jnp.where(place.time > 0, earlier, problem.t0)
+    pause = for_path(problem.start.pause, place.lane)
+    return jnp.where(place.time > 0, earlier, problem.t0 if pause is None else pause.t)
 
 
 def offspring(

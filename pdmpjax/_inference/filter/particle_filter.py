@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, as_parameters
 from pdmpjax._api.ensemble import make_job
-from pdmpjax._api.resuming import as_sample, check_individuals, ends_of, span_of
+from pdmpjax._api.resuming import as_sample, check_series, ends_of, inherited, span_of
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import entry_point
@@ -18,7 +18,7 @@ from pdmpjax._engine.core.parts import constant, missing
 from pdmpjax._engine.core.problem import Method
 from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.memory import bytes_of, require_memory
-from pdmpjax._engine.run.population import Population, extremes, is_per_path, population
+from pdmpjax._engine.run.population import Population, extremes, population
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, describe, make_observer
 from pdmpjax._inference.data.panel import Panel, as_panel
@@ -31,7 +31,8 @@ from pdmpjax._inference.data.time_series import (
 )
 from pdmpjax._inference.steady.burn_in import find_window
 from pdmpjax._inference.steady.stationary import watcher
-from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.pdmp import PDMP, is_default
+from pdmpjax._model.per_path import is_per_path
 from pdmpjax._model.solution import PathEnds
 
 from .bootstrap import Filtered
@@ -100,35 +101,37 @@ def particle_filter(
         options: Any = limits | times | {"method": method, "start": start}
         return make_job(model, xc0, xd0, key, count, None, options)
 
-    begin = 0.0 if start is None else span_of(ends_of(start))[1]
+    earliest, begin = (0.0, 0.0) if start is None else span_of(ends_of(start))
     signature = job_for(
         model, t0=0.0 if start is None else t0, t1=begin
     ).problem.signature
-    t0 = t0 if start is None else begin
+    t0 = t0 if start is None else earliest
     shared = model, (xc0, xd0) * isinstance(data, TimeSeries)
     if any(map(is_per_path, jax.tree.leaves(shared, is_leaf=is_per_path))):
         raise TypeError(
             "Particles share one model. For a sweep use jax.vmap, and for individuals "
             "the `covariates` of a px.TimeSeries."
         )
+    given, covariates = model, inherited(model, start)
     model, t0 = as_parameters(model), checks.real("t0", t0, 0)
     is_at_rest = not is_tracer(t0) and t0 == -np.inf
     state = example_arguments(signature)["ends"]
     observer, observed, _ = describe(
         make_observer(observe), model, state, in_series=not is_at_rest
     )
-    labels, everyone = None, model
+    labels = None
     if isinstance(data, TimeSeries):
         if ts is not None:
             raise TypeError("A px.TimeSeries brings its own times, so leave `ts` out.")
         data, _ = as_observed(data, observed)
         panel, labels = panel_of(data, t0, signature.dtype), data.individuals
-        everyone = population(model, covariates_of(data, model), None, {})
+        covariates |= covariates_of(data, model)
         ts = np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
     else:
         ts, series = as_series(data, ts, observed)
         values = jax.tree.map(lambda x: x[None, :, None], series)
         panel = as_panel(ts[None], values, signature.dtype)
+    everyone = population(model, covariates, None, {})
     if isinstance(panel.values, dict):
         observer = observer.only(panel.values)
     if is_at_rest:
@@ -143,8 +146,9 @@ def particle_filter(
             for each in extremes(everyone)
         ]
         t0 = jnp.stack([anchor - burn_in for anchor, burn_in in windows]).min()
-    job = job_for(everyone, t0=t0, t1=ts[-1], ts=ts)  # which checks the times
-    check_individuals(start, labels)
+    check_series(start, labels, panel.ts[:, 0])
+    # This checks the times. Individuals that go on do so from their own.
+    job = job_for(everyone, t0=t0, t1=ts[-1], ts=ts if start is None else ts[-1:])
     job = as_sample(job, start, len(panel.ts))
     problem = filtering(job.problem, panel, observer, count)
     problem = problem.replace(n_kept=_n_kept(problem), keeps_ends=bool(resumable))
@@ -157,7 +161,11 @@ def particle_filter(
     warn_of_few(problem, found.ess, labels, throw)
     names = None if labels is None else tuple(labels.tolist())
     return FilterResult(
-        *arrays, _stored=Stored.of(problem), _labels=names, _last=found.ends
+        *arrays,
+        _stored=Stored.of(problem),
+        _labels=names,
+        _last=found.ends,
+        _defaults=tuple(x for x in covariates if is_default(given, x)),
     )
 
 

@@ -22,10 +22,11 @@ from pdmpjax._engine.features.delays import Delays
 from pdmpjax._engine.features.lags import Lags
 from pdmpjax._engine.gradients.hoist import as_module, hoist
 from pdmpjax._engine.run.describe import any_key, example_arguments
-from pdmpjax._engine.run.population import Population, for_path
+from pdmpjax._engine.run.population import Population
 from pdmpjax._inference.data.observe import Observer
 from pdmpjax._inference.data.panel import Panel
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.status import Status
 
 # The passes that one measurement may take, and that one of each individual may.

@@ -24,12 +24,12 @@ from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_of, require_memory
 from pdmpjax._engine.run.population import Population
 from pdmpjax._engine.run.threads import Job
-from pdmpjax._model.leaves import named_leaves
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import OwnParameters, as_covariates, as_initial
 from pdmpjax._model.pickling import Portable
 from pdmpjax._model.solution import PathEnds, Solution
 from pdmpjax._model.status import Status
-from pdmpjax._model.structure import names_of
+from pdmpjax._model.structure import changing_parameters, names_of
 from pdmpjax._model.tables import optional
 from pdmpjax._model.variables import free_name, padded, states_at
 
@@ -117,6 +117,8 @@ class FilterResult(eqx.Module, Portable, Continuable):
     _stored: Stored | None = None
     _labels: tuple | None = eqx.field(static=True, default=None)
     _last: tuple | None = None  # `Filtered.ends`
+    # The covariates whose fields the model left at their defaults.
+    _defaults: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def individuals(self) -> np.ndarray | None:
@@ -149,7 +151,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
         found = filter_or_restart(smooth_some, job, chosen)
         is_lone = self._labels is None or individual is not None
         paths = compiled(_as_paths, outermost=False)(
-            problem, chosen, found.states, found.status, is_lone
+            problem, chosen, found.states, found.status, is_lone, self._covariates()
         )
         ends = PathEnds(found.status, found.t_final)
         paths = raise_on_failure(paths, ends, problem.system.model, "")
@@ -185,7 +187,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
 
     def _ends(self) -> PathEnds:
         """Path i is of individual i, and the individuals start over as they run out."""
-        names = names_of(self._problem().system.model)
+        names = names_of(model := self._problem().system.model)
         refuse_derivatives(self.log_likelihood, _NO_SECOND_LEG)
         if self._last is None:
             raise ValueError(
@@ -198,28 +200,17 @@ class FilterResult(eqx.Module, Portable, Continuable):
             lambda x: x.swapaxes(0, 1).reshape(status.size, *x.shape[2:]),
             (*last, status),
         )
-        return PathEnds(status, t, xc, xd, memory, names)
+        own = (self._covariates() or {}) | as_initial(changing_parameters(model), (1,))
+        return PathEnds(status, t, xc, xd, memory, names, own or None)
 
     def _individuals(self) -> tuple | None:
         return self._labels
 
-    def _model_for(self, model: PDMP | Population) -> Any:
-        """Each individual keeps its covariates, but for any that the user has
-        changed."""
-        old = self._problem().system.model
-        if not isinstance(old, Population) or isinstance(model, Population):
-            return model
-        before, now = named_leaves(old.model), named_leaves(model)
-        if lacking := sorted(old.covariates.keys() - now.keys()):
-            raise ValueError(
-                f"`start` has the covariate `{lacking[0]}`, which the model must have "
-                "as one plain parameter."
-            )
-        covariates = {
-            name: jnp.where(now[name] == before[name], values, now[name])
-            for name, values in old.covariates.items()
-        }
-        return Population(model, covariates, None, {})
+    def _covariates(self) -> OwnParameters | None:
+        everyone = self._problem().system.model
+        if not isinstance(everyone, Population):
+            return None
+        return as_covariates(everyone.covariates, everyone.model, self._defaults)
 
     def _problem(self) -> Filtering:
         if self._stored is None or jnp.ndim(self.log_likelihood):
@@ -252,7 +243,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
         pick = (None,) if self._labels is None else chosen
         is_lone = self._labels is None or individual is not None
         states, status = jax.tree.map(lambda x: x[pick], own)
-        return _as_paths(problem, chosen, states, status, is_lone)
+        return _as_paths(problem, chosen, states, status, is_lone, self._covariates())
 
     def __repr__(self) -> str:
         if is_tracer(self) or np.ndim(self.log_likelihood) or self._stored is None:
@@ -271,10 +262,11 @@ class FilterResult(eqx.Module, Portable, Continuable):
 
 def _as_paths(
     problem: Filtering,
-    chosen: np.ndarray | None,
+    chosen: np.ndarray,
     states: tuple,
     status: Array,
     is_lone: bool,
+    covariates: OwnParameters | None,
 ) -> Solution:
     """From states with the axes (individuals, paths, times, ...)."""
     ts, n_times = problem.panel.ts[chosen], problem.panel.n_times[chosen]
@@ -303,6 +295,7 @@ def _as_paths(
         n_rejected=zeros,
         n_fictitious=zeros,
         _names=(names := names_of(problem.system.model)) and names.of_state(),
+        _parameters=jax.tree.map(lambda x: each_path(x[chosen % len(x)]), covariates),
     )
     if not is_lone:
         return paths

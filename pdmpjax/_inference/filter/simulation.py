@@ -14,9 +14,9 @@ from pdmpjax._engine.core.outputs import whole_state
 from pdmpjax._engine.core.parts import Count, select
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.pause import resumed
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._engine.run.width import runs_alone
 from pdmpjax._inference.data.observe import Observer
+from pdmpjax._model.per_path import for_path
 
 from .particle import Place, moved, started, time_before
 from .problem import Filtering

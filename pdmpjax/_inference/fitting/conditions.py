@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, as_parameters
-from pdmpjax._api.resuming import check_individuals, ends_of, span_of
+from pdmpjax._api.resuming import check_series, ends_of, span_of
 from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._engine.run.describe import any_key, example_arguments
 from pdmpjax._engine.run.population import changed
@@ -161,7 +161,10 @@ def _series(
         raise ValueError("`t0` must be finite, or -inf for a start at rest.")
     design, ends = shared.design, np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
     dtype = design.job(changed(model, design.change), any_key(), 2).problem.t0.dtype
-    panel, observer = panel_of(data, t0, dtype), design.observer
+    earlier = design.options.get("start")
+    earliest = t0 if earlier is None else span_of(ends_of(earlier))[0]
+    panel, observer = panel_of(data, earliest, dtype), design.observer
+    ends = np.maximum(ends, t0)  # individuals that go on do so from their own times
     design = dataclasses.replace(
         design,
         ts=jnp.asarray(ends),
@@ -172,7 +175,7 @@ def _series(
         covariates=covariates_of(data, model),
         n_individuals=len(panel.ts),
     )
-    check_individuals(design.options.get("start"), data.individuals)
+    check_series(earlier, data.individuals, panel.ts[:, 0])
     condition = dataclasses.replace(shared.condition, data=data)
     shared = shared.replace(condition=condition, design=design, columns=columns)
     job = design.job(design.population(model, None), any_key(), 2)

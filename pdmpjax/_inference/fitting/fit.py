@@ -6,7 +6,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, as_parameters
-from pdmpjax._api.resuming import Earlier
+from pdmpjax._api.resuming import Earlier, inherited
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.problem import Method
 from pdmpjax._engine.gradients.differences import Differences, check_gradient
@@ -112,7 +112,7 @@ def fit(
         parameters.template, shared, loss, options, bool(parameters.varied)
     )
     parameters = without_covariates(
-        parameters, [x.design.covariates for x in experiments]
+        parameters, [inherited(model, start) | x.design.covariates for x in experiments]
     )
     free = parameters.start()
     optimizer = checked_optimizer(optimizer, free)

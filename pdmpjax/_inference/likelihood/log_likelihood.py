@@ -34,6 +34,10 @@ from pdmpjax._model.structure import names_of
 from .replay import Replay
 
 _MOST_FORCED_JUMPS = 1_000_000
+_PARTIAL = (
+    "This record leaves out jumps. Run it without px.Record's `only`. If it has every "
+    "random jump, give those as times and `channels`."
+)
 _KEEP_GOING = "\nWith throw=False the log-likelihood is NaN instead."
 
 
@@ -107,11 +111,10 @@ def _events(
             )
         failed = "A recorded path failed, so its record is incomplete."
         t_final = require(jumps.t_final, jumps.ok, failed)
-        kinds = jumps.jumps.kind
-        n_kept = ((kinds >= 0) & (kinds != int(JumpKind.SAMPLE))).sum(-1)
-        partial = "This record leaves out jumps. Run it without px.Record's `only`."
-        t_final = require(t_final, n_kept == jumps.n_jumps, partial)
+        t_final = require(t_final, jumps.jumps._count() == jumps.n_jumps, _PARTIAL)
         jumps, t1 = jumps.jumps, t_final if t1 is None else t1
+    elif isinstance(jumps, Jumps) and jumps._is_selection:
+        raise ValueError(_PARTIAL)
     if t1 is None:
         raise TypeError(
             "Give `t1`, the end of the observation: the time without a jump counts too."

@@ -38,8 +38,8 @@ from pdmpjax._engine.methods.thinning import Thinning
 from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
-from pdmpjax._engine.run.population import ByPath, for_path
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import ByPath, for_path
 from pdmpjax._model.solution import Solution, explain
 from pdmpjax._model.status import USE_FLOAT64, SimulationError, Status
 from pdmpjax._model.structure import has_users_code, remedies_of

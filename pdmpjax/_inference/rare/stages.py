@@ -28,10 +28,10 @@ from pdmpjax._engine.gradients.chosen import ChosenLeaves, by_name
 from pdmpjax._engine.gradients.moving.breaks import along, breaks, line_of
 from pdmpjax._engine.gradients.tangents import Dual, TangentDriver, direction_weights
 from pdmpjax._engine.run.lanes import Driver, start_lanes
-from pdmpjax._engine.run.population import PerPath
 from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.runner import Attempt
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.per_path import PerPath
 from pdmpjax._model.status import Status
 
 T = TypeVar("T")

@@ -16,11 +16,11 @@ from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.parts import Count, Scalar
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.run.population import for_path, is_per_path
 from pdmpjax._engine.run.run import is_eager
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, Observer, make_observer
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path, is_per_path
 from pdmpjax._model.solution import Solution
 
 from .burn_in import find_window

@@ -20,9 +20,9 @@ from pdmpjax._engine.core.outputs import as_solution
 from pdmpjax._engine.core.parts import Scalar, constant
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.gradients.hoist import hoist
-from pdmpjax._engine.run.population import PerPath, for_path, is_per_path
 from pdmpjax._engine.run.run import run_or_restart
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.per_path import PerPath, for_path, is_per_path
 from pdmpjax._model.solution import Solution
 
 from .dynamics import dynamics, flat, held

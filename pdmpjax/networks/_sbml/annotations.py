@@ -57,14 +57,17 @@ def stands_for(function: "libsbml.FunctionDefinition") -> str | None:
 
 
 def ignored_annotations(model: "libsbml.Model") -> list[str]:
-    """A remark on those that may mean something to another simulator, if any do."""
+    """A remark on those that may change the model. One that surely does is refused."""
     found: dict[str, list[str]] = {}
     for owner, element in _with_mathematics(model):
         for entry in _entries(element):
             if entry.getName() == "BioscrapeAnnotation":
                 if _BIOSCRAPE_CHANGES.search(entry.toXMLString()):
-                    what = "bioscrape's delays and timed rules"
-                    found.setdefault(what, []).append(owner)
+                    raise ValueError(
+                        f"{owner!r} is annotated with one of bioscrape's delays and "
+                        "timed rules, which are not supported. State it in SBML "
+                        "itself, or in a px.Network, whose reactions take a `delay`."
+                    )
             elif not _DESCRIPTIVE.search(entry.getURI() or entry.getName()):
                 found.setdefault(f"<{entry.getName()}>", []).append(owner)
     if not found:

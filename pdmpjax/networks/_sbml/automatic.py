@@ -16,8 +16,9 @@ from pdmpjax.networks._compute.operations import apply
 from pdmpjax.networks._definition import Definition
 from pdmpjax.networks._formula import TIME, Formula, fold
 from pdmpjax.networks._network import Network
-from pdmpjax.networks._partition import as_jumps, why_no_jump
+from pdmpjax.networks._partition import as_jumps, partition, why_no_jump
 from pdmpjax.networks._plan import placed
+from pdmpjax.networks._reactants import losses
 
 # From so many molecules on, a count's own noise is under a tenth of it.
 _ABUNDANT = 100
@@ -25,6 +26,8 @@ _ABUNDANT = 100
 _MOST_FIRINGS = 1e5
 # A count stays well inside int32.
 _LARGEST_COUNT = 1e8
+# Below this many firings' worth, a continuous species would hold back a jump.
+_FEW = 10
 _SAVES = 65
 # The limits of the trial's work. With events, a quarter of the steps lie between two.
 _MOST_STEPS, _MOST_JUMPS = 20_000, 1000
@@ -33,18 +36,19 @@ _TURNOVERS = 20
 
 
 def automatic(
-    definition: Definition, build: Callable[[str], Network], t1: float | None
+    definition: Definition, build: Callable[[list[str]], Network], t1: float | None
 ) -> tuple[list[str], list[str]]:
     """The names to make continuous, and a remark if the trial ended early.
 
     `build` lays the definition out.
     """
-    steps, flowing = definition.steps, build("all")
+    steps = definition.steps
+    flowing = build([*definition.species, *(step.name for step in steps)])
     ts, xc, xd = _trial(flowing, _horizon(flowing) if t1 is None else t1)
     observables = dict(flowing._plan.observables)
-    amounts = _values(flowing, [observables[k] for k in definition.species], ts, xc, xd)
-    pairs = zip(definition.species, amounts, strict=True)
-    chosen = [name for name, own in pairs if _is_abundant(own)]
+    found = _values(flowing, [observables[k] for k in definition.species], ts, xc, xd)
+    amounts = dict(zip(definition.species, found, strict=True))
+    chosen = [name for name, own in amounts.items() if _is_abundant(own)]
     counts = set(definition.counted) - set(chosen)
     parts = [(step.name, x) for step in steps for x in as_jumps(step, definition)]
     laws = placed([x.rate for _, x in parts], flowing._plan, definition.species)
@@ -54,6 +58,17 @@ def automatic(
         is_rare = np.trapezoid(own, ts) < _MOST_FIRINGS
         if why_no_jump(part, counts) or not (is_sound and is_rare):
             chosen.append(name)
+    # A jump cannot take from a continuous species that is scarce, so it flows too. Its
+    # other species then become continuous, which may take further jumps into the flow.
+    while wanting := [
+        name
+        for continuous in [partition(definition, chosen).continuous]
+        for (name, part), own in zip(parts, rates, strict=True)
+        for species, n in losses(part, continuous).items()
+        if name not in chosen
+        and np.any((amounts[species] < _FEW * n)[1:] & (own > 0)[1:])
+    ]:
+        chosen += wanting
     remark = (
         f'The trial run of continuous="auto" got only to t = {ts[-1]:g}, so its choice '
         "may not suit later times. Print the model to see it."

@@ -134,7 +134,11 @@ class NetworkWithEvents(ImportedNetwork):
     ) -> tuple[Any, EventState]:
         if self._drawn:  # a jump that is scheduled for the start may come first
             xc, xd = self._started(t, xc, xd, key)
-        return self._advance(t, xc, _at_time(xd, self._scheduled_times()[index]), key)
+        # Moments that differ only by rounding are one, so that priorities decide.
+        times = self._scheduled_times()
+        last = times[index] + 4 * jnp.finfo(times.dtype).eps * jnp.abs(times[index])
+        now = jnp.where(times <= last, times, -jnp.inf).max()
+        return self._advance(t, xc, _at_time(xd, now), key)
 
     def _arrays(self, xc: PyTree, xd: PyTree) -> dict[str, Any]:
         if not isinstance(xd, EventState):

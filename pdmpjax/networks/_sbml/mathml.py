@@ -276,6 +276,8 @@ class Translator:
 
     def draw(self, name: str, args: list[Formula], where: str) -> Formula:
         family = FAMILIES[name]
+        if name in ("cauchy", "laplace") and len(args) == 1:  # only the scale is given
+            args = [ZERO, *args]
         counts = [
             family.n_parameters,
             *[family.n_parameters + 2] * bool(family.truncated),

@@ -71,6 +71,7 @@ def read_sbml(
         flatten(document, libsbml)
         model = document.getModel()
         stated = definition = _define(model)
+        remarks += ignored_annotations(model)
         if system_size is not None:
             definition = in_molecules(definition, sizes_of(model, system_size, libsbml))
         build = functools.partial(_network, definition)
@@ -81,7 +82,7 @@ def read_sbml(
         network = _network(definition, continuous)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
-    remarks += ignored_annotations(model) + _unmarked_splits(model, network)
+    remarks += _unmarked_splits(model, network)
     remarks += resized_jumps(stated, definition, network.channels, system_size)
     remarks += filter(None, [_doubt(model, definition, network, system_size)])
     if remarks:
@@ -90,7 +91,8 @@ def read_sbml(
 
 
 def _network(definition: Definition, continuous: Iterable[str]) -> Network:
-    plan = lay_out(definition, continuous)
+    is_own_ode = isinstance(continuous, str) and continuous == "all"
+    plan = lay_out(definition, continuous, as_written=is_own_ode)
     kind = NetworkWithEvents if plan.events else ImportedNetwork
     return kind(plan, definition.parameters)
 
@@ -167,6 +169,7 @@ def _define(model: "libsbml.Model") -> Definition:
             if can_fire(event)
         ),
         conversions={k: x.value for k, x in factors.items() if x.op == "number"},
+        system_sizes=(1.0,),
     )
     _refuse_ceaseless_draws(definition)
     return definition

@@ -152,6 +152,7 @@ def in_molecules(definition: Definition, sizes: Mapping[str, float]) -> Definiti
             k: {n: read(f) for n, f in x.items()} for k, x in definition.reports.items()
         },
         rounds=True,
+        system_sizes=tuple(sorted({*map(float, sizes.values())})),
     )
 
 

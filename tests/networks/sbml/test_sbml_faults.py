@@ -86,7 +86,8 @@ def test_annotations_that_may_be_part_of_the_model_get_a_warning(read):
     law = tag("PropensityType", " type=massaction k=k")
     delay = tag("DelayType", " type=fixed reactants= products=A delay=k")
     read(annotated(tag("BioscrapeAnnotation", law)))
-    read(annotated(tag("BioscrapeAnnotation", law, delay)), "bioscrape's delays")
+    with pytest.raises(ValueError, match="bioscrape's delays"):
+        read(annotated(tag("BioscrapeAnnotation", law, delay)))
     read(annotated(tag("wait", xmlns="urn:other", time="2")), "<wait> on 'r'")
     read(annotated(tag("COPASI", xmlns="http://www.copasi.org/static/sbml")))
 

@@ -110,7 +110,8 @@ def _excess(kind: Kind, course: Course) -> Array:
     excess = _ratio(spread, nearest * jnp.where(dips, _SHARE, otherwise))
     # An exponential decay never turns, so it may approach zero at any pace.
     decays = jnp.abs(d1 * v0 - d0 * v1) <= 0.1 * jnp.abs(d0 * v1)
-    approach = jnp.where(decays | (v0 == 0) | (v1 == 0), 0, -d0 / (_APPROACH * v0))
+    is_moot = decays | (v0 == 0) | (v1 == 0) | jnp.isinf(d0)
+    approach = jnp.where(is_moot, 0, -d0 / (_APPROACH * v0))
     excess = jnp.where(approach > excess, approach, excess)
     crosses = ((v0 > 0) != (v1 > 0)) & (v0 != 0) & (v1 == v1)
     return jnp.where(crosses, _THROUGH_POLE * (kind is Kind.DIVISOR), excess)

@@ -8,6 +8,7 @@ still shows. If that rate is constant over each step and nothing else touches th
 component, the logarithm is exact and brings it back. Otherwise the path fails.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -20,8 +21,10 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.trace.plain import Plain
 from pdmpjax._compilers.trace.scalars import scalarised
+from pdmpjax._compilers.trace.walk import read
 from pdmpjax._compilers.xla.backend import has_cheap_branches
 from pdmpjax._compilers.xla.branches import if_any
+from pdmpjax._engine.core.events import call_jump, jump_key, possible_jumps
 from pdmpjax._engine.core.initial import Memory
 from pdmpjax._engine.core.parts import (
     Count,
@@ -74,7 +77,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         """With an `atol`, the user has said that small values do not matter."""
         signature = problem.signature
         has_slope = signature.xc.size > 0 and "flow" not in signature.unreadable
-        return has_slope and problem.method.atol is None
+        return has_slope and problem.may_solve and problem.method.atol is None
 
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
@@ -83,6 +86,14 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         is_spread = not has_cheap_branches() and problem.signature.xc.size > 1
         search = GrowthSearch.first(none, zero) if is_spread else None
         return path.put(cls(none, zero - jnp.inf, zero, zero, search))
+
+    @classmethod
+    def memory_shapes(cls, problem: Problem) -> tuple[tuple[str, Any], ...]:
+        signature = problem.signature
+        return (
+            ("is_lost", jax.ShapeDtypeStruct((signature.xc.size,), bool)),
+            ("lost", jax.ShapeDtypeStruct((3,), signature.dtype)),
+        )
 
     def memory(self, problem: Problem, path: Path) -> Memory:
         flags = jnp.concatenate([jnp.ravel(x) for x in self.is_lost])
@@ -98,7 +109,9 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         pairs = zip(jnp.split(memory["is_lost"], ends), self.is_lost, strict=True)
         flags = tuple(x.reshape(like.shape) for x, like in pairs)
         height, sign, rate = lax.stop_gradient(memory["lost"])
-        return path.put(Underflow(flags, height, sign, rate, self.search))
+        # The new model may grow at another rate, as it may after a jump.
+        own = Underflow(flags, height, sign, _SURPRISE * jnp.abs(rate), self.search)
+        return path.put(select(memory["is_lost"].any(), own, self))
 
     def step_limit(self) -> Scalar:
         room = jnp.maximum(_RETURN - self.height, 1)
@@ -125,9 +138,43 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
             sign, rate = select(
                 outcome.jumped, (0 * self.sign,) * 2, (self.sign, self.rate)
             )
-            return path.put(self.replace(sign=sign, rate=rate))
+            own = self.replace(sign=sign, rate=rate)
+            is_due = outcome.jumped & any_of(x.any() for x in self.is_lost)
+            carried = functools.partial(own._carried, problem, before, path, outcome)
+            own = select(is_due, if_any(is_due, carried, lambda: own), own)
+            return path.put(own).fail_if(own.height > _MOST_GROWTH, Status.PRECISION)
         rate = jnp.where(outcome.jumped, _SURPRISE * jnp.abs(self.rate), self.rate)
         return path.put(self.replace(rate=rate))
+
+    def _carried(
+        self, problem: Problem, before: Path, after: Path, outcome: Outcome
+    ) -> "Underflow":
+        """A jump carries the lost components along by its slope in their direction."""
+        problem, before, after = constant((problem, before, after))
+        along = tuple(lost.astype(before.t.dtype) for lost in self.is_lost)
+        image, which = along, jnp.maximum(outcome.which, 0)
+        jumps = possible_jumps(problem.system, functools.partial(jump_key, before))
+        for kind, jump in jumps.items():
+
+            def moved(xc: Parts, jump: Callable = jump) -> Parts:
+                return read(Plain(), jump, before.t, xc, before.xd, which)[0][0]
+
+            def slope(moved: Callable = moved) -> Parts:
+                return jax.jvp(moved, (before.xc,), (along,))[1]
+
+            if JUMP_METHODS[kind] not in problem.signature.unreadable:
+                image = call_jump(problem, outcome.kind == kind, slope, image)
+        # What the jump has made far larger than the lost share is known again.
+        doubt = 10 * _threshold(problem) * jnp.exp(jnp.maximum(self.height, 0))
+        pairs = zip(image, after.xc, strict=True)
+        gains = [
+            jnp.where(jnp.abs(x) < doubt * jnp.abs(dx), jnp.abs(dx), 0)
+            for dx, x in pairs
+        ]
+        return self.replace(
+            is_lost=tuple(gain > 0 for gain in gains),
+            height=self.height + jnp.log(largest(gains)),
+        )
 
     def after_move(
         self,

@@ -15,13 +15,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from pdmpjax._api.expectation import Scored, scored_paths
 from pdmpjax._engine.gradients.differences import Coupled
 from pdmpjax._engine.gradients.tangents import direction_weights
-from pdmpjax._engine.run.population import Population, drawn, for_path
+from pdmpjax._engine.run.population import Population, drawn
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import LAW_GAVE_NAN
 from pdmpjax._inference.data.samples import as_matrix
 from pdmpjax._inference.fitting.design import Design
 from pdmpjax._inference.fitting.parameters import Free, Parameters
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Solution, explain
 from pdmpjax._model.status import Status
 from pdmpjax._model.structure import remedies_of

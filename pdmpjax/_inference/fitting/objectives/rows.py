@@ -15,11 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from pdmpjax._engine.run.population import Population, for_path
+from pdmpjax._engine.run.population import Population
 from pdmpjax._inference.data.observe import Observer
 from pdmpjax._inference.data.samples import Samples, as_matrix, filled
 from pdmpjax._inference.losses.scores import Scalar, weights
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Solution
 
 # Data are padded to whole blocks, so that other data do not recompile. A larger block

@@ -22,17 +22,12 @@ from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import any_in_batch
 from pdmpjax._engine.run.describe import any_key
-from pdmpjax._engine.run.population import (
-    Population,
-    drawn,
-    effects_of,
-    for_path,
-    with_effects,
-)
+from pdmpjax._engine.run.population import Population, drawn, effects_of, with_effects
 from pdmpjax._inference.filter.verdict import checked
 from pdmpjax._inference.fitting.parameters import Free, Parameters
 from pdmpjax._inference.losses.scores import Scalar
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import PathEnds, Solution
 
 from .batch import Batch, RowBatch, live

@@ -13,11 +13,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from pdmpjax._api.expectation import Scored, mark_steps
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.gradients.moving.breaks import along
-from pdmpjax._engine.run.population import for_path
 from pdmpjax._inference.fitting.design import Design
 from pdmpjax._inference.fitting.parameters import Free, Parameters
 from pdmpjax._inference.losses.scores import Scalar
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Solution
 
 from .batch import Batch, live
