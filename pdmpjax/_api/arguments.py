@@ -26,7 +26,7 @@ from pdmpjax._engine.run.describe import (
     code_of,
     describe,
     example_arguments,
-    program,
+    users_program,
     warn_of_opaque,
 )
 from pdmpjax._engine.run.population import Population
@@ -160,7 +160,7 @@ def _signature(model: PDMP, start: Start, method: Method) -> Signature:
     signature = traced_once(_describe, model, start, _must_be_readable(method))
     if has_users_code((model, start, getattr(method, "use_chv", None))) and refresh(
         "The model or its start",
-        program,
+        users_program,
         *code_of(System(model, signature), start, method),
     ):
         return _signature(model, start, method)

@@ -15,6 +15,7 @@ from pdmpjax._engine.run.threads import Job
 from pdmpjax._engine.scale import batches
 from pdmpjax._model.files import FilePath
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import has_sweep
 from pdmpjax._model.solution import Solution
 from pdmpjax._model.structure import packed
 
@@ -78,7 +79,9 @@ def ensemble(
             batches.as_begun(job, checkpoint), checkpoint, batches.batch_size(job, size)
         )
     solution = refuse_derivatives(as_solution(job.problem, outputs))
-    solution = with_parameters(solution, model, options.get("start"))
+    solution = with_parameters(
+        solution, model, options.get("start"), has_sweep(problem.system)
+    )
     return raise_on_failure(solution, solution, model) if throw else solution
 
 

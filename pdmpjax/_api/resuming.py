@@ -35,7 +35,7 @@ from pdmpjax._model.per_path import (
     as_initial,
     covariates_for,
     for_path,
-    is_per_path,
+    has_sweep,
     swept,
 )
 from pdmpjax._model.solution import PathEnds, Solution
@@ -93,8 +93,7 @@ def as_sample(job: Job, earlier: Earlier | None, n_individuals: int = 1) -> Job:
     n_rows, labels = len(first.pause.values.t), _individuals_of(earlier)
     period = len(labels) if labels else n_individuals
     period = period if n_rows % period == 0 else 1
-    parts = jax.tree.leaves(job.problem.system.model, is_leaf=is_per_path)
-    if job.n_paths % n_rows == 0 or any(map(is_per_path, parts)):
+    if job.n_paths % n_rows == 0 or has_sweep(job.problem.system):
         return job
     order = compiled(_order, outermost=False)(job.seed[:2], n_rows // period, period)
     xc, xd, pause = (
@@ -217,13 +216,14 @@ def with_covariates(model: PyTree, covariates: dict[str, Array]) -> PyTree:
 
 
 def with_parameters(
-    solution: Solution, model: Any, earlier: Earlier | None
+    solution: Solution, model: Any, earlier: Earlier | None, is_swept: bool
 ) -> Solution:
     """The solution of a run of this model, knowing each path's own parameters."""
     paths = np.shape(solution.status)
     rows = (np.arange(math.prod(paths), dtype=np.int32)).reshape(paths)
     own = jax.tree.map(lambda x: x[rows % len(x)], _covariates_of(earlier))
-    own |= {name: {"value": as_jax_array(x)} for name, x in swept(model).items()}
+    if is_swept:
+        own |= {name: {"value": as_jax_array(x)} for name, x in swept(model).items()}
     own |= as_initial(changing_parameters(model), paths)
     return dataclasses.replace(solution, _parameters=constant(own)) if own else solution
 

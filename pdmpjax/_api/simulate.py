@@ -23,6 +23,7 @@ from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Record, Solution
+from pdmpjax._model.structure import packed
 
 from . import checks
 from .arguments import OMITTED, make_problem
@@ -94,7 +95,7 @@ def simulate(
     if isinstance(start, Continuable):
         start = start._one(jax.random.fold_in(key, 1))
     problem = make_problem(
-        model,
+        packed(model) if start is None else model,  # thousands of leaves are slow
         xc0,
         xd0,
         None,
@@ -123,7 +124,7 @@ def simulate(
         check_pathwise(gradient, problem.method)
         outputs = run_differentiable(job, FixedDraws(), _run_as_batch).outputs
         outputs = jax.tree.map(lambda leaf: leaf[0], outputs)
-    solution = with_parameters(as_solution(problem, outputs), model, start)
+    solution = with_parameters(as_solution(problem, outputs), model, start, False)
     return raise_on_failure(solution, solution, model) if throw else solution
 
 

@@ -46,6 +46,10 @@ def is_per_path(node: object) -> bool:
     return isinstance(node, PerPath)
 
 
+def has_sweep(tree: PyTree) -> bool:
+    return any(map(is_per_path, jax.tree.leaves(tree, is_leaf=is_per_path)))
+
+
 def for_path(tree: PyTree, index: Array | int) -> PyTree:
     """Put one path's value in place of each `ByPath`."""
     return jax.tree.map(

@@ -63,6 +63,10 @@ class Structured:
         """Whether none of its code is the user's."""
         raise NotImplementedError
 
+    def _users_calls(self, t: Array, xc: PyTree, xd: PyTree, key: Array) -> list | None:
+        """A call of each of the user's functions, or None if its methods are theirs."""
+        raise NotImplementedError
+
     @property
     def _remedies(self) -> dict[Status, str]:
         """What to add to the message of a failure."""

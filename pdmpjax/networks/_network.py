@@ -170,8 +170,8 @@ class Network(PDMP, Structured):
 
     @property
     def _remedies(self) -> dict[Status, str]:
-        places = {leaf: repr(name) for name, leaf in places_of(self._plan).items()}
-        names = tuple(places[leaf] for leaf, _ in self._plan.used_up)
+        among = {"xc": self.continuous, "count": self.discrete}
+        names = tuple(repr(among[x.op][x.value]) for x, _ in self._plan.used_up)
         return {
             Status.SCARCE_SPECIES: f"The species is one of {_listed(names)}.",
             Status.NEGATIVE_RATE: self._why_negative,
@@ -285,10 +285,20 @@ class Network(PDMP, Structured):
     def _is_all_formulas(self) -> bool:
         """Whether none of its code is the user's."""
         plan = self._plan
-        laws = [*plan.rates, *(term for _, term in plan.flow)]
-        has_code = any(map(callable, (*plan.delays, plan.rate_bound)))
-        has_code |= any("function" in law.leaves for law in laws)
-        return type(self).__module__.startswith("pdmpjax.") and not has_code
+        has_code = plan.functions or any(map(callable, (*plan.delays, plan.rate_bound)))
+        return self._is_ours and not has_code
+
+    @property
+    def _is_ours(self) -> bool:
+        return type(self).__module__.startswith("pdmpjax.")
+
+    def _users_calls(self, t: Array, xc: PyTree, xd: PyTree, key: Array) -> list | None:
+        if not self._is_ours:
+            return None
+        plan, scope = self._plan, self._scope(t, xc, xd)
+        delays = [scope.call(x, key) for x in plan.delays if callable(x)]
+        bound = plan.rate_bound and scope.call(plan.rate_bound)
+        return [[*map(scope.scalar, plan.functions)], delays, bound]
 
     @property
     def _firing_graph(self) -> FiringGraph | None:
@@ -306,8 +316,7 @@ class Network(PDMP, Structured):
     def _flow_graph(self) -> FlowGraph | None:
         plan, kind = self._plan, type(self)
         is_plain = kind.flow is Network.flow and kind.rates is Network.rates
-        laws = [*plan.rates, *(term for _, term in plan.flow)]
-        if not is_plain or any("function" in law.leaves for law in laws):
+        if not is_plain or plan.functions:
             return None
         terms: list[list[Formula]] = [[] for _ in plan.continuous]
         for entry, term in plan.flow:
@@ -406,7 +415,10 @@ class ImportedNetwork(Network):
 
     @property
     def _changing_parameters(self) -> dict[str, Any]:
-        pairs = zip(places_of(self._plan), self._plan.initial, strict=True)
+        plan = self._plan
+        pairs = zip(
+            plan.continuous + plan.counts + plan.values, plan.initial, strict=True
+        )
         own = (k for k, x in pairs if x.op == "parameter" and x.value == k)
         return {name: self.parameters[name] for name in own}
 

@@ -81,6 +81,13 @@ class Plan:
     limited: tuple[tuple[Formula, Formula], ...] = ()
     system_sizes: tuple[float, ...] = ()
 
+    @property
+    def functions(self) -> list[Formula]:
+        """The leaves of the laws that call a function of the user's."""
+        laws = (*self.rates, *(term for _, term in self.flow))
+        own = nodes(law for law in laws if "function" in law.leaves)
+        return [node for node in own if node.op == "function"]
+
 
 def places_of(parts: Plan | Partition) -> dict[str, Formula]:
     """The leaf that reads each variable from the state."""

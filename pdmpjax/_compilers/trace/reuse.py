@@ -26,6 +26,7 @@ from pdmpjax._compilers.xla.private import (
     is_tracer,
     open_program,
 )
+from pdmpjax._compilers.xla.settings import traced_in_this_verb
 
 F = TypeVar("F")
 
@@ -81,6 +82,8 @@ def refresh(name: str, fn: Callable, *args: PyTree) -> bool:
     leaves, structure = jax.tree.flatten(args)
     kinds = (_kind(x) if _is_array(x) else (type(x), x) for x in leaves)
     key = fn, structure, *kinds, jnp.result_type(float)
+    if key in traced_in_this_verb():
+        return False
     earlier = caches.digests.get(key)
     try:
         digest = digest_of(fn, *args)
@@ -89,6 +92,7 @@ def refresh(name: str, fn: Callable, *args: PyTree) -> bool:
             raise
         jax.clear_caches()
         return True
+    traced_in_this_verb().add(key)
     if digest == earlier:
         return False
     if any(digest_of(fn, *args) != digest for _ in range(_TRACES - 1)):

@@ -48,14 +48,20 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
         caches.make_room()
         _warned.clear()
         workers.most_busy = n_threads()
-        _inside.is_set = True
+        _inside.is_set, _inside.traced = True, set()
         try:
             with own_settings(), devices.following((args, kwargs)) as (args, kwargs):
                 return fn(*args, **kwargs)
         finally:
             _inside.is_set = False
+            del _inside.traced
 
     return entered
+
+
+def traced_in_this_verb() -> set:
+    """The user's programs that the running verb has already found unchanged."""
+    return getattr(_inside, "traced", set())
 
 
 def warn_once(message: str) -> None:

@@ -28,6 +28,7 @@ from pdmpjax._engine.ode.watching.reading import between_jumps, read_method
 from pdmpjax._model import mistakes
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import PerPath, for_path, is_per_path
+from pdmpjax._model.structure import Structured
 
 # Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
 _MOST_UNROLLED = 12
@@ -188,6 +189,25 @@ def program(
     for name, args in methods_in_use(system, start, examples).items():
         results.append(system.apply(name, *args))
     return [*results, use_chv and use_chv(examples["ends"][2])]
+
+
+def users_program(
+    system: System, start: Start, examples: dict, use_chv: Callable | None = None
+) -> list:
+    """As `program`, without a network's formulas. Those are slow to trace, and JAX
+    already tells one network's from another's."""
+    model, (t, xc, xd, _, key) = for_path(system.model, 0), examples["jump"]
+    calls = (
+        model._users_calls(t, xc, xd, key) if isinstance(model, Structured) else None
+    )
+    if calls is None:
+        return program(system, start, examples, use_chv)
+    first = (
+        None
+        if start.from_model
+        else for_path(start, 0).draw(system.method, _any_seed())
+    )
+    return [calls, first, use_chv and use_chv(xd)]
 
 
 def code_of(system: System, start: Start, method: Any) -> tuple:

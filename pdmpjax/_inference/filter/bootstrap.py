@@ -23,8 +23,7 @@ from pdmpjax._engine.core.outputs import memory_of, whole_state
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, missing
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.pause import paused
-from pdmpjax._inference.steady.sweeps import is_sweep
-from pdmpjax._model.per_path import for_path
+from pdmpjax._model.per_path import for_path, has_sweep
 
 from .alive import ENOUGH, Effort, Generation, generation
 from .particle import Particle, Place, offspring, score_of, started
@@ -240,7 +239,7 @@ def _offspring(
     seed: Seed,
     now: _Between,
 ) -> Generation:
-    count, has_own_starts = problem.n_particles, is_sweep(problem)
+    count, has_own_starts = problem.n_particles, has_sweep(problem)
     parents = side_by_side(lambda i: jax.tree.map(lambda x: x[i], now.last.particles))(
         now.parents
     )

@@ -32,7 +32,7 @@ from pdmpjax._inference.data.time_series import (
 from pdmpjax._inference.steady.burn_in import find_window
 from pdmpjax._inference.steady.stationary import watcher
 from pdmpjax._model.pdmp import PDMP, is_default
-from pdmpjax._model.per_path import is_per_path
+from pdmpjax._model.per_path import has_sweep
 from pdmpjax._model.solution import PathEnds
 
 from .bootstrap import Filtered
@@ -107,7 +107,7 @@ def particle_filter(
     ).problem.signature
     t0 = t0 if start is None else earliest
     shared = model, (xc0, xd0) * isinstance(data, TimeSeries)
-    if any(map(is_per_path, jax.tree.leaves(shared, is_leaf=is_per_path))):
+    if has_sweep(shared):
         raise TypeError(
             "Particles share one model. For a sweep use jax.vmap, and for individuals "
             "the `covariates` of a px.TimeSeries."

@@ -20,11 +20,11 @@ from pdmpjax._engine.run.run import is_eager
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._inference.data.observe import Observe, Observer, make_observer
 from pdmpjax._model.pdmp import PDMP
-from pdmpjax._model.per_path import for_path, is_per_path
+from pdmpjax._model.per_path import for_path, has_sweep, is_per_path
 from pdmpjax._model.solution import Solution
 
 from .burn_in import find_window
-from .sweeps import is_sweep, suspects
+from .sweeps import suspects
 
 
 @entry_point
@@ -78,7 +78,7 @@ def stationary(
         )
         return anchor + burn_in
 
-    t1 = _for_all_paths(job, end_for) if is_sweep(job.problem) else end_for(0)
+    t1 = _for_all_paths(job, end_for) if has_sweep(job.problem) else end_for(0)
     run: Any = options | {"t1": t1, "throw": throw, "progress": progress}
     return ensemble(model, xc0, xd0, key=key, n_paths=n_paths, lanes=lanes, **run)
 

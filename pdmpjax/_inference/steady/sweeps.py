@@ -33,10 +33,6 @@ _SAVES = np.linspace(1, 3, 12)
 _CANDIDATES, _REPEATS = 64, 32
 
 
-def is_sweep(problem: Problem) -> bool:
-    return any(map(is_per_path, jax.tree.leaves(problem, is_leaf=is_per_path)))
-
-
 def suspects(job: Job, t1: Scalar) -> Int[Array, " 2"]:
     """The path that best remembers its past, and that with the rarest channel."""
     problem = constant(hoist(job.problem))

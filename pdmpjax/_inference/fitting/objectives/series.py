@@ -34,8 +34,8 @@ from pdmpjax._inference.filter.verdict import checked, terms_of, too_few, warn_o
 from pdmpjax._inference.fitting.design import Design
 from pdmpjax._inference.fitting.parameters import Free, Parameters
 from pdmpjax._inference.losses.scores import Scalar
-from pdmpjax._inference.steady.sweeps import is_sweep
 from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.per_path import has_sweep
 from pdmpjax._model.solution import PathEnds
 from pdmpjax._model.status import SimulationError
 
@@ -78,7 +78,7 @@ class Series(Likelihood):
             resamples
             or varies
             or any(map(callable, job.problem.start))
-            or is_sweep(job.problem)
+            or has_sweep(job.problem)
         )
         own = {"ends": ends, "resamples": resamples, "is_certain": is_certain}
         return cls(**vars(shared), panel=panel, **own)
