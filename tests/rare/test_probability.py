@@ -218,8 +218,7 @@ def test_batches_jump_over_levels_and_may_come_late():
     )
     for key in jax.random.split(KEY, 4):
         found = px.probability(queue, None, 0, key=key, score=count, level=70, t1=100.0)
-        assert "split" in repr(found)
-        assert_near(found, exact)
+        assert_near(found, exact, 0.01)
 
 
 class TwoWays(px.PDMP):
@@ -345,3 +344,62 @@ def test_mistakes_are_named():
             px.probability(model, **run | wrong)
     with jax.enable_x64(False), pytest.raises(px.SimulationError, match="next whole"):
         px.probability(Ramp(), None, 2**24, **run | dict(level=2**24 + 9))
+
+
+class Units(px.PDMP):
+    """Each fails and is repaired on its own. With an age, they wear slightly."""
+
+    count: int
+    failure: float
+
+    def flow(self, t, age, down):
+        return 1.0
+
+    def rates(self, t, age, down):
+        wear = 1 if age is None else 1 + 1e-9 * age
+        return jnp.array([self.failure * wear * (self.count - down), 1.0 * down])
+
+    def jump(self, t, age, down, channel, key):
+        return age, down + 1 - 2 * channel
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("age", [None, 0.0])
+def test_repairable_units_at_any_time_and_at_a_given_one(age):
+    rates = np.diag(1e-4 * np.array([3, 2, 1]), 1) + np.diag([1.0, 2, 0], -1)
+    exact = expm(100 * (rates - np.diag(rates.sum(1))))[0, -1]
+
+    def at_the_end(t, xc, xd):
+        return jnp.where(t >= 100, xd, 0)
+
+    with jax.enable_x64(False):
+        for key in jax.random.split(KEY, 3):
+            run = dict(key=key, level=3, t1=100.0)
+            ever = px.probability(Units(3, 1e-4), age, 0, score=count, **run)
+            assert_near(ever, exact, 0.03)
+            then = px.probability(Units(3, 1e-3), age, 0, score=at_the_end, **run)
+            assert_near(then, (1e-3 / 1.001) ** 3, 0.03)
+
+
+@pytest.mark.long
+def test_a_rare_kind_of_start_is_found():
+    def first(key):
+        return jnp.array([0, jax.random.bernoulli(key, 3e-5)], int)
+
+    claims = px.from_functions(
+        rates=lambda t, xc, xd: jnp.where(xd[1] == 1, 30.0, 5.0), stoichiometry=[[1, 0]]
+    )
+    run = dict(key=KEY, score=lambda t, xc, xd: xd[0], level=25, t1=1.0)
+    found = px.probability(claims, None, first, **run)
+    assert_near(found, stats.poisson.sf(24, [30, 5]) @ [3e-5, 1])
+
+
+@pytest.mark.long
+def test_large_counts_beside_a_shock_are_both_counted():
+    """The count has more values than a guide has cells."""
+    model = px.from_functions(
+        rates=lambda t, xc, xd: jnp.array([1000.0, 5e-10]), stoichiometry=[1, 5000]
+    )
+    for key in jax.random.split(KEY, 3):
+        found = px.probability(model, None, 0, key=key, score=count, level=1200, t1=1.0)
+        assert_near(found, stats.poisson.sf(1199, 1000) + 5e-10)

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import ArrayLike
 
 from pdmpjax._compilers.xla.sums import count_below, search_vector
-from pdmpjax._engine.core.roles import ExtraDraws, Singular
+from pdmpjax._engine.core.roles import ExtraDraws, Singular, Tilting
 
 from .parts import Count, Parts, Scalar, add_up
 from .path import SUSPECT, Path
@@ -34,12 +34,13 @@ def total_at(
 def usable_at(
     problem: Problem, path: Path, t: Scalar, xc: Parts, past: Past | None
 ) -> Parts:
-    return _clipped(problem.system.rates(t, xc, path.xd, past))
+    return _usable(path, problem.system.rates(t, xc, path.xd, past))
 
 
-def _clipped(channels: Parts) -> Parts:
+def _usable(path: Path, channels: Parts) -> Parts:
     """Solver error may push a rate just below zero. NaN is kept."""
-    return tuple(jnp.where(rate < 0, 0, rate) for rate in channels)
+    channels = tuple(jnp.where(rate < 0, 0, rate) for rate in channels)
+    return path.ask_one(Tilting, lambda each: each.tilted(channels)) or channels
 
 
 def intensity(problem: Problem, path: Path, total: ArrayLike) -> Scalar:
@@ -55,7 +56,7 @@ def checked(problem: Problem, path: Path) -> tuple[Path, Rates]:
     past = path.past(problem, path.t)
     t, xc = path.ask_one(Singular, lambda x: x.just_after(path)) or (path.t, path.xc)
     channels = problem.system.rates(t, xc, path.xd, past)
-    usable = _clipped(channels)
+    usable = _usable(path, channels)
     # One sum serves as the total and as the check.
     pairs = zip(channels, usable, strict=True)
     total = add_up(jnp.where(r < -path.rate_noise, jnp.inf, use) for r, use in pairs)

@@ -6,7 +6,7 @@ needs, and the stage calls `path.ask` or `path.tell` with its own.
 
 | stage | asks | in |
 | --- | --- | --- |
-| the rate of draws | `ExtraDraws`, `Singular` | `rates.py` |
+| the rate of draws | `ExtraDraws`, `Tilting`, `Singular` | `rates.py` |
 | stops, and what happens at them | `EventSource`, `Terminal` | `events.py` |
 | how long a step may be, and whether it stands | `StepReviewer` | `ode/control.py` |
 | moving along the flow | `FlowObserver` | `move.py` |
@@ -39,6 +39,13 @@ class ExtraDraws:
 
     def excess(self, path: Path, channels: Parts) -> Scalar | None:
         """How far the rates are above what the feature relies on."""
+
+
+class Tilting:
+    """Makes the channels fire at other rates than the model's."""
+
+    def tilted(self, channels: Parts) -> Parts:
+        raise NotImplementedError
 
 
 class Singular:

@@ -25,8 +25,8 @@ from pdmpjax._inference.filter.weights import normalised, systematic
 from pdmpjax._model.solution import Solution
 from pdmpjax._model.status import Status
 
-from .plan import BLOCK, SPLITTING, TILTED, SamplingPlan
-from .rounds import GROUPS, Round, Tuning, one_round
+from .plan import BLOCK, SamplingPlan
+from .rounds import GROUPS, Round, one_round
 from .stages import SIZE, Stages, Trouble
 
 T = TypeVar("T")
@@ -49,16 +49,18 @@ def job_for(problem: Problem, seed: Seed) -> Job:
 
 
 def summed(job: Job, plan: SamplingPlan, progress: bool) -> Totals:
-    stages, n_rounds = Stages(job), BLOCK * plan.n_blocks.sum()
+    stages, n_rounds = Stages(job), BLOCK * plan.n_blocks
     bar = progress_bar(
         int(n_rounds) if stages.is_eager else 0, "round", progress and stages.is_eager
     )
 
     def one_more(now: Totals) -> Totals:
-        tuning, n_blocks, seed = compiled(_next, outermost=False)(now, plan, job.seed)
-        found = one_round(stages, tuning, seed)
+        seed = compiled(_seed, outermost=False)(job.seed, now.n_rounds)
+        found = one_round(stages, plan.tuning, seed)
         bar.update()
-        return compiled(_added, outermost=False)(now, found, plan.log_mean, n_blocks)
+        return compiled(_added, outermost=False)(
+            now, found, plan.log_mean, plan.n_blocks
+        )
 
     def goes_on(now: Totals) -> Flag:
         return (now.n_rounds < n_rounds) & (now.trouble.status == 0)
@@ -73,16 +75,11 @@ def summed(job: Job, plan: SamplingPlan, progress: bool) -> Totals:
         )
 
 
-def _next(now: Totals, plan: SamplingPlan, seed: Seed) -> tuple[Tuning, Count, Seed]:
-    method = jnp.where(
-        now.n_rounds < BLOCK * plan.n_blocks[SPLITTING], SPLITTING, TILTED
-    )
-    own = draws.derive(seed, Stream.WAIT, now.n_rounds)
-    return plan.tuning(method), plan.n_blocks[method], own
+def _seed(seed: Seed, n_rounds: Count) -> Seed:
+    return draws.derive(seed, Stream.WAIT, n_rounds)
 
 
 def _added(now: Totals, found: Round, log_mean: Scalar, n_blocks: Count) -> Totals:
-    """Each group sums the means of the two methods."""
     rows = now.n_rounds % BLOCK * GROUPS + jnp.arange(GROUPS)
     values = jnp.exp(found.logs - log_mean) / n_blocks
     assert now.slopes is not None
@@ -119,29 +116,23 @@ def without_derivative(fn: Callable[..., T], *inputs: PyTree) -> T:
 
 
 def examples(problem: Problem, seed: Seed, plan: SamplingPlan, count: int) -> Solution:
-    """Paths drawn by weight from those that arrived in a round of each method."""
+    """Paths drawn by weight from those that arrived in a round."""
     stages = Stages(job_for(problem, seed))
 
-    def attempt(number: Count) -> tuple[Count, list[Round]]:
-        return number + 2, [
-            one_round(
-                stages, plan.tuning(k), draws.derive(seed, Stream.NOISE, number + k)
-            )
-            for k in (SPLITTING, TILTED)
-        ]
+    def attempt(number: Count) -> tuple[Count, Round]:
+        own = draws.derive(seed, Stream.NOISE, number)
+        return number + 1, one_round(stages, plan.tuning, own)
 
-    def goes_on(state: tuple[Count, list[Round]]) -> Flag:
-        is_empty = (jnp.hstack([x.logs for x in state[1]]) == -jnp.inf).all()
-        return is_empty & plan.n_blocks.any() & (state[0] < 2 * _MOST_TRIES)
+    def goes_on(state: tuple[Count, Round]) -> Flag:
+        is_empty = (state[1].logs == -jnp.inf).all()
+        return is_empty & (plan.n_blocks > 0) & (state[0] < _MOST_TRIES)
 
     _, found = stages.repeat(goes_on, lambda x: attempt(x[0]), attempt(jnp.int32(0)))
     return compiled(_drawn, outermost=False)(problem, found, seed, count)
 
 
-def _drawn(problem: Problem, rounds: list[Round], seed: Seed, count: int) -> Solution:
-    logs, particles = jax.tree.map(
-        lambda *x: jnp.concatenate(x), *((x.logs, x.particles) for x in rounds)
-    )
+def _drawn(problem: Problem, found: Round, seed: Seed, count: int) -> Solution:
+    logs, particles = found.logs, found.particles
     # Within a group, the copies of a particle lie side by side. Evenly spaced draws
     # therefore give as many different paths as the weights allow.
     weights = jnp.repeat(normalised(logs).relative, SIZE // GROUPS)

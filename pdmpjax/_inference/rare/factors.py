@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from pdmpjax._compilers.xla.compile import compiled
@@ -19,7 +20,7 @@ from pdmpjax._engine.core.parts import Count, Flag, Scalar
 from pdmpjax._inference.filter.weights import normalised
 
 from .levels import next_level, usual_score
-from .rounds import Mixture, Tuning, highest
+from .rounds import Mixture, eighths, highest
 from .stages import SIZE, Stage, Stages, Tally
 
 Factors = Float[Array, " channels"]
@@ -51,29 +52,36 @@ class Tilt(NamedTuple):
     highest: Scalar
     work: Scalar
 
-    def mixture(self) -> Mixture:
+    def mixture(self, is_guided: Flag) -> Mixture:
         """A rare channel may be a way of its own, to which the factors on the common
         ones give wild weights. So the spare particles leave those as they are."""
         is_rare = _is_rare(self.exposure)
         spare = jnp.where(is_rare | ~is_rare.any(), self.factors, 1)
-        return Mixture(self.factors, spare)
+        shares = jnp.where(is_guided, eighths(4, 3, 1), eighths(0, 7, 1))
+        return Mixture(self.factors, spare, shares)
 
 
-def find_factors(stages: Stages, seed: Seed, most_work: float) -> Tilt:
-    """A path that fails at these rates only counts as one that did not arrive."""
-    plain, none = Tuning.plain(stages), jnp.int32(0)
-    top, ones = plain.levels[0], plain.factors.usual
+def find_factors(stages: Stages, seed: Seed, is_guided: Flag, most_work: float) -> Tilt:
+    """A path that fails at these rates only counts as one that did not arrive.
+
+    Beside a guide, which has the ways by rare channels, these are not sped up for their
+    own sake. A shock would then reach the level at once, and hide a way by small steps.
+    """
+    top, ones, none = stages.plain.target, stages.plain.factors, jnp.int32(0)
 
     def one_turn(old: Tilt) -> Tilt:
         own, factors = compiled(_tried, outermost=False)(old, seed)
         particles = stages.begin(own)
-        free = stages.run(particles, top, factors, own)
+        steering = stages.plain._replace(follows=np.False_, factors=factors)
+        free = stages.run(particles, steering, own)
         height, is_short = compiled(_elite, outermost=False)(old, free, stages.level)
         paused = stages.either(
-            is_short, lambda: stages.run(particles, height, factors, own), lambda: free
+            is_short,
+            lambda: stages.run(particles, steering._replace(target=height), own),
+            lambda: free,
         )
         update = compiled(_updated, outermost=False)
-        return update(old, factors, free, paused, height, stages.level)
+        return update(old, factors, free, paused, height, stages.level, is_guided)
 
     def goes_on(now: Tilt) -> Flag:
         return compiled(_goes_on, outermost=False)(now, most_work)
@@ -112,14 +120,20 @@ def _elite(now: Tilt, free: Stage, level: Scalar) -> tuple[Scalar, Flag]:
 
 
 def _updated(
-    old: Tilt, tried: Array, free: Stage, paused: Stage, height: Scalar, level: Scalar
+    old: Tilt,
+    tried: Array,
+    free: Stage,
+    paused: Stage,
+    height: Scalar,
+    level: Scalar,
+    is_guided: Flag,
 ) -> Tilt:
     is_idle = ~paused.has_arrived.any()
     is_ok = (free.particles.final.status == 0)[:, None]
     exposure = _where_open(jnp.where(is_ok, free.tally.exposures, 0))
     defended = jnp.maximum(
         _likeliest(old.factors, tried, paused),
-        _giving(exposure, _DEFENCE, _ALL_DEFENCE),
+        ~is_guided * _giving(exposure, _DEFENCE, _ALL_DEFENCE),
     )
     own = jnp.where(is_idle, _stirred(old, exposure), defended)
     return Tilt(

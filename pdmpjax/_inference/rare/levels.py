@@ -14,9 +14,10 @@ from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, select
-from pdmpjax._inference.filter.weights import systematic
+from pdmpjax._inference.filter.weights import normalised, systematic
 
-from .rounds import MOST_LEVELS, Tuning, highest
+from .guide import Guide
+from .rounds import MOST_LEVELS, Tuning, favours, highest
 from .stages import SIZE, Particles, Stage, Stages, Trouble
 
 # The work for a given error is least near a fifth, and changes little around it.
@@ -30,7 +31,7 @@ _MOST_IDLE = 2
 
 
 class Ascent(NamedTuple):
-    tuning: Tuning
+    levels: Float[Array, " levels"]
     n_levels: Count
     height: Scalar  # the last level, or at first the usual score at the start
     n_idle: Count  # runs in a row in which no particle got further
@@ -54,12 +55,12 @@ def usual_score(particles: Particles) -> Scalar:
     return jnp.maximum(usual, -(jnp.finfo(usual.dtype).max ** 0.5))
 
 
-def find_levels(stages: Stages, seed: Seed) -> Ascent:
+def find_levels(stages: Stages, tuning: Tuning, seed: Seed) -> Ascent:
     """The trial of adaptive multilevel splitting: each level is a quantile of the
     scores reached from the last.
     """
-    plain, none = Tuning.plain(stages), jnp.int32(0)
-    top = plain.levels[0]
+    steering, none = stages.plain._replace(guide=tuning.guide), jnp.int32(0)
+    top = steering.target
 
     def goes_on(state: tuple[Ascent, Particles]) -> Flag:
         return compiled(_goes_on, outermost=False)(state[0])
@@ -67,22 +68,24 @@ def find_levels(stages: Stages, seed: Seed) -> Ascent:
     def one_more(state: tuple[Ascent, Particles]) -> tuple[Ascent, Particles]:
         old, particles = state
         own = draws.derive(seed, Stream.JUMP, old.n_levels * _MOST_IDLE + old.n_idle)
-        free = stages.run(particles, top, plain.factors.usual, own)
+        free = stages.run(particles, steering, own)
         new = compiled(_judged, outermost=False)(old, free, stages.level)
 
         def at_new_level() -> Particles:
-            paused = stages.run(particles, new.height, plain.factors.usual, own)
-            return compiled(_arrived, outermost=False)(paused, particles)
+            paused = stages.run(particles, steering._replace(target=new.height), own)
+            return compiled(_arrived, outermost=False)(tuning.guide, paused, particles)
 
         return new, stages.either(
             new.n_levels > old.n_levels, at_new_level, lambda: particles
         )
 
-    particles = stages.begin(seed)
+    particles, _ = tuning.begin(stages, seed)
     height = compiled(usual_score, outermost=False)(particles)
     facts = jnp.array(False), -top, jnp.zeros_like(top), stages.no_trouble()
     return stages.repeat(
-        goes_on, one_more, (Ascent(plain, none, height, none, *facts), particles)
+        goes_on,
+        one_more,
+        (Ascent(tuning.levels, none, height, none, *facts), particles),
     )[0]
 
 
@@ -101,9 +104,9 @@ def _judged(old: Ascent, free: Stage, level: Scalar) -> Ascent:
     is_idle = ~(height < jnp.inf)
     is_found = (free.has_arrived.mean() >= _LAST_SHARE) | (~is_idle & (height >= level))
     rises = ~(is_idle | is_found)
-    levels = old.tuning.levels.at[old.n_levels].set(jnp.where(rises, height, jnp.inf))
+    levels = old.levels.at[old.n_levels].set(jnp.where(rises, height, jnp.inf))
     return Ascent(
-        old.tuning._replace(levels=levels),
+        levels,
         old.n_levels + rises,
         jnp.where(rises, height, old.height),
         jnp.where(is_idle, old.n_idle + 1, 0),
@@ -114,9 +117,10 @@ def _judged(old: Ascent, free: Stage, level: Scalar) -> Ascent:
     )
 
 
-def _arrived(paused: Stage, old: Particles) -> Particles:
+def _arrived(guide: Guide | None, paused: Stage, old: Particles) -> Particles:
     """If a lone path has missed by a rounding the second time, all stay where they
     were."""
-    weights = paused.has_arrived.astype(paused.work.dtype)
+    logs = jnp.where(paused.has_arrived, paused.log_ratios, -jnp.inf)
+    weights = normalised(logs + favours(guide, paused, logs)).relative
     new = paused.particles.take(systematic(weights, weights.dtype.type(0.5), SIZE))
     return select(paused.has_arrived.any(), new, old)

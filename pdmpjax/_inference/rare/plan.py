@@ -1,31 +1,34 @@
-"""Sharing an event between splitting and importance sampling, and how long each runs.
+"""Choosing how to steer the paths, and how many rounds to run.
 
-Many small steps suit the first, and a few rare jumps the second. An event may come
-about in both ways, and a method looks precise when it misses one. So each path is
-counted by the method that draws it more often. With w its weight under the other rates,
+Tunings are tried in turn, each by one round, until one passes its own check:
 
-    P(A) = P(A, w <= limit) + P(A, w > limit),
+1. The model as it is, if the event is common.
+2. A guide, if its cells are the states themselves and all its paths weigh the same.
+3. Levels alone, if their error is small and no channel is rare.
+4. The guide mixed with a constant factor on each rate, with and without levels.
 
-where importance sampling gives the first term, with bounded weights, and splitting the
-second. All of that is settled before the rounds that count, which are thus unbiased.
+A tuning that misses a way to the event looks precise, and comes out too low. So the
+cheapest is taken of those that are not clearly below another. All of that is settled
+before the rounds that count, which are thus unbiased.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
-from pdmpjax._engine.core.parts import Count, Flag, Scalar, select
+from pdmpjax._engine.core.parts import Count, Flag, Scalar, is_float
+from pdmpjax._engine.core.problem import Problem
 from pdmpjax._inference.filter.weights import normalised
 
+from .exploration import explore
 from .factors import Tilt, find_factors, has_rare_channel
 from .levels import find_levels
 from .rounds import GROUPS, Round, Tuning, one_round
-from .stages import SIZE, Stages, Tally, Trouble
+from .stages import SIZE, Stages, Trouble
 
 # The relative error that is aimed at. It may be as large as the second once the work
 # has passed the budget, which is some seven seconds of two cores, and any beyond four
@@ -35,164 +38,151 @@ _ERROR, _LARGEST_ERROR, _BUDGET = 0.03, 0.07, 8e8
 BLOCK = 4
 # A round with more relative variance than this may have missed most of its own.
 _TRUSTED = 0.05
-# The least limit of a weight, over the probability. With a lower one, ordinary paths of
-# a way that splitting never sees would be left to it.
-_LEAST_LIMIT = 100
-SPLITTING, TILTED = range(2)
+# Bins of time alone explain this relative variance of the weights under a guide.
+_MOST_SPREAD = 1.0
 
 
 class Trial(NamedTuple):
-    """One round of a method. Its last particles follow the law given the event."""
+    """One round of a tuning."""
 
     tuning: Tuning
-    tally: Tally
-    logs: Float[Array, " groups"]  # of the estimates, and -inf if it found nothing
+    log_mean: Scalar  # of the estimate, and -inf if it found nothing
     variance: Scalar  # relative
     work: Scalar
+    factors: Float[Array, " channels"]  # by which the paths that arrived were sped up
+    has_rare_channel: Flag
     highest: Scalar
-    trouble: Trouble  # with any, the estimates leave out the paths that failed
+    trouble: Trouble  # with any, the estimate leaves out the paths that failed
 
     @property
-    def log_mean(self) -> Scalar:
-        return normalised(self.logs).log_mean
-
-    def log_integral(self, logs: Float[Array, " particles"], where: Array) -> Scalar:
-        """Of exp(logs), over the part of the event `where`."""
-        own = jnp.repeat(self.logs, SIZE // GROUPS)
-        terms = jnp.where(where & (own > -jnp.inf), own + logs, -jnp.inf)
-        return normalised(terms).log_mean
+    def is_cheap(self) -> Flag:
+        return self.variance < BLOCK * _ERROR**2
 
 
 class SamplingPlan(NamedTuple):
-    tunings: Tuning  # with a first axis of the two methods
-    n_blocks: Int[Array, " methods"]  # both zero if the event was not reached
+    tuning: Tuning
+    n_blocks: Count  # zero if the event was not reached
     log_mean: Scalar
+    factors: Float[Array, " channels"]
     highest: Scalar
     trouble: Trouble
 
-    def tuning(self, method: Count | int) -> Tuning:
-        return jax.tree.map(lambda x: x[method], self.tunings)
-
-    def with_blocks(self, count: int) -> "SamplingPlan":
-        """About so many in all, in the same proportion."""
-        shares = self.n_blocks / jnp.maximum(self.n_blocks.sum(), 1)
-        return self._replace(n_blocks=_shared_out(count, shares))
-
 
 def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
-    seeds = [draws.derive(seed, Stream.START, i) for i in range(4)]
-    ascent, plain = find_levels(stages, seeds[0]), Tuning.plain(stages)
-    far = plain.levels[0]
-    none = jnp.full(GROUPS, -far)
-    empty = Tally.empty(stages.n_channels, far.dtype)
-    nothing = Trial(plain, empty, none, far, far, -far, stages.no_trouble())
+    plain = Tuning.plain(stages)
 
-    def tried(is_found: Flag, tuning: Tuning, best: Scalar, seed: Seed) -> Trial:
-        def run() -> Trial:
-            found = one_round(stages, tuning, seed)
-            return compiled(_trial, outermost=False)(tuning, found, best)
+    def own(number: int) -> Seed:
+        return draws.derive(seed, Stream.START, number)
 
-        return stages.either(is_found, run, lambda: nothing._replace(highest=best))
+    def tried(tuning: Tuning, number: int) -> Trial:
+        found = one_round(stages, tuning, own(number))
+        return Trial(tuning, *compiled(_judged, outermost=False)(tuning, found))
 
-    def with_factors() -> Trial:
-        tilt = find_factors(stages, seeds[2], _BUDGET / 2)
-        tuning = plain._replace(factors=compiled(Tilt.mixture, outermost=False)(tilt))
-        return tried(tilt.n_at_level > 0, tuning, tilt.highest, seeds[3])
+    def with_levels(tuning: Tuning, number: int) -> Trial:
+        ascent = find_levels(stages, tuning, own(number))
+        found = tried(tuning._replace(levels=ascent.levels), number + 1)
+        return found._replace(highest=jnp.maximum(found.highest, ascent.highest))
 
-    splitting = tried(ascent.is_found, ascent.tuning, ascent.highest, seeds[1])
-    tilted = nothing
-    if stages.n_channels:
-        is_enough = compiled(_is_enough, outermost=False)(splitting, ascent.trouble)
-        tilted = stages.either(is_enough, lambda: nothing, with_factors)
-    return compiled(_plan, outermost=False)(splitting, tilted, ascent.trouble)
+    def improved(old: Trial, new: Trial) -> Trial:
+        is_better, highest = compiled(_compared, outermost=False)(old[1:], new[1:])
+        best = stages.either(is_better, lambda: new, lambda: old)
+        return best._replace(highest=highest)
 
+    def mixed(best: Trial, guided: Tuning, is_guided: Flag) -> Trial:
+        tilt = find_factors(stages, own(6), is_guided, _BUDGET / 2)
+        factors = compiled(Tilt.mixture, outermost=False)(tilt, is_guided)
+        tuning = guided._replace(factors=factors)
+        found = tried(tuning, 7)
+        highest = jnp.fmax(found.highest, tilt.highest)
+        best = improved(best, found._replace(highest=highest))
+        # Rare jumps may have to be followed by many small steps.
+        needs_levels = is_guided & found.has_rare_channel & ~best.is_cheap
+        return stages.either(
+            needs_levels, lambda: improved(best, with_levels(tuning, 8)), lambda: best
+        )
 
-def _trial(tuning: Tuning, found: Round, highest: Scalar) -> Trial:
-    between = (GROUPS / normalised(found.logs).ess - 1) / (GROUPS - 1)
-    variance = jnp.maximum(between, found.least_variance)
-    facts = found.work, jnp.maximum(highest, found.highest), found.trouble
-    return Trial(tuning, found.tally, found.logs, variance, *facts)
+    def unsure(guided: Trial, is_guided: Flag) -> Trial:
+        split = with_levels(plain, 4)
+        if not stages.n_channels:
+            return split
+        # A rare channel may be a way of its own, which splitting would never see.
+        is_done = split.is_cheap & ~split.has_rare_channel & ~_is_above(guided, split)
+        is_done |= split.trouble.status != 0
+        return stages.either(
+            is_done, lambda: split, lambda: mixed(split, guided.tuning, is_guided)
+        )
 
+    def steered() -> Trial:
+        if plain.guide is None:
+            return unsure(first, jnp.array(False))
+        chain = explore(stages, own(1))
+        tuning = plain._replace(guide=chain.guide, n_draws=chain.n_draws)
+        is_guided = chain.log_chance > -jnp.inf
+        guided = stages.either(is_guided, lambda: tried(tuning, 2), lambda: first)
+        is_exact = chain.is_closed & is_guided & _is_all_whole(stages.job.problem)
+        is_exact &= (guided.variance * SIZE < _MOST_SPREAD) & (
+            guided.trouble.status == 0
+        )
+        return stages.either(
+            is_exact, lambda: guided, lambda: unsure(guided, is_guided)
+        )
 
-def _sound(splitting: Trial, tilted: Trial, trouble: Trouble) -> tuple[Trial, Trouble]:
-    """Other rates at which paths fail are given up, unless they have found more than
-    splitting did. Then that failure is the whole run's."""
-    noise = jnp.sqrt(jnp.minimum(splitting.variance + tilted.variance, 1))
-    is_needed = tilted.log_mean > splitting.log_mean + 3 * noise
-    trouble = select(trouble.status != 0, trouble, splitting.trouble)
-    trouble = select((trouble.status == 0) & is_needed, tilted.trouble, trouble)
-    logs = jnp.where(tilted.trouble.status == 0, tilted.logs, -jnp.inf)
-    return tilted._replace(logs=logs), trouble
-
-
-def _is_enough(splitting: Trial, trouble: Trouble) -> Flag:
-    """Whether other rates need no trial. A rare channel may be a way of its own."""
-    is_rare = splitting.tuning.levels[0] < jnp.inf
-    may_miss = is_rare & has_rare_channel(splitting.tally)
-    is_cheap = splitting.variance < BLOCK * _ERROR**2
-    return (is_cheap & ~may_miss) | (trouble.status != 0)
-
-
-def _plan(splitting: Trial, tilted: Trial, trouble: Trouble) -> SamplingPlan:
-    tilted, trouble = _sound(splitting, tilted, trouble)
-    factors, trials = tilted.tuning.factors, (splitting, tilted)
-    unit = jnp.maximum(splitting.log_mean, tilted.log_mean)
-    weights = [factors.log_weights(x.tally) for x in trials]
-    # Plain weights of this size would give the variance that splitting has.
-    limit = unit + jnp.log(jnp.maximum(splitting.variance * SIZE, _LEAST_LIMIT))
-    limit = jnp.where(tilted.log_mean > -jnp.inf, limit, -jnp.inf)
-    above = splitting.log_integral(jnp.zeros_like(weights[0]), weights[0] > limit)
-    limit = jnp.where(above > -jnp.inf, limit, jnp.inf)
-
-    def moment(power: int) -> Scalar:
-        """Of the weights up to the limit. Either trial may have seen more of them."""
-        pairs = zip(trials, weights, strict=True)
-        each = (x.log_integral((power - 1) * w, w <= limit) for x, w in pairs)
-        return jnp.where(limit > -jnp.inf, jnp.maximum(*each), -jnp.inf)
-
-    log_mean = jnp.logaddexp(above, moment(1))
-    variances = jnp.stack(
-        [
-            splitting.variance * jnp.exp(above + splitting.log_mean - 2 * log_mean),
-            jnp.exp(moment(2) - 2 * log_mean) / SIZE,
-        ]
+    first = tried(plain, 0)
+    best = stages.either(
+        first.is_cheap | (first.trouble.status != 0), lambda: first, steered
     )
-    is_used = jnp.stack([above > -jnp.inf, limit > -jnp.inf]) & (trouble.status == 0)
-    is_used &= log_mean > -jnp.inf
-    tunings = [
-        splitting.tuning._replace(tilt=factors, above=limit),
-        tilted.tuning._replace(tilt=factors, up_to=limit),
-    ]
-    # A method that is not used counts nothing, and soon.
-    idle = tunings[SPLITTING]._replace(
-        levels=tilted.tuning.levels, above=jnp.full_like(unit, jnp.inf)
-    )
-    tunings = [select(x, own, idle) for x, own in zip(is_used, tunings, strict=True)]
+    n_blocks = compiled(_n_blocks, outermost=False)(best._replace(tuning=None))
     return SamplingPlan(
-        jax.tree.map(lambda *x: jnp.stack(x), *tunings),
-        _n_blocks(is_used, variances, jnp.stack([x.work for x in trials])),
-        log_mean,
-        jnp.maximum(splitting.highest, tilted.highest),
-        trouble,
+        best.tuning, n_blocks, best.log_mean, best.factors, best.highest, best.trouble
     )
 
 
-def _n_blocks(is_used: Array, variances: Array, works: Array) -> Int[Array, " methods"]:
-    """The least work for a given error has rounds in proportion to the square root of
-    variance / work (Neyman's allocation)."""
-    variances = jnp.maximum(variances, 1 / SIZE**2)
-    shares = jnp.where(is_used, jnp.sqrt(variances / works), 0)
-    shares /= shares.sum()
-    variance, work = (
-        jnp.where(is_used, x, 0).sum() for x in (variances / shares, works * shares)
-    )
+def _judged(tuning: Tuning, found: Round) -> tuple:
+    """The fields of a `Trial` after the first."""
+    weights = normalised(found.logs)
+    between = (GROUPS / weights.ess - 1) / (GROUPS - 1)
+    variance = jnp.maximum(between, found.least_variance)
+    factors = tuning.factors.usual
+    if tuning.guide is not None:  # whose factors vary, so their mean effect stands in
+        fired, exposure = (x.sum(0) for x in found.tally)
+        factors = jnp.where(
+            tuning.guide.is_on & (exposure > 0), fired / exposure, factors
+        )
+    facts = factors, has_rare_channel(found.tally), found.highest, found.trouble
+    return weights.log_mean, variance, found.work, *facts
+
+
+def _is_all_whole(problem: Problem) -> bool:
+    """Whether whole numbers fix the future, so that cells can be exact."""
+    signature = problem.signature
+    has_floats = signature.xc.size or any(map(is_float, signature.xd.leaves))
+    return not (has_floats or signature.n_lags or problem.system.has("delay"))
+
+
+def _is_above(one: Trial, other: Trial) -> Flag:
+    noise = jnp.sqrt(jnp.minimum(one.variance + other.variance, 1))
+    return one.log_mean > other.log_mean + 2 * noise
+
+
+def _compared(first: tuple, second: tuple) -> tuple[Flag, Scalar]:
+    """Whether the second trial is the better, and the highest score of both.
+
+    A tuning under which paths fail is given up, unless it has found clearly more than
+    the other. Then that failure is the whole run's.
+    """
+    old, new = (Trial(None, *x) for x in (first, second))  # pyright: ignore[reportArgumentType]
+    is_cheaper = new.variance * new.work < old.variance * old.work
+    is_cheaper &= (new.trouble.status == 0) & ~_is_above(old, new)
+    is_better = (_is_above(new, old) | is_cheaper) & (old.trouble.status == 0)
+    return is_better, jnp.maximum(old.highest, new.highest)
+
+
+def _n_blocks(trial: Trial) -> Count:
+    variance = jnp.maximum(trial.variance, 1 / SIZE**2)
     wanted = variance * (1 + jnp.minimum(variance / _TRUSTED, 1)) / _ERROR**2
-    affordable = _BUDGET / work
+    affordable = _BUDGET / trial.work
     least = jnp.minimum(variance / _LARGEST_ERROR**2, 4 * affordable)
     count = jnp.minimum(jnp.ceil(wanted / BLOCK), jnp.floor(affordable / BLOCK))
-    return _shared_out(jnp.maximum(count, jnp.ceil(least / BLOCK)), shares)
-
-
-def _shared_out(count: Scalar | int, shares: Array) -> Int[Array, " methods"]:
-    own = jnp.maximum(jnp.round(count * shares), 1)
-    return jnp.where(shares > 0, own, 0).astype(jnp.int32)
+    count = jnp.maximum(count, jnp.ceil(least / BLOCK))
+    is_found = (trial.log_mean > -jnp.inf) & (trial.trouble.status == 0)
+    return jnp.where(is_found, count, 0).astype(jnp.int32)

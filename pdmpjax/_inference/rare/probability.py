@@ -52,11 +52,14 @@ from .estimation import (
     summed,
     without_derivative,
 )
-from .plan import BLOCK, SPLITTING, TILTED, SamplingPlan, make_plan
-from .stages import SIZE, Stages
-from .watched import ScoredModel, score_of
+from .guide import Guide
+from .plan import BLOCK, SamplingPlan, make_plan
+from .stages import SIZE, Stages, steered
+from .watched import ScoredModel, Steering, score_of
 
 _SAVES = 201
+# A guide's tables take 1 MB for each channel, and so does the time to solve for them.
+_MOST_GUIDED = 128
 # Above this relative error, the few largest weights decide the error itself.
 _DOUBTFUL = 0.2
 _DOUBT = (
@@ -157,12 +160,18 @@ def probability(
         8 * SIZE * bytes_per_path(Driver(), problem),
         "Lower `max_history` and `max_pending`.",
     )
+    rise = without_derivative(compiled(_rise, outermost=False), problem, seed)
+    problem = steered(
+        problem, for_path(problem.system.model, 0).steering._replace(rise=rise)
+    )
     plan = without_derivative(
         lambda *x: make_plan(Stages(job_for(*x)), x[1]), problem, seed
     )
     if n_paths is not None:
         count = checks.count("n_paths", n_paths, 1)
-        plan = plan.with_blocks(math.ceil(count / BLOCK / SIZE))
+        plan = plan._replace(
+            n_blocks=(plan.n_blocks > 0) * jnp.int32(math.ceil(count / BLOCK / SIZE))
+        )
     if isinstance(gradient, Differences):
         sums, bias = _by_differences(
             problem, seed, plan, gradient.step, progress, throw
@@ -254,14 +263,23 @@ def _watching(problem: Problem, score: Any, level: Any) -> Problem:
     drifts = depends_on_first(
         lambda at: score_of(score, model, at[0], at[1], xd), (t, xc)
     )
-    dtype = signature.dtype
-    ones, far = (
-        checks.cast(np.ones(signature.n_channels), dtype),
-        checks.cast(np.array(np.inf), dtype),
+    dtype, count = signature.dtype, signature.n_channels
+    far, ones, zero, one = (
+        checks.cast(np.array(x), dtype) for x in (np.inf, np.ones(count), 0, 1)
     )
-    return with_model(
-        problem, ScoredModel(model, score, checks.cast(level, dtype), far, ones, drifts)
-    )
+    guide = Guide.none(count, dtype) if 0 < count <= _MOST_GUIDED else None
+    plain = Steering(far, jax.device_put(np.True_), ones, far, zero, one, guide)
+    scored = ScoredModel(model, score, checks.cast(level, dtype), plain, drifts)
+    return with_model(problem, scored)
+
+
+def _rise(problem: Problem, seed: Seed) -> Scalar:
+    """How far the score is from the level at the usual start, or 1 if it is there."""
+    model: Any = problem.system.model
+    starts = Stages(job_for(problem, seed)).begin(seed).final.state
+    scores = jax.vmap(model._score, (None, 0, 0))(problem.t1, *starts[:2])
+    rise = jnp.abs(model.level - jnp.median(scores))
+    return jnp.where((rise > 0) & (rise < jnp.inf), rise, 1)
 
 
 def _by_differences(
@@ -282,7 +300,7 @@ def _by_differences(
     )
     trouble = plan.trouble._make((sample.status[0], sample.t_final[0]))
     return Totals(
-        BLOCK * plan.n_blocks.sum(), sample.values, None, plan.highest, trouble
+        BLOCK * plan.n_blocks, sample.values, None, plan.highest, trouble
     ), bias.mean()
 
 
@@ -310,8 +328,8 @@ def _estimate(
         _bias=None if bias is None else unit * bias,
         n_paths=n_paths,
         highest=sums.highest,
-        levels=plan.tunings.levels[SPLITTING],
-        factors=plan.tunings.factors.usual[TILTED],
+        levels=plan.tuning.levels,
+        factors=plan.factors,
     )
     return result, log_mean
 

@@ -9,9 +9,11 @@ sampling.
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core import draws
@@ -19,6 +21,7 @@ from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
 from pdmpjax._inference.filter.weights import normalised, systematic
 
+from .guide import Guide, Place
 from .stages import SIZE, Particles, Stage, Stages, Tally, Trouble
 
 # Their spread gives the error. With more, each has so few particles that it may die
@@ -26,49 +29,78 @@ from .stages import SIZE, Particles, Stage, Stages, Tally, Trouble
 GROUPS = 16
 # At a quarter each, they reach down to 1e-38.
 MOST_LEVELS = 64
-# The others lose an eighth of their number, and each group keeps 32 of the spare kind.
-_ONE_IN = 8
 
 
 class Mixture(NamedTuple):
-    """Factors on the rates, and others for one particle in `_ONE_IN`.
+    """Three laws for the paths: by a guide, and by two sets of factors on the rates.
 
-    Each path is weighed against the mixture of the two laws, so its weight is never
-    much above the lesser of its two (defensive importance sampling).
+    Each path is weighed against the mixture of the three, so its weight is never much
+    above the least of its three (defensive importance sampling). A way to the event is
+    then missed only if all three miss it.
     """
 
     usual: Float[Array, " channels"]
     spare: Float[Array, " channels"]
+    eighths: Int[Array, " 3"]  # of the particles: guided, usual and spare
 
-    def by_particle(self) -> Float[Array, "particles channels"]:
-        is_spare = jnp.arange(SIZE) % _ONE_IN == 0
-        return jnp.where(is_spare[:, None], self.spare, self.usual)
+    def by_particle(self) -> tuple[Bool[Array, " particles"], Array]:
+        """Whether each follows the guide, and if not, its factors."""
+        law = (jnp.arange(SIZE)[:, None] % 8 >= jnp.cumsum(self.eighths)).sum(1)
+        return law == 0, jnp.where(law[:, None] == 2, self.spare, self.usual)
 
-    def log_weights(self, tally: Tally) -> Float[Array, " particles"]:
-        usual, spare = (-tally.log_ratios(factors) for factors in self)
-        mixed = jnp.logaddexp(usual + math.log(_ONE_IN - 1), spare) - math.log(_ONE_IN)
-        return -jnp.where(usual == spare, usual, mixed)
+    def log_weights(self, stage: Stage) -> Float[Array, " particles"]:
+        each = stage.log_ratios, *map(stage.tally.log_ratios, self[:2])
+        logs = jnp.log(self.eighths / 8).astype(each[0].dtype)[:, None] - jnp.stack(
+            each
+        )
+        return -jax.nn.logsumexp(logs, 0, where=self.eighths[:, None] > 0)
+
+
+def eighths(guided: int, usual: int, spare: int) -> Int[Array, " 3"]:
+    return jax.device_put(np.array([guided, usual, spare], np.int32))
 
 
 class Tuning(NamedTuple):
     levels: Float[Array, " levels"]  # the last is inf, and stands for the user's own
     factors: Mixture
-    # Only the paths count whose log-weight at the factors `tilt` is in this range.
-    tilt: Mixture
-    above: Scalar
-    up_to: Scalar
+    guide: Guide | None
+    n_draws: Count  # of a random start, for each that is kept
 
     @classmethod
     def plain(cls, stages: Stages) -> "Tuning":
-        far = jnp.full((), jnp.inf, stages.dtype)
-        ones = Mixture(*[jnp.ones(stages.n_channels, stages.dtype)] * 2)
-        return cls(jnp.full(MOST_LEVELS, far), ones, ones, -far, far)
+        levels = jax.device_put(np.full(MOST_LEVELS, np.inf, stages.dtype))
+        ones, one = stages.plain.factors, jax.device_put(np.int32(1))
+        return cls(
+            levels, Mixture(ones, ones, eighths(8, 0, 0)), stages.plain.guide, one
+        )
+
+    def begin(self, stages: Stages, seed: Seed) -> tuple[Particles, Array]:
+        favour = eqx.Partial(log_chances, self.guide)
+        return stages.begin_by(favour, self.n_draws, seed)
+
+
+def log_chances(guide: Guide | None, place: Place, t: Array) -> Array:
+    return jnp.zeros_like(t) if guide is None else guide.log_chance(place, t)
+
+
+def favours(
+    guide: Guide | None, stage: Stage, logs: Float[Array, " particles"]
+) -> Float[Array, " particles"]:
+    """The logarithms of factors on the weights `logs`, for choosing whom to copy.
+
+    Half of the copies go by each particle's chance of the event. The guide may be wrong
+    about that, so the other half go by the weights alone.
+    """
+    own = log_chances(guide, stage.particles.place, stage.particles.final.t)
+    mean = normalised(logs + own).log_mean - normalised(logs).log_mean
+    return jnp.logaddexp(jnp.nan_to_num(own - mean), 0) - math.log(2)
 
 
 class Round(NamedTuple):
     n_passed: Count
     goes_on: Flag
-    particles: Particles  # equally weighted within each group
+    particles: Particles
+    carried: Float[Array, " particles"]  # their log-weights within their groups
     scores: Float[Array, "particles directions"]  # of their lines of ancestors
     logs: Float[Array, " groups"]  # of the estimates
     slopes: Float[Array, "groups directions"]  # of those logarithms
@@ -96,19 +128,28 @@ def one_round(stages: Stages, tuning: Tuning, seed: Seed) -> Round:
 
     def one_level(now: Round) -> Round:
         prepare = compiled(_next, outermost=False)
-        target, factors, own = prepare(tuning, now.n_passed, seed)
-        stage = stages.run(now.particles, target, factors, own)
+        target, (follows, factors), own = prepare(
+            tuning.levels, tuning.factors, now.n_passed, seed
+        )
+        steering = stages.plain._replace(
+            target=target, follows=follows, factors=factors, guide=tuning.guide
+        )
+        stage = stages.run(now.particles, steering, own)
         return compiled(_copied, outermost=False)(now, stage, tuning, target, own)
 
     count = stages.job.driver.n_tangents
     first = compiled(_first, outermost=False)(
-        stages.begin(seed), count, stages.n_channels, stages.no_trouble()
+        *tuning.begin(stages, seed), count, stages.n_channels, stages.no_trouble()
     )
     return stages.repeat(lambda now: now.goes_on, one_level, first)
 
 
 def _first(
-    particles: Particles, n_tangents: int, n_channels: int, trouble: Trouble
+    particles: Particles,
+    carried: Array,
+    n_tangents: int,
+    n_channels: int,
+    trouble: Trouble,
 ) -> Round:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, trouble.t.dtype)
@@ -117,23 +158,32 @@ def _first(
     tally = Tally.empty(n_channels, trouble.t.dtype)
     facts = zeros(), zeros() - jnp.inf, zeros(), trouble, tally
     return Round(
-        jnp.int32(0), jnp.array(True), particles, scores, zeros(GROUPS), slopes, *facts
+        jnp.int32(0),
+        jnp.array(True),
+        particles,
+        carried,
+        scores,
+        zeros(GROUPS),
+        slopes,
+        *facts,
     )
 
 
-def _next(tuning: Tuning, n_passed: Count, seed: Seed) -> tuple[Scalar, Array, Seed]:
+def _next(
+    levels: Array, factors: Mixture, n_passed: Count, seed: Seed
+) -> tuple[Scalar, tuple, Seed]:
     own = draws.derive(seed, Stream.JUMP, n_passed)
-    return tuning.levels[n_passed], tuning.factors.by_particle(), own
+    return levels[n_passed], factors.by_particle(), own
 
 
 def _copied(
     now: Round, stage: Stage, tuning: Tuning, target: Scalar, seed: Seed
 ) -> Round:
     tally = jax.tree.map(jnp.add, now.tally, stage.tally)
-    tilted = tuning.tilt.log_weights(tally)
-    counts = (target < jnp.inf) | ((tilted > tuning.above) & (tilted <= tuning.up_to))
-    logs = tuning.factors.log_weights(stage.tally)
-    logs = jnp.where(stage.has_arrived & counts, logs, -jnp.inf)
+    logs = now.carried + tuning.factors.log_weights(stage)
+    logs = jnp.where(stage.has_arrived, logs, -jnp.inf)
+    favour = jnp.where(target < jnp.inf, favours(tuning.guide, stage, logs), 0)
+    logs += favour
     weights, size = jax.vmap(normalised)(logs.reshape(GROUPS, -1)), SIZE // GROUPS
     us = draws.uniform(
         draws.derive(seed, Stream.CHANNEL, jnp.arange(GROUPS)), logs.dtype
@@ -148,6 +198,7 @@ def _copied(
         now.n_passed + 1,
         (target < jnp.inf) & (trouble.status == 0) & (totals > -jnp.inf).any(),
         stage.particles.take(parents),
+        -favour[parents],
         scores[parents],
         totals,
         slopes,

@@ -21,7 +21,7 @@ from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.initial import Pause, Start
 from pdmpjax._engine.core.outputs import Final, Saved
-from pdmpjax._engine.core.parts import Count, Flag, Scalar
+from pdmpjax._engine.core.parts import Count, Flag, Scalar, constant
 from pdmpjax._engine.core.path import RUNNING
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.gradients.chosen import ChosenLeaves, by_name
@@ -33,6 +33,9 @@ from pdmpjax._engine.run.runner import Attempt
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.per_path import PerPath
 from pdmpjax._model.status import Status
+
+from .guide import Place
+from .watched import Steering
 
 T = TypeVar("T")
 
@@ -47,11 +50,17 @@ class Particles(NamedTuple):
     final: Final
     tangent: Final | None  # with a last axis of directions
     saves: Saved | None
+    place: Place
 
     @property
     def memory(self) -> dict[str, Array]:
         assert self.final.memory is not None
         return self.final.memory
+
+    @property
+    def has_ended(self) -> Array:
+        """By the model's own rule, so that it can go no further."""
+        return self.memory.get("ended", jnp.zeros(self.final.t.shape, bool))
 
     def take(self, which: Array) -> "Particles":
         return jax.tree.map(lambda x: x[which], self)
@@ -76,6 +85,7 @@ class Stage(NamedTuple):
     particles: Particles
     has_arrived: Array
     tally: Tally
+    log_ratios: Float[Array, " particles"]  # of the model's likelihood to the guide's
     # The derivative of each path's log-likelihood, from the start of the stage.
     scores: Float[Array, "particles directions"]
     work: Scalar
@@ -110,6 +120,12 @@ class Stages:
         model: Any = self.job.problem.system.model
         return model.level
 
+    @property
+    def plain(self) -> Steering:
+        """At the model's own rates, to the end."""
+        model: Any = self.job.problem.system.model
+        return model.steering
+
     def no_trouble(self) -> Trouble:
         return Trouble(jnp.int32(0), self.job.problem.t0)
 
@@ -128,14 +144,76 @@ class Stages:
             self.job.driver, self.job.problem, seed
         )
 
-    def run(self, old: Particles, target: Scalar, factors: Array, seed: Seed) -> Stage:
-        """`factors` are on the channels' rates, for all particles or for each."""
+    def begin_by(
+        self,
+        favour: Callable[[Place, Array], Array],
+        n_batches: Count | int,
+        seed: Seed,
+    ) -> tuple[Particles, Float[Array, " particles"]]:
+        """Starts and their log-weights. Each is chosen from `n_batches` draws, in
+        proportion to exp(`favour`) of their places and times."""
+        first = self.job.problem.start
+        if not (any(map(callable, first)) or isinstance(first.pause, PerPath)):
+            return self.begin(seed), jnp.zeros(SIZE, self.dtype)
+        begin = compiled(_begin_by, outermost=False)
+        count = jnp.asarray(n_batches, jnp.int32)
+        return begin(self.job.driver, self.job.problem, favour, count, seed)
+
+    def run(self, old: Particles, steering: Steering, seed: Seed) -> Stage:
         job = self.job
         prepare = compiled(_prepared, outermost=False)
-        driver, problem = prepare(job.driver, job.problem, old, target, factors)
+        own = steering._replace(guide=None)  # which would be copied on its way through
+        driver, problem = prepare(job.driver, steered(job.problem, own), old)
+        problem = steered(problem, _steering(problem)._replace(guide=steering.guide))
         wanted = dataclasses.replace(job, driver=driver, problem=problem, seed=seed)
         self.attempt, outputs = run_or_restart(wanted, first=self.attempt)
         return compiled(_concluded, outermost=False)(driver, problem, old, outputs)
+
+
+def steered(problem: Problem, steering: Steering) -> Problem:
+    model: Any = problem.system.model
+    model = dataclasses.replace(model, steering=steering)
+    system = dataclasses.replace(problem.system, model=model)
+    return dataclasses.replace(problem, system=system)
+
+
+def _steering(problem: Problem) -> Steering:
+    model: Any = problem.system.model
+    return model.steering
+
+
+def _places(problem: Problem, final: Final) -> Place:
+    model: Any = problem.system.model
+    return jax.vmap(model._place, (None, 0, 0))(
+        *constant((problem.t1, *final.state[:2]))
+    )
+
+
+def _begin_by(
+    driver: Driver, problem: Problem, favour: Callable, n_batches: Count, seed: Seed
+) -> tuple[Particles, Array]:
+    """This is weighted reservoir sampling, in each slot on its own."""
+
+    def drawn(batch: Count) -> tuple[Particles, Array]:
+        new = _begin(driver, problem, draws.derive(seed, Stream.START, batch))
+        return new, favour(new.place, new.final.t)
+
+    def one_more(batch: Count, state: tuple) -> tuple:
+        old, total = state
+        new = drawn(batch)
+        total = jnp.logaddexp(total, new[1])
+        bits = draws.derive(
+            draws.derive(seed, Stream.CHANNEL, batch), Stream.CHANNEL, jnp.arange(SIZE)
+        )
+        is_taken = draws.uniform(bits, total.dtype) < jnp.exp(new[1] - total)
+        return jax.tree.map(
+            lambda a, b: jnp.where(is_taken, a.T, b.T).T, new, old
+        ), total
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(drawn, n_batches))
+    first = blank, blank[1] - jnp.inf
+    (chosen, own), total = lax.fori_loop(0, n_batches, one_more, first)
+    return chosen, total - own - jnp.log(n_batches.astype(total.dtype))
 
 
 def _begin(driver: Driver, problem: Problem, seed: Seed) -> Particles:
@@ -154,7 +232,8 @@ def _begin(driver: Driver, problem: Problem, seed: Seed) -> Particles:
     final, tangent = final if isinstance(final, Dual) else (final, None)
     saves = Driver().blank(problem, (SIZE,)).saves
     return Particles(
-        *jax.tree.map(lambda x: x.astype(x.dtype), (final, tangent, saves))
+        *jax.tree.map(lambda x: x.astype(x.dtype), (final, tangent, saves)),
+        _places(problem, final),
     )
 
 
@@ -164,14 +243,22 @@ def _as_start(final: Final) -> Start:
 
 
 def _prepared(
-    driver: Driver, problem: Problem, old: Particles, target: Scalar, factors: Array
+    driver: Driver, problem: Problem, old: Particles
 ) -> tuple[Driver, Problem]:
     dtype, count = problem.signature.dtype, problem.signature.n_channels
-    each = PerPath(jnp.broadcast_to(factors, (SIZE, count)).astype(dtype))
-    model: Any = problem.system.model
-    model = dataclasses.replace(model, target=jnp.asarray(target, dtype), factors=each)
-    system = dataclasses.replace(problem.system, model=model)
-    problem = dataclasses.replace(problem, system=system, start=_as_start(old.final))
+    given = _steering(problem)
+
+    def each(x: Array, *shape: int) -> Any:
+        return PerPath(jnp.broadcast_to(x, (SIZE, *shape)).astype(dtype))
+
+    own = given._replace(
+        target=jnp.asarray(given.target, dtype),
+        follows=PerPath(jnp.broadcast_to(given.follows, SIZE)),
+        factors=each(given.factors, count),
+        until=each(given.until),
+        pace=each(given.pace),
+    )
+    problem = dataclasses.replace(steered(problem, own), start=_as_start(old.final))
     if not isinstance(driver, TangentDriver) or old.tangent is None:
         return driver, problem
     named = zip(driver.chosen.names, driver.directions, strict=True)
@@ -189,17 +276,17 @@ def _concluded(driver: Driver, problem: Problem, old: Particles, outputs: Any) -
     saves = jax.tree.map(
         lambda a, b: jnp.where(is_new, a.T, b.T).T, outputs.saves, old.saves
     )
-    new = Particles(final, tangents and tangents.final, saves)
+    new = Particles(final, tangents and tangents.final, saves, _places(problem, final))
     has_arrived = (new.memory["best"] >= model._stop) & (final.status == 0)  # pyright: ignore[reportAttributeAccessIssue]
     tally, scores = Tally.empty(0, dtype), jnp.zeros((SIZE, driver.n_tangents), dtype)
+    log_ratios = new.memory.get("log_ratio", jnp.zeros(SIZE, dtype))
     if problem.signature.n_channels:
-        factors = model.factors.values  # pyright: ignore[reportAttributeAccessIssue]
-        tally = Tally(
-            new.memory["fired"].astype(dtype), new.memory["exposures"] / factors
-        )
-        excess = 1 - 1 / factors  # the share of a rate that is not the model's
-        if new.tangent is not None and new.tangent.memory is not None:
-            scores = (excess[..., None] * new.tangent.memory["exposures"]).sum(1)
+        tally = Tally(new.memory["fired"].astype(dtype), new.memory["exposures"])
+        if new.tangent is not None and (moved := new.tangent.memory) is not None:
+            # The path's own score has the integrals of the changed rates in it.
+            own: Any = _steering(problem)
+            excess = ((own.factors.values - 1)[..., None] * moved["exposures"]).sum(1)
+            scores = jnp.where(own.follows.values[:, None], moved["log_ratio"], excess)
     if isinstance(driver, TangentDriver) and new.tangent is not None:
         scores += new.tangent.state.score
         moves = _level_moves(driver, problem, new, has_arrived)
@@ -207,7 +294,7 @@ def _concluded(driver: Driver, problem: Problem, old: Particles, outputs: Any) -
         new = new._replace(final=final._replace(status=status))
     jumps = (final.n_jumps - old.final.n_jumps).astype(dtype).sum()
     work = jumps + _STEP * final.n_steps.astype(dtype).sum() + _STAGE
-    return Stage(new, has_arrived, tally, scores, work)
+    return Stage(new, has_arrived, tally, log_ratios, scores, work)
 
 
 def _level_moves(

@@ -1,14 +1,16 @@
-"""The user's model, with a score to watch and with factors on its rates."""
+"""The user's model, with a score to watch and with a way to steer its paths."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from pdmpjax._engine.core.parts import Scalar
 from pdmpjax._model.pdmp import PDMP, defines
+
+from .guide import Guide, Place, place_of
 
 
 def _passed_on(name: str) -> Any:
@@ -16,16 +18,30 @@ def _passed_on(name: str) -> Any:
     return property(lambda self: self._inner(name))
 
 
+class Steering(NamedTuple):
+    """How a stage runs. Some fields may differ between the particles."""
+
+    target: Scalar  # a level at which to pause, or inf
+    follows: Bool[Array, "*particles"]  # the guide's factors, in place of the next
+    factors: Float[Array, "*particles channels"]
+    until: Float[Array, "*particles"]  # a time at which to pause, or inf
+    # If it is positive, the open channels share at least this total rate equally, and
+    # the stage ends at the first jump.
+    pace: Float[Array, "*particles"]
+    rise: Scalar  # of the score, from its usual start to the level
+    guide: Guide | None  # None if the model has too many channels for one
+
+
 class ScoredModel(PDMP):
     inner: PDMP
     score: Callable | str  # or the name of an observable
     level: Scalar
-    target: Scalar  # a lower level at which to pause, or inf
-    factors: Any  # one for each channel
+    steering: Steering
     drifts: bool = eqx.field(static=True)  # whether the flow can change the score
 
     initial_state = _passed_on("initial_state")
     flow = _passed_on("flow")
+    rates = _passed_on("rates")
     jump = _passed_on("jump")
     boundary_jump = _passed_on("boundary_jump")
     scheduled_times = _passed_on("scheduled_times")
@@ -41,17 +57,16 @@ class ScoredModel(PDMP):
 
     @property
     def _stop(self) -> Scalar:
-        return jnp.where(self.target < self.level, self.target, self.level)
+        target = self.steering.target
+        return jnp.where(target < self.level, target, self.level)
 
     def _score(self, t: Array, xc: PyTree, xd: PyTree) -> Scalar:
         return score_of(self.score, self.inner, t, xc, xd)
 
-    @property
-    def rates(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        own = self._inner("rates")
-        return own and (
-            lambda *state: self.factors * jnp.atleast_1d(jnp.asarray(own(*state)))
-        )
+    def _place(self, t1: Array, xc: PyTree, xd: PyTree) -> Place:
+        """By the score that the state would have at the end, since a score for an event
+        at that time says nothing before it."""
+        return place_of((self._score(t1, xc, xd) - self.level) / self.steering.rise, xd)
 
     @property
     def boundaries(self) -> Callable | None:
