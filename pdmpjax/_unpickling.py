@@ -16,7 +16,6 @@ from pdmpjax._compilers.xla.private import alias_key_modules, revived
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._inference.fitting.errors.uncertainty import Uncertainty
 from pdmpjax._inference.fitting.optimizers.gradient import _Moments
-from pdmpjax._inference.fitting.optimizers.scoring import Scoring
 from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.fitting.result import FitResult
 from pdmpjax._inference.fitting.saving.restore import put_together, taken_apart
@@ -79,6 +78,13 @@ class _Values(tuple):
 
     def __new__(cls, *values: object) -> "_Values":
         return super().__new__(cls, values)
+
+
+class _Dropped:
+    """The state of an optimiser that has been replaced. The new one starts afresh."""
+
+    def __new__(cls, *values: object) -> Any:
+        return ()
 
 
 class _Likelihood:
@@ -158,7 +164,7 @@ _STAND_INS = {
     "Likelihood": _Likelihood,
     "Moment": SwitchTime,
     "Parameters": _completed(Parameters),
-    "Scoring": Scoring,
+    **dict.fromkeys(("Scoring", "Secants"), _Dropped),
     "Uncertainty": _completed(Uncertainty),
     "_Moments": _Moments,
     "_Range": Range,

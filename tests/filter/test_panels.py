@@ -473,3 +473,27 @@ def test_a_count_that_float32_rounds_is_not_matched():
     assert found.log_likelihood == pytest.approx(-1, abs=4.5 * (1.72 / 4096) ** 0.5)
     with jax.enable_x64(False), pytest.raises(ValueError, match="float64"):
         px.particle_filter(Arrivals(1.0), None, 2**24, **run)
+
+
+@pytest.mark.long
+def test_copies_of_a_few_starts_are_named_unless_the_start_is_forgotten():
+    def run(decay):
+        model = px.from_functions(
+            flow=lambda t, xc, xd, k: -k * xc,
+            rates=lambda t, xc, xd, k: 2.0,
+            stoichiometry=[1],
+            params=decay,
+        )
+        return px.particle_filter(
+            model,
+            lambda key: jax.random.normal(key, (3,)),
+            0,
+            key=KEY,
+            data=np.random.default_rng(0).normal(0, 0.3, (100, 3)),
+            ts=np.arange(1.0, 101),
+            observe=lambda t, xc, xd: px.noise.Normal(xc, 0.3),
+        )
+
+    assert run(1.0).ess.min() > 5
+    with pytest.warns(RuntimeWarning, match="copies of a few"):
+        run(0.0)

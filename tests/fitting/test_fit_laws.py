@@ -262,7 +262,7 @@ def test_every_setting_survives_a_file_and_damage_is_named(tmp_path):
         px.FitResult.load(path, like=Induced())
     with np.load(path, allow_pickle=False) as file:
         arrays = dict(file)
-    header = json.loads(str(arrays["header"])) | {"version": 3}
+    header = json.loads(str(arrays["header"])) | {"version": 99}
     np.savez(path, **arrays | {"header": json.dumps(header)})
     with pytest.raises(ValueError, match="Upgrade"):
         px.FitResult.load(path, like=Arrivals())
@@ -281,3 +281,30 @@ def test_a_stored_fit_of_version_1_opens(is_saved_again, tmp_path):
     result = px.FitResult.load(path, like=Arrivals(), observe=glow)
     assert exact(**result.parameters) > -BEST.fun - 0.5
     assert result.resume(2).losses.shape == (42,)
+
+
+@pytest.mark.long
+def test_a_bursting_gene_is_climbed_to_its_top_and_knows_how_near_it_is():
+    truth = (0.2, 10, 500)
+    counts = TELEGRAPH["draw"](truth, 5000, 11)
+    with jax.enable_x64(False):
+        result = TELEGRAPH["fit"](counts)
+    gap = TELEGRAPH["shortfall"](result, counts, truth)
+    assert gap < min(0.5, result.shortfall) and "of the maximum" in repr(result)
+
+
+@pytest.mark.long
+def test_a_sample_beyond_all_paths_is_named():
+    data = LIGHT.copy()
+    f = px.likelihood(Arrivals(), data=data, ts=TS, observe=glow)
+    assert np.isfinite(f(Arrivals(), KEY))
+    data[0, 0] = 200
+    f = px.likelihood(Arrivals(), data=data, ts=TS, observe=glow)
+    with pytest.warns(RuntimeWarning, match="beyond nearly all paths"):
+        f(Arrivals(), KEY)
+
+
+def test_copies_of_a_draw_stand_together_for_arviz():
+    values = np.random.default_rng(0).permutation(np.arange(100).repeat(10))
+    draws = px.Posterior({"k": values}, 100.0, 0.0).to_xarray().k.values[0]
+    assert np.count_nonzero(np.diff(draws)) == 99

@@ -29,7 +29,7 @@ from .alive import ENOUGH, Effort, Generation, generation
 from .particle import Particle, Place, offspring, score_of, started
 from .problem import Filtering
 from .proposal import Proposal
-from .weights import Weights, normalised, systematic
+from .weights import Ancestry, Weights, normalised, systematic
 
 # A measurement that no particle can give counts as this unlikely, less the gap.
 _LOG_OF_MISS = -30.0
@@ -66,6 +66,7 @@ class _Between(NamedTuple):
     spare: Count  # further batches that may be spent on the effective size
     has_missed: Flag
     is_sound: Flag
+    ancestry: Ancestry | None  # only for a random start
     found: Filtered
 
 
@@ -163,7 +164,13 @@ def _first(
     score, spare = zeros(driver.n_tangents), jnp.int32(ENOUGH)
     weights = Weights(zeros(count), zeros(()), zeros(()))
     nobody = Generation(particles, jnp.int32(0), weights, particles)
-    return _Between(jnp.int32(0), nobody, slots, own, score, spare, *flags, found)
+    is_random = any(map(callable, problem.start)) or has_sweep(problem.start)
+    ancestry = (
+        Ancestry.first(driver.paths(lanes)) if is_random and problem.resamples else None
+    )
+    return _Between(
+        jnp.int32(0), nobody, slots, own, score, spare, *flags, ancestry, found
+    )
 
 
 def _one_time(
@@ -200,9 +207,14 @@ def _one_time(
         share = shares.relative[:, None]
         scores = jnp.where(share > 0, share * score_of(particles.lane), 0)
         score = scores.sum(0) / share.sum()
+    ancestry, ess = now.ancestry, weights.ess
+    if ancestry is not None:
+        scattered = chosen[draws.scattered(jnp.arange(count), count)]
+        ancestry, worth = ancestry.after(driver.paths(particles.lane), scattered)
+        ess = jnp.minimum(ess, worth.astype(ess.dtype))
     row = now.found._replace(
         terms=shares.log_mean,
-        ess=weights.ess,
+        ess=ess,
         slopes=score - now.score,
         states=_kept(driver, problem, particles, chosen, bits),
         parents=now.parents if problem.keeps_ancestors else None,
@@ -227,6 +239,7 @@ def _one_time(
         now.spare + 2 - new.n_batches,
         now.has_missed | is_missed,
         ~driver.status(particles.lane).any() & (weights.log_mean < jnp.inf),
+        ancestry,
         Filtered._make((*rows, *now.found[5:])),
     )
 

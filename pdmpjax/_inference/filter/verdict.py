@@ -69,7 +69,8 @@ def _warn(
         warnings.warn(
             f"{text} The log-likelihood is then -inf, or likely to be too low. Look "
             "for a mistake in the data there, use a law with longer tails, or raise "
-            "the number of particles.",
+            "the number of particles. If a random start is never drawn again, they may "
+            "have become copies of a few: make it a parameter in `vary`.",
             RuntimeWarning,
             stacklevel=6,
         )

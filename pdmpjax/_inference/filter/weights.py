@@ -1,15 +1,24 @@
-"""The weights of particles, and choosing particles by them."""
+"""The weights of particles, choosing particles by them, and what that choice loses."""
 
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from pdmpjax._compilers.native.call import as_one_program
 from pdmpjax._compilers.xla.backend import is_native
-from pdmpjax._engine.core.parts import Scalar
+from pdmpjax._engine.core.parts import Scalar, is_float
+from pdmpjax._engine.core.path import Path
+
+# Pairs of particles are compared, and this many tell a share of a fifth from a tenth.
+_PAIRS = 256
+# A variable has few values if this share of the pairs is equal in it.
+_FEW = 0.2
+# What has shrunk to this share of its first spread has been forgotten by the flow.
+_FORGOTTEN = 1e-3
 
 
 class Weights(NamedTuple):
@@ -51,3 +60,42 @@ def _systematic(
     particles = jnp.arange(len(weights), dtype=jnp.int32)
     marks = jnp.zeros(count, jnp.int32).at[places]
     return lax.cummax(marks.max(particles, mode="drop", wrap_negative_indices=False))
+
+
+class Ancestry(NamedTuple):
+    """Notices that the particles have become copies of a few random starts.
+
+    A float that is drawn at the start and never again loses values at each resampling.
+    The weights do not show that, since the copies all weigh alike.
+    """
+
+    widest: Float[Array, " variables"]  # the largest spread so far
+    has_collapsed: Bool[Array, " variables"]  # by resampling, and not by a jump
+
+    @classmethod
+    def first(cls, paths: Path) -> "Ancestry":
+        zeros = 0 * _floats(paths, jnp.zeros(1, jnp.int32))[0]
+        return cls(zeros, zeros > 0)
+
+    def after(
+        self, paths: Path, parents: Int[Array, " particles"]
+    ) -> tuple["Ancestry", Scalar]:
+        """Also how many distinct particles the moved `paths` are worth, or inf."""
+        count = len(parents)
+        pairs = jnp.arange(min(_PAIRS, count // 2)) * max(count // 2 // _PAIRS, 1)
+        rows = jnp.stack([pairs, pairs + count // 2])
+        moved, chosen = (
+            jax.vmap(_floats, (None, 0))(paths, x) for x in (rows, parents[rows])
+        )
+        equal, then = ((x[0] == x[1]).mean(0) for x in (moved, chosen))
+        spread = jnp.abs(moved[0] - moved[1]).mean(0)
+        widest = jnp.fmax(self.widest, spread)
+        is_few = self.has_collapsed & (equal > _FEW)
+        collapses = (equal <= _FEW) & (then > _FEW) & (spread > _FORGOTTEN * widest)
+        worth = jnp.where(is_few, 1 / equal, jnp.inf).min(initial=jnp.inf)
+        return Ancestry(widest, is_few | collapses), worth.astype(spread.dtype)
+
+
+def _floats(paths: Path, rows: Int[Array, " rows"]) -> Float[Array, "rows variables"]:
+    parts = [x[rows].reshape(len(rows), -1) for x in paths.xc + paths.xd if is_float(x)]
+    return jnp.hstack([jnp.zeros((len(rows), 0), jnp.float32), *parts])

@@ -12,8 +12,7 @@ from .course import CAUTION, Course
 from .objectives.evaluate import evaluate
 from .optimizers.gradient import ByGradient
 from .optimizers.optimizer import Optimizer, Update, require_finite
-from .optimizers.scoring import MOST_SCORED, ByScoring
-from .optimizers.to_tolerance import ByScoringToTolerance
+from .optimizers.trust_region import MOST_SCORED, TrustRegion
 from .parameters import Free, Parameters
 from .setup import Iterate, Setup
 from .steady import settled
@@ -32,9 +31,7 @@ class Descent(NamedTuple):
 
 def optimizer_of(setup: Setup) -> Optimizer:
     is_default = setup.optimizer is None and setup.parameters.size <= MOST_SCORED
-    if not (is_default and setup.has_likelihood):
-        return ByGradient()
-    return ByScoringToTolerance() if setup.has_series else ByScoring()
+    return TrustRegion() if is_default and setup.has_likelihood else ByGradient()
 
 
 def first_iterate(setup: Setup, free: Free, losses: tuple[float, ...] = ()) -> Iterate:
@@ -71,7 +68,7 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Descent:
         return Descent(setup, state, INTERRUPTED)
     finally:
         bar.close()
-    if not isinstance(optimizer_of(setup), ByScoringToTolerance):  # it knows better
+    if isinstance(optimizer_of(setup), ByGradient):  # the other has its own check
         doubt = doubt or course.doubt(setup.parameters, state.free)
     return Descent(setup, state, doubt=doubt)
 

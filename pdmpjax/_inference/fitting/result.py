@@ -76,6 +76,13 @@ class FitResult(Portable):
         return ByName({x: values[SPREAD + x] for x in self._setup.parameters.varied})
 
     @property
+    def shortfall(self) -> float | None:
+        """How far the log-likelihood may be below its maximum: a bound that holds about
+        19 times in 20. It is `None` for a distance or an optax optimiser."""
+        found = getattr(self._state.optimizer_state, "shortfall", None)
+        return None if found is None else float(found)
+
+    @property
     def differenced(self) -> tuple[str, ...]:
         """The parameters whose gradient was taken by differences."""
         return self._setup.differenced
@@ -351,6 +358,8 @@ class FitResult(Portable):
             tuple(each.values()) for each in self.columns if each
         ):
             lines.append(f"  Columns used: {', '.join(map(repr, used))}")
+        if self.shortfall is not None and len(self.losses):
+            lines.append(f"  Within about {self.shortfall:.2g} of the maximum")
         if self.differenced:
             lines.append(f"  By differences: {', '.join(self.differenced)}")
         if self.stopped is not None:

@@ -227,7 +227,7 @@ def _explored(survey: Survey, span: tuple, starts: Particles, logs: Array) -> Ex
     mean, square = (normalised(logs + k * chances).log_mean for k in (1, 2))
     # The kinds of start that matter then come up this often in a round.
     n_draws = jnp.ceil(jnp.exp(square - 2 * mean) * _USEFUL_STARTS / SIZE)
-    is_closed = (survey.n_idle >= _PATIENCE) & (survey.cells.count < N_CELLS)
+    is_closed = (survey.n_idle >= _PATIENCE) & (survey.cells.n_used < N_CELLS)
     # An event at the end may come from far above the level, where states share cells.
     is_closed &= ~survey.visits[FIRST_WIDE:ARRIVED].any()
     return Explored(

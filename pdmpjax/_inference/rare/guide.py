@@ -79,7 +79,7 @@ class Cells(NamedTuple):
     keys: UInt32[Array, " cells"]  # sorted
     numbers: Int[Array, " cells"]  # of the cell for each key
     bands: Int[Array, " cells"]  # by the number of a cell
-    count: Count
+    n_used: Count
 
     @classmethod
     def empty(cls) -> Self:
@@ -104,16 +104,16 @@ class Cells(NamedTuple):
         def added() -> Cells:
             wanted = jnp.where(is_new, places.key, _NO_KEY)
             keys, firsts = jnp.unique(wanted, True, size=N_CELLS, fill_value=_NO_KEY)
-            numbers = self.count + jnp.arange(N_CELLS, dtype=jnp.int32)
+            numbers = self.n_used + jnp.arange(N_CELLS, dtype=jnp.int32)
             numbers = jnp.where(keys != _NO_KEY, numbers, N_CELLS)
             bands = self.bands.at[numbers].set(places.band[firsts], mode="drop")
             keys = jnp.where(numbers < N_CELLS, keys, _NO_KEY)
             both = jnp.hstack([self.keys, keys]), jnp.hstack([self.numbers, numbers])
             keys, order = (x[:N_CELLS] for x in lax.sort_key_val(*both))
-            count = self.count + (numbers < N_CELLS).sum(dtype=jnp.int32)
-            return Cells(keys, order, bands, count)
+            n_used = self.n_used + (numbers < N_CELLS).sum(dtype=jnp.int32)
+            return Cells(keys, order, bands, n_used)
 
-        return lax.cond(is_new.any() & (self.count < N_CELLS), added, lambda: self)
+        return lax.cond(is_new.any() & (self.n_used < N_CELLS), added, lambda: self)
 
 
 class Guide(NamedTuple):
@@ -177,7 +177,7 @@ def solved(chain: Chain, t0: Scalar, t1: Scalar) -> Guide:
     middles = 1 - (_LEFT[:-1] + _LEFT[1:]) / 2
     seasons = chain.seasons[(middles * len(chain.seasons)).astype(int)]
     last = ((chain.cells.bands >= _LEVEL) | (cell == ARRIVED)).astype(dtype) / _UNIT
-    blocks = -np.diff(_LEFT).astype(dtype), seasons
+    blocks = jnp.asarray(-np.diff(_LEFT), dtype), seasons
     v = lax.scan(through_block, last, blocks, reverse=True)[1].reshape(-1, N_CELLS)
     ratios = jnp.einsum("ikj,mj->mik", chain.moves[:, :-1], v) / v[..., None]
     factors = jnp.where(jnp.isfinite(ratios), jnp.maximum(ratios, _LEAST_FACTOR), 1)

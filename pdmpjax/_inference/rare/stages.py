@@ -231,10 +231,9 @@ def _begin(driver: Driver, problem: Problem, seed: Seed) -> Particles:
     )
     final, tangent = final if isinstance(final, Dual) else (final, None)
     saves = Driver().blank(problem, (SIZE,)).saves
-    return Particles(
-        *jax.tree.map(lambda x: x.astype(x.dtype), (final, tangent, saves)),
-        _places(problem, final),
-    )
+    particles = Particles(final, tangent, saves, _places(problem, final))
+    # A loop carries them, so their types may not be weak.
+    return jax.tree.map(lambda x: x.astype(x.dtype), particles)
 
 
 def _as_start(final: Final) -> Start:

@@ -51,7 +51,8 @@ class Posterior:
         samples: Equally weighted draws of each trained parameter, by name, along the
             first axis. Some are copies of each other.
         ess: How many independent draws they are worth.
-        pareto_k: The shape of the tail of their weights. Above 0.7, they are unsafe.
+        pareto_k: The shape of the tail of their weights. Above
+            min(1 - 1 / log10(draws), 0.7), they are unsafe.
     """
 
     samples: dict[str, np.ndarray]
@@ -59,11 +60,18 @@ class Posterior:
     pareto_k: float
 
     def to_xarray(self) -> "xarray.Dataset":
-        """An `xarray.Dataset` with the dimensions `chain` and `draw`, as in ArviZ."""
+        """An `xarray.Dataset` with the dimensions `chain` and `draw`, as in ArviZ.
+
+        The copies of a draw stand side by side, as in a Markov chain that stays put.
+        ArviZ then counts them as no more than they are worth.
+        """
+        rows = np.column_stack([x.reshape(len(x), -1) for x in self.samples.values()])
+        _, first, which = np.unique(rows, True, True, axis=0)
+        order = np.argsort(first[which.ravel()], kind="stable")
         data = {
             name: (
                 ("chain", "draw", *(f"{name}_dim_{i}" for i in range(x.ndim - 1))),
-                x[None],
+                x[None, order],
             )
             for name, x in self.samples.items()
         }
@@ -188,7 +196,7 @@ def posterior(
     ess, k = effective_size(weights), pareto_k(weights)
     if ess < min(_LEAST_ESS, n_draws / 5):
         doubts.append(f"it rests on only {ess:.0f} effective draws")
-    if k > _MOST_K:
+    if k > min(1 - 1 / np.log10(n_draws), _MOST_K):
         doubts.append(f"its weights have a heavy tail, with a Pareto k of {k:.2f}")
     if doubts:
         warnings.warn(

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from pdmpjax._engine.run.progress import progress_bar
-from pdmpjax._inference.fitting.optimizers.scoring import within
+from pdmpjax._inference.fitting.optimizers.curvature import within
 from pdmpjax._inference.fitting.parameters import Free, flat_of, free_of, names_of
 from pdmpjax._model.leaves import ByName
 from pdmpjax._model.status import SimulationError

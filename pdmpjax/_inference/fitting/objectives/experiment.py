@@ -40,7 +40,7 @@ class Request(NamedTuple):
     size: int  # the paths in one batch
     # For a likelihood, give each row of the data its own estimate and score.
     by_row: bool = False
-    powers: np.ndarray | None = None  # of the rows; see `optimizers/scoring.py`
+    powers: np.ndarray | None = None  # of the rows; see `optimizers/trust_region.py`
     checked: Sequence[int] = (0,)  # the batches that look for steps in `observe`
     with_gradient: bool = True
 

@@ -26,6 +26,11 @@ from pdmpjax._model.solution import Solution
 # Data are padded to whole blocks, so that other data do not recompile. A larger block
 # wastes more on padding, and a smaller one on calls.
 _ROWS_PER_BLOCK = 128
+# A row lies beyond all paths if its best path explains it this many e-folds worse than
+# is usual, and it rests on fewer than the second number of paths.
+_FAR, _FEW = 10, 8
+# The log-probability of a row that rests on one path is too low by about 1.
+_MOST_LONE = 0.05
 
 
 class Block(NamedTuple):
@@ -115,12 +120,15 @@ def mean_loss(
     blocks: Block,
     key: PRNGKeyArray,
     log_of_miss: float = 0.0,
-) -> Scalar:
-    """For all blocks, stacked. By default a row that no path can give is left out."""
+) -> tuple[Scalar, Array]:
+    """For all blocks, stacked. By default a row that no path can give is left out.
+
+    Also gives whether the estimate rests on too few paths to be trusted.
+    """
     assert paths.ts is not None
     ts = paths.ts
 
-    def total(block: Block) -> Scalar:
+    def total(block: Block) -> tuple[Scalar, Array, Array]:
         states = jax.tree.map(lambda x: x[:, block.time], (paths.xc, paths.xd))
         own = functools.partial(
             row_log_probs, observer, model, ts, block.time, states, key
@@ -130,9 +138,15 @@ def mean_loss(
         reached = top != -jnp.inf
         logs = jnp.where(reached, top + jnp.log(jnp.where(reached, mean, 1)), 0)
         is_missed = ~reached & (block.counts > 0)
-        return block.counts @ logs + jnp.where(is_missed.any(), log_of_miss, 0)
+        value = block.counts @ logs + jnp.where(is_missed.any(), log_of_miss, 0)
+        return value, top, lax.stop_gradient(shares).sum(1)
 
-    return -lax.map(jax.checkpoint(total), blocks).sum() / blocks.counts.sum()
+    values, tops, support = lax.map(jax.checkpoint(total), blocks)
+    counts, size = blocks.counts * jnp.isfinite(tops), blocks.counts.sum()
+    usual = (counts * jnp.where(counts > 0, tops, 0)).sum(1) / counts.sum(1)
+    is_beyond = (counts > 0) & (tops < usual[:, None] - _FAR) & (support < _FEW)
+    are_lone = (counts * (support < 1.5)).sum() > _MOST_LONE * size + 1
+    return -values.sum() / size, is_beyond.any() | are_lone
 
 
 class RowEstimates(NamedTuple):

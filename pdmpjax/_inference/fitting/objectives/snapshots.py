@@ -16,11 +16,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._api.expectation import scored_paths, status_if_differentiated
+from pdmpjax._api.few_events import warn_if
 from pdmpjax._api.guards import require
 from pdmpjax._compilers.native.call import natively, side_by_side
 from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
-from pdmpjax._compilers.xla.private import any_in_batch
+from pdmpjax._compilers.xla.private import any_in_batch, known_value
 from pdmpjax._engine.run.describe import any_key
 from pdmpjax._engine.run.population import Population, drawn, effects_of, with_effects
 from pdmpjax._inference.filter.verdict import checked
@@ -47,6 +48,11 @@ from .rows import (
 from .whole import Objective, WholeBatch
 
 _LEAST_LOG = -50.0
+_FEW_PATHS = (
+    "Some samples lie beyond nearly all paths, so the log-likelihood is likely to be "
+    "far too low. Look for a mistake in the data, use a law with longer tails, or "
+    "raise `n_paths`."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -102,7 +108,10 @@ class Snapshots(Likelihood):
         has_ended = (status == 0) & (paths.n_saved < len(design.ts))
         assert scored.score is not None
         arguments = model, paths, scored.score, rows.stacked, for_noise, -np.inf
-        value = -self.size * mean_loss(design.observer, *arguments)
+        loss, rests_on_few = mean_loss(design.observer, *arguments)
+        value = -self.size * loss
+        if throw or known_value(rests_on_few) is not None:
+            warn_if(rests_on_few, _FEW_PATHS)
         value *= jnp.where(status.any() | has_ended.any(), jnp.nan, 1)
         if not throw:
             return value
@@ -117,7 +126,7 @@ class _MeanLoss(Objective):
         self, run: Simulated, key: PRNGKeyArray, is_exact: bool
     ) -> tuple[Scalar, Health]:
         arguments = run.model, run.scored.paths, run.score, self.target[1], key
-        value = mean_loss(self.design.observer, *arguments)
+        value, _ = mean_loss(self.design.observer, *arguments)
         return value, run.health._replace(finite=True, has_law=value == value)
 
     def breakable(self, model: PDMP, path: Solution, key: PRNGKeyArray) -> Any:

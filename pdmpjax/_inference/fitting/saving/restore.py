@@ -19,8 +19,7 @@ from pdmpjax._inference.fitting.design import Condition
 from pdmpjax._inference.fitting.objectives.experiment import Experiment
 from pdmpjax._inference.fitting.objectives.series import Series
 from pdmpjax._inference.fitting.optimizers.gradient import checked_optimizer
-from pdmpjax._inference.fitting.optimizers.scoring import Scoring
-from pdmpjax._inference.fitting.optimizers.secants import Secants
+from pdmpjax._inference.fitting.optimizers.trust_region import Region
 from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.fitting.setup import Iterate, Setup
 from pdmpjax._inference.losses.histogram import BinnedDistance
@@ -41,17 +40,14 @@ def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, 
     if getattr(first.design, "attempt", Attempt()).solver is Solver.IMPLICIT:
         method = options["method"] or CHV()
         options["method"] = dataclasses.replace(method, solver=AutoStiff())
-    loss, own, secants = getattr(first, "loss", None), state.optimizer_state, None
-    if isinstance(own, Scoring):  # kept apart, so that 0.2.0 reads the rest
-        own, secants = own._replace(secants=None), own.secants and list(own.secants)
+    loss = getattr(first, "loss", None)
     return {
         "model": _numbers(parameters.template),
         "ranges": _ends(parameters.ranges),
         "varied": _ends(parameters.varied),
         "spreads": parameters.spreads,
         "free": state.free,
-        "optimizer_state": jax.tree.leaves(own),
-        "secants": secants,
+        "optimizer_state": jax.tree.leaves(state.optimizer_state),
         "losses": np.array(state.losses),
         "stopped": stopped,
         "key": [jax.random.key_data(setup.key), str(jax.random.key_impl(setup.key))],
@@ -201,11 +197,10 @@ def _as_it_was(each: Experiment, stored: dict[str, Any]) -> Experiment:
 def _optimizer_state(fresh: Any, stored: dict[str, Any]) -> PyTree:
     leaves, structure = jax.tree.flatten(fresh)
     old = stored["optimizer_state"]
-    if isinstance(fresh, Scoring):  # rows may be laid out anew, and then start afresh
-        pairs, secants = zip(old, leaves, strict=True), stored["secants"]
-        kept = (x if x.shape == new.shape else new for x, new in pairs)
-        return Scoring(*kept)._replace(secants=secants and Secants(*secants))
-    if [np.shape(x) for x in leaves] != [np.shape(x) for x in old]:
+    is_alike = [np.shape(x) for x in leaves] == [np.shape(x) for x in old]
+    if isinstance(fresh, Region):  # a file of version 1 or 2 has another method's state
+        return structure.unflatten(old) if is_alike else fresh
+    if not is_alike:
         raise ValueError(
             "`optimizer` is not the one that the fit used. To change it, leave it out "
             "here and give it to `resume`."

@@ -27,9 +27,8 @@ from pdmpjax._inference.losses.histogram import Histogram
 from pdmpjax._inference.losses.losses import MMD, EnergyDistance, Moments
 from pdmpjax._model import files
 
-# Version 2 adds series, random effects and `start`. A fit with none is written as
-# version 1.
-_FORMAT, VERSION = "pdmpjax.FitResult", 2
+# Version 2 adds series, random effects and `start`, and 3 the state of a trust region.
+_FORMAT, VERSION = "pdmpjax.FitResult", 3
 _SOLVERS = [
     each
     for each in vars(diffrax).values()
@@ -54,11 +53,7 @@ def has_missing(tree: PyTree) -> bool:
 
 def write(path: files.FilePath, contents: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
-    series = [x for x in contents["conditions"] if isinstance(x["data"], TimeSeries)]
-    version = (
-        VERSION if series or contents["varied"] or contents["start"] is not None else 1
-    )
-    header = {"format": _FORMAT, "version": version, "fit": _encode(contents, arrays)}
+    header = {"format": _FORMAT, "version": VERSION, "fit": _encode(contents, arrays)}
     with files.replacing(path) as file:
         np.savez_compressed(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -73,7 +68,7 @@ def read(path: files.FilePath) -> dict[str, Any]:
 
 def with_defaults(contents: dict[str, Any]) -> dict[str, Any]:
     """With the entries that release 0.2.0 did not write."""
-    later = {"varied": {}, "spreads": {}, "start": None, "pace": 1.0, "secants": None}
+    later = {"varied": {}, "spreads": {}, "start": None, "pace": 1.0}
     return later | contents
 
 

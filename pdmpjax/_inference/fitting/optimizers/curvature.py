@@ -1,0 +1,98 @@
+"""The curvature B in the trust region's model of the log-likelihood, and its steps.
+
+Near the maximum B is the outer product of the rows' scores (Berndt, Hall, Hall and
+Hausman 1974). Far from it that errs by another factor in each direction, so the changes
+of the gradient over the last moves correct it, as in limited-memory BFGS.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+# The curvature of a weak prior, which keeps flat directions from wandering.
+_LEAST_CURVATURE = 0.25
+# At least this share of the noise stays in the curvature, and damps the noise's moves.
+_DAMPING = 0.3
+# This many moves are remembered. Older ones were made where the curvature was another.
+_MEMORY = 4
+# A change of the gradient counts if its square is this many times that of its noise.
+_CLEAR = 15
+
+
+def outer_product(
+    counts: np.ndarray, scores: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """Of the scores less their mean, which far from the data would swamp the rest.
+
+    The scores from two halves of the paths have independent noise, so their product
+    shows how much of the whole is noise.
+    """
+    scores, first, second = (
+        x - counts @ x / counts.sum() for x in (scores, first, second)
+    )
+    noisy = scores.T * counts @ scores
+    noisy += np.diag(_LEAST_CURVATURE + 1e-10 * np.diag(noisy))
+    crossed = first.T * counts @ second
+    root = np.linalg.cholesky(noisy)
+    inverse = np.linalg.inv(root)
+    shares, axes = np.linalg.eigh(inverse @ (crossed + crossed.T) / 2 @ inverse.T)
+    return root @ axes * np.clip(shares, _DAMPING, 1) @ axes.T @ root.T
+
+
+class Secants(NamedTuple):
+    """The oldest first. A row of zeros stands for none."""
+
+    moves: np.ndarray
+    falls: np.ndarray  # of the gradient over each
+    scale: np.ndarray  # a factor on the outer product, from the last of them
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        return cls(np.zeros((_MEMORY, size)), np.zeros((_MEMORY, size)), np.array(1.0))
+
+    def after(
+        self, move: np.ndarray, fall: np.ndarray, noise: tuple, outer: np.ndarray
+    ) -> "Secants":
+        """`noise` has a sample of the noise at each end of the move."""
+        square, *doubts = (x @ np.linalg.solve(outer, x) for x in (fall, *noise))
+        doubt = sum(doubts)
+        bend, length = move @ fall, move @ outer @ move
+        # The scale is Oren and Luenberger's. It changes slowly, and no more than the
+        # noise of the fall along the move leaves sure.
+        spread = 2 * np.sqrt(doubt * length / len(move))
+        sure = np.clip(np.sqrt(self.scale) * length, bend - spread, bend + spread)
+        scale = np.array(
+            np.clip(sure / length, self.scale / 4, self.scale * 4).clip(1e-4, 20)
+        )
+        if not (square > _CLEAR * doubt and bend > spread):
+            return Secants.none(len(move))._replace(scale=scale)
+        moves = np.vstack([self.moves[1:], move])
+        return Secants(moves, np.vstack([self.falls[1:], fall]), scale)
+
+    def corrected(self, outer: np.ndarray) -> np.ndarray:
+        """The update of BFGS, for each move s and fall y:
+
+            B <- B - (B s)(B s)' / s' B s + y y' / s' y,
+
+        after which B s = y, and B is still positive definite.
+        """
+        curvature = self.scale * outer
+        for move, fall in zip(self.moves, self.falls, strict=True):
+            if move.any():
+                image = curvature @ move
+                curvature = curvature - np.outer(image, image) / (move @ image)
+                curvature = curvature + np.outer(fall, fall) / (move @ fall)
+        return curvature
+
+
+def within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Levenberg's step: more curvature in every direction, until it is short enough.
+
+    It solves (B + a I) move = gradient, with about the least a that keeps the move
+    within the trust region.
+    """
+    values, axes = np.linalg.eigh(curvature)
+    values, along, added = np.maximum(values, 1e-12 * values[-1]), gradient @ axes, 0.0
+    while np.linalg.norm(along / (values + added)) > radius:
+        added = 1.2 * added + 0.1 * values[0]
+    return axes @ (along / (values + added))

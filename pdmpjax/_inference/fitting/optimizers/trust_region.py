@@ -1,0 +1,327 @@
+"""The optimiser of a likelihood: a stochastic trust-region method.
+
+It follows Chen, Menickelly and Scheinberg, "Stochastic optimization using a
+trust-region method and random models". Each update does this:
+
+1. It reads the log-likelihood and its gradient g at the point that was tried.
+2. It compares the gain that it measures with the gain that was predicted. Their ratio
+   says whether the point is accepted, and whether the region grows or shrinks.
+3. It maximises the model g s - s B s / 2 within the region, for the next step s.
+4. It doubles the paths if the noise of g promises about as much as g itself.
+
+It ends when neither g nor its noise promises a gain worth having. Along a ridge, where
+g is mostly noise, `crest.py` then finds the top by the values.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from pdmpjax._compilers.xla.backend import on_cpu
+from pdmpjax._inference.fitting.inference.reading import (
+    Evaluator,
+    Jackknife,
+    jackknife,
+    variance,
+)
+from pdmpjax._inference.fitting.objectives.evaluate import Evaluation
+from pdmpjax._inference.fitting.objectives.experiment import (
+    PATHS_PER_BATCH,
+    Request,
+    mean_of_rows,
+)
+from pdmpjax._inference.fitting.objectives.series import BOOST, Series
+from pdmpjax._inference.fitting.parameters import Free, flat_of, free_of
+from pdmpjax._inference.fitting.setup import Iterate, Setup
+from pdmpjax._model.status import SimulationError
+
+from .crest import Axes, axes_of, climbed
+from .curvature import Secants, outer_product, within
+from .optimizer import Optimizer, Update, checked_batches, require_finite
+
+# Every path carries a tangent for each parameter. With more, a replay is far cheaper.
+MOST_SCORED = 24
+# The longest move of any parameter, on the unbounded scale. It doubles a positive one.
+# A longer move could land where the paths have too many jumps to simulate.
+_LONGEST = 0.7
+# A row should rest on this many paths, and on this share of them.
+_SUPPORT, _SHARE = 4, 1 / 16_000
+# The gain of log-likelihood that may be left: in all, and for each parameter.
+_TOLERANCE, _TOLERANCE_EACH = 0.015, 0.01
+# For series it grows by up to a half over this many moves of particles, which take from
+# ten seconds to some minutes.
+_MUCH_WORK = 3e8
+# With fewer batches than this, the jackknife knows their noise too badly to stop by.
+_ENOUGH = 8
+# A rounded parameter has no point of rest. After this share of the steps it is held, so
+# that the others can suit the count that it gives.
+_FREE_SHARE = 1 / 3
+
+
+class Accepted(NamedTuple):
+    """The last point that was accepted, with the model of the log-likelihood there."""
+
+    point: np.ndarray
+    value: np.ndarray
+    variance: np.ndarray  # of that value
+    gradient: np.ndarray
+    noise: np.ndarray  # half the difference between the gradients of two halves
+    curvature: np.ndarray
+
+
+class Region(NamedTuple):
+    pool: np.ndarray  # how many steps' paths the next update takes
+    n_pooled: np.ndarray  # the steps since the gradient was last clear of its noise
+    radius: np.ndarray
+    shortfall: np.ndarray  # how far below the maximum the fit may be
+    accepted: Accepted
+    secants: Secants
+    # Far out in a tail a row would rest on a single path, and its score would be wild.
+    # Its probability is raised to a power below 1, which widens its law.
+    powers: np.ndarray
+
+
+class TrustRegion(Optimizer):
+    def init(self, setup: Setup, free: Free) -> Region:
+        point = flat_of(free).astype(float)
+        zeros, far = np.zeros_like(point), np.array(np.inf)
+        nothing = Accepted(point, -far, far, zeros, zeros, np.diag(zeros))
+        pool, n_pooled, radius = map(np.array, (1, 0, _LONGEST))
+        secants, powers = Secants.none(len(point)), np.ones(len(setup.counts))
+        return Region(pool, n_pooled, radius, far, nothing, secants, powers)
+
+    def request(self, setup: Setup, now: Iterate) -> Request:
+        count = math.ceil(setup.n_paths / PATHS_PER_BATCH) if on_cpu() else 1
+        count += count % 2
+        step, n_steps = len(now.losses), _steps_in_pool(setup, now)
+        return Request(
+            setup.key,
+            step,
+            count * n_steps,
+            math.ceil(setup.n_paths / count),
+            by_row=True,
+            powers=now.optimizer_state.powers,
+            checked=checked_batches(step, n_steps, count),
+        )
+
+    def step(self, found: Evaluation, now: Iterate) -> Update:
+        found = _holding_rounded(found, len(now.losses))
+        setup, rows, old = found.setup, found.rows(), now.optimizer_state
+        loss, slopes = mean_of_rows(setup.counts, rows, now.free)
+        if loss == np.inf:
+            raise SimulationError(
+                "No path can give any of the data. Start nearer to them, or use a law "
+                "with longer tails."
+            )
+        require_finite(slopes, "the gradient for `{}`")
+        reading, n_steps = jackknife(found), _steps_in_pool(setup, now)
+        new = _judged(old, _model_at(found, reading))
+        n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
+        ample = np.clip(rows.support / (_SUPPORT + _SHARE * n_paths), 0.25, 4)
+        new = new._replace(powers=np.clip(old.powers * ample, 1e-12, 1))
+        new, move = _next_move(
+            new, n_steps, _tolerance(found, now), _largest_pool(setup)
+        )
+        free = free_of(new.accepted.point + move, now.free)
+        update = Update(setup, free, new, loss, flat_of(slopes), n_steps)
+        return _checked_for_the_end(found, reading, now, update)
+
+
+def _largest_pool(setup: Setup) -> int:
+    return max((setup.last - setup.first) // 6, 1)
+
+
+def _steps_in_pool(setup: Setup, now: Iterate) -> int:
+    size = min(int(now.optimizer_state.pool), _largest_pool(setup))
+    left = setup.last - len(now.losses)
+    return left if left < 1.5 * size else size
+
+
+def _model_at(found: Evaluation, reading: Jackknife) -> Accepted:
+    counts, (whole, *halves) = found.setup.counts, found.halves()
+    a, b = (counts @ half.scores for half in halves)
+    # The logarithm of a mean is biased, and twice as much in each half.
+    gradient = 2 * counts @ whole.scores - (a + b) / 2
+    curvature = outer_product(counts, whole.scores, *(x.scores for x in halves))
+    # This keeps a move that is all noise to about the longest one.
+    curvature += np.diag(np.abs(a - b) / 2 / _LONGEST)
+    value, spread = map(np.array, (reading.values[0], variance(reading.values)))
+    point = flat_of(found.free).astype(float)
+    return Accepted(point, value, spread, gradient, (a - b) / 2, curvature)
+
+
+def _judged(region: Region, new: Accepted) -> Region:
+    """Step 2. The gain is measured twice, by the change of the value and by the
+    trapezoid of the two slopes, and each counts by its precision."""
+    old, step = region.accepted, new.point - region.accepted.point
+    if not (np.isfinite(old.value) and step.any()):
+        return region._replace(accepted=new)
+    first, last = old.gradient @ step, new.gradient @ step
+    predicted = first - step @ region.secants.corrected(old.curvature) @ step / 2
+    noise = np.square(old.noise @ step) + np.square(new.noise @ step)
+    gains = np.array([new.value - old.value, (first + last) / 2])
+    # The trapezoid's own error is a share of the slopes, as on the edge of a plateau.
+    variances = [
+        old.variance + new.variance,
+        noise / 4 + (abs(first) + abs(last)) ** 2 / 64,
+    ]
+    weights = 1 / (np.array(variances) + _TOLERANCE**2)
+    gain, error = weights @ gains / weights.sum(), weights.sum() ** -0.5
+    length = np.linalg.norm(step)
+    if gain < -max(3 * error, predicted / 4, 10 * _TOLERANCE):
+        return region._replace(radius=np.array(length / 4))
+    radius = region.radius
+    if gain + 2 * error < predicted / 4:
+        radius = length / 2
+    elif gain + error > 3 * predicted / 4:
+        radius = max(radius, 2 * length)
+    fall, doubt = old.gradient - new.gradient, (old.noise, new.noise)
+    secants = region.secants.after(step, fall, doubt, new.curvature)
+    return region._replace(radius=np.array(radius), accepted=new, secants=secants)
+
+
+def _promises(region: Region) -> tuple[float, float]:
+    """The gains that the gradient promises and that its noise alone would."""
+    at = region.accepted
+    curvature = region.secants.corrected(at.curvature)
+    whole, noise = (
+        x @ np.linalg.solve(curvature, x) / 2 for x in (at.gradient, at.noise)
+    )
+    return float(whole), float(noise)
+
+
+def _next_move(
+    region: Region, n_steps: int, tolerance: float, largest: int
+) -> tuple[Region, np.ndarray]:
+    """Steps 3 and 4. While the gradient is no more than its noise, the moves are those
+    of Robbins and Monro, which average over all the updates since it was clear."""
+    at, (gain, doubt) = region.accepted, _promises(region)
+    is_clear = gain > 5 * doubt + tolerance
+    pool = region.pool if is_clear else min(2 * region.pool, largest)
+    pool = max(pool // 2, 1) if gain > 30 * (doubt + tolerance) else pool
+    n_pooled = n_steps + region.n_pooled * (gain < 3 * doubt)
+    curvature = region.secants.corrected(at.curvature) * n_pooled / n_steps
+    move = within(float(region.radius), curvature, at.gradient)
+    move *= _LONGEST / max(np.abs(move).max(), _LONGEST)
+    return region._replace(pool=np.array(pool), n_pooled=np.array(n_pooled)), move
+
+
+def _work(found: Evaluation, now: Iterate) -> float:
+    """On series so far, in units of `_MUCH_WORK`."""
+    setup, n_steps = found.setup, _steps_in_pool(found.setup, now)
+    series = (x for x in setup.experiments if isinstance(x, Series))
+    moves = sum(x.n_moves(found.request.size) for x in series) * found.request.n_batches
+    return moves * (len(now.losses) + n_steps - setup.first) / n_steps / _MUCH_WORK
+
+
+def _tolerance(found: Evaluation, now: Iterate) -> float:
+    size = found.setup.parameters.size
+    return _TOLERANCE + _TOLERANCE_EACH * size + min(_work(found, now), 1) / 2
+
+
+class Outlook(NamedTuple):
+    """What is left to gain, apart from any ridges."""
+
+    gain: float  # that the gradient promises
+    doubt: float  # that its noise alone would promise
+    is_done: bool
+    axes: Axes | None  # None with too few batches to tell a ridge
+
+
+def _outlook(
+    region: Region, reading: Jackknife, last_shortfall: np.ndarray, tolerance: float
+) -> Outlook:
+    if len(reading.values) <= _ENOUGH:
+        gain, doubt = _promises(region)
+        was_near = bool(last_shortfall < 4 * tolerance)
+        is_done = was_near and max(gain, 100 * doubt) < tolerance
+        return Outlook(gain, doubt, is_done, None)
+    at = region.accepted
+    # Secants that noise has steepened must not make the end look near.
+    axes = axes_of(min(region.secants.scale, 1) * at.curvature, reading)
+    gain = np.square(at.gradient @ axes.columns)[~axes.is_ridge].sum() / 2
+    doubt = axes.noises[~axes.is_ridge].sum() / 2
+    is_done = doubt < tolerance and gain < tolerance + 2 * doubt
+    return Outlook(gain, doubt, is_done, axes)
+
+
+def _checked_for_the_end(
+    found: Evaluation, reading: Jackknife, now: Iterate, update: Update
+) -> Update:
+    setup, tolerance = found.setup, _tolerance(found, now)
+    gain, doubt, is_done, axes = _outlook(
+        update.state, reading, now.optimizer_state.shortfall, tolerance
+    )
+    # The last move takes most of the gain, and leaves a loss by its own noise.
+    averaged = doubt * update.n_steps / update.state.n_pooled
+    shortfall = max(gain - doubt, 0) + 4 * averaged
+    left = setup.last - len(now.losses)
+    if not (is_done or update.n_steps >= left or _is_spent(found, now)):
+        if doubt >= max(gain / 5, tolerance):
+            update = _refined(found, update)
+    else:
+        update = update._replace(n_steps=left)
+        if axes is not None and (axes := axes.at_the_end(is_done)).is_ridge.any():
+            update, along_ridges = _on_top_of_ridges(found, now, update, axes)
+            shortfall += along_ridges
+        if not is_done and max(gain - doubt, averaged) > 1 + tolerance:
+            remedy = "more steps" if gain > 2 * doubt else "more steps and `n_paths`"
+            update = update._replace(
+                doubt=f"The fit may still be {shortfall:.2g} below the maximum of the "
+                f"log-likelihood. Go on with `resume`, and {remedy}."
+            )
+    return update._replace(state=update.state._replace(shortfall=np.array(shortfall)))
+
+
+def _is_spent(found: Evaluation, now: Iterate) -> bool:
+    """Whether filters with more particles have cost as much as all the steps would."""
+    setup = found.setup
+    boosts = [x.boost for x in setup.experiments if isinstance(x, Series)]
+    taken = len(now.losses) + _steps_in_pool(setup, now) - setup.first
+    is_all = taken * max(boosts, default=1) > setup.last - setup.first
+    return is_all and _work(found, now) > 4
+
+
+def _on_top_of_ridges(
+    found: Evaluation, now: Iterate, update: Update, axes: Axes
+) -> tuple[Update, float]:
+    """With how far below the top that may be. It costs at most the whole fit again."""
+    setup, at, count = found.setup, update.state.accepted, found.request.n_batches
+    reader = Evaluator(setup, now.free, jax.random.fold_in(setup.key, setup.last))
+    most = (setup.last - setup.first) * count // _steps_in_pool(setup, now)
+    top, shortfall = climbed(
+        reader, flat_of(update.free), axes, count * float(at.variance), most
+    )
+    # The model is of another point, so a fit that is resumed must not go by it.
+    region = update.state._replace(accepted=at._replace(value=np.array(-np.inf)))
+    return update._replace(free=free_of(top, now.free), state=region), shortfall
+
+
+def _refined(found: Evaluation, update: Update) -> Update:
+    """With more particles for filters that are too noisy to be pooled well."""
+    experiments = [each.refined(own) for each, own in found.parts()]
+    if all(a is b for a, b in zip(experiments, found.setup.experiments, strict=True)):
+        return update
+    return update._replace(
+        setup=dataclasses.replace(found.setup, experiments=experiments),
+        state=update.state._replace(pool=np.maximum(update.state.pool // BOOST, 1)),
+    )
+
+
+def _holding_rounded(found: Evaluation, step: int) -> Evaluation:
+    setup = found.setup
+    if not setup.rounded or step - setup.first <= _FREE_SHARE * (
+        setup.last - setup.first
+    ):
+        return found
+    moves = flat_of(
+        {k: np.full(x.shape, k not in setup.rounded) for k, x in found.free.items()}
+    )
+    results = [
+        [(rows._replace(scores=rows.scores * moves), *rest) for rows, *rest in own]
+        for own in found.results
+    ]
+    return found._replace(results=results)
