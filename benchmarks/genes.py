@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import pdmpjax as px
 
 NAMES = ["on_rate", "off_rate", "production"]
+N_KEYS = 10
 # The parameters, in units of the decay rate, and the number of cells.
 GENES = [
     ((1, 2, 30), 2000),
@@ -39,10 +40,10 @@ def exact(parameters, counts):
         return repeats @ special.logsumexp(terms + np.log(weights / weights.sum()), 1)
 
 
-def fit(counts):
+def fit(counts, key=0):
     return px.fit(
         px.catalog.TwoStateGene(),
-        key=jax.random.key(0),
+        key=jax.random.key(key),
         ts=[math.inf],
         data=counts[:, None],
         observe=lambda t, xc, xd: px.noise.Poisson(xc),
@@ -73,11 +74,15 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", False)
     rows = []
     for seed, (truth, n_cells) in enumerate(GENES):
-        counts, began = draw(truth, n_cells, seed), time.perf_counter()
-        result = fit(counts)
-        seconds, gap = time.perf_counter() - began, shortfall(result, counts, truth)
-        rows.append(
-            (truth, n_cells, f"{counts.mean():.0f}", f"{gap:.2f}", f"{seconds:.0f}")
+        counts, began = draw(truth, n_cells, seed), time.process_time()
+        results = [fit(counts, key) for key in range(N_KEYS)]
+        seconds = (time.process_time() - began) / N_KEYS
+        values = np.array(
+            [exact([float(x.parameters[k]) for k in NAMES], counts) for x in results]
         )
-    header = "on, off, production|cells|molecules a cell|below the maximum|seconds"
-    print(machine(), table(header.split("|"), rows), sep="\n\n")
+        gaps = values[0] + shortfall(results[0], counts, truth) - values
+        n_held = np.sum(gaps <= [x.shortfall for x in results])
+        facts = f"{counts.mean():.0f}", f"{gaps.max():.2f}", n_held, f"{seconds:.1f}"
+        rows.append((truth, n_cells, *facts))
+    header = "on, off, production|cells|molecules a cell|worst gap|within `shortfall`"
+    print(machine(), table([*header.split("|"), "CPU seconds"], rows), sep="\n\n")
