@@ -18,6 +18,7 @@ from ._engine.methods.event_location import EventLocation
 from ._engine.methods.mixed import Mixed
 from ._engine.methods.thinning import Thinning
 from ._engine.ode.solvers import AutoStiff
+from ._inference.data.events import Events
 from ._inference.data.time_series import TimeSeries
 from ._inference.filter.particle_filter import particle_filter
 from ._inference.filter.result import FilterResult
@@ -52,6 +53,7 @@ __all__ = [
     "EnergyDistance",
     "Estimate",
     "EventLocation",
+    "Events",
     "FilterResult",
     "FitResult",
     "Histogram",

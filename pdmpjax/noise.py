@@ -4,18 +4,24 @@ Their arguments are named as in NumPyro, whose distributions work too. Arrays br
 and stand for independent measurements. An argument out of range gives NaN.
 """
 
+import math
+import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, log_ndtr, logsumexp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-__all__ = ["Binomial", "LogNormal", "NegativeBinomial", "Normal", "Poisson"]
+__all__ = ["Binomial", "Censored", "LogNormal", "NegativeBinomial", "Normal", "Poisson"]
 
 # From here Stirling's series is right to 1e-12, and nothing in it cancels.
 _STIRLING = 20
+# A tail with less than this share falls so fast that it is summed term by term.
+_FAR_TAIL = 1e-3
+# It stands for -inf in a sum of probabilities, whose derivative would else be NaN.
+_LEAST_LOG = -1e30
 
 
 class _Law(eqx.Module):
@@ -120,6 +126,75 @@ class LogNormal(_Law):
     def sample(self, key: PRNGKeyArray) -> Array:
         """One draw."""
         return jnp.exp(Normal(self.loc, self.scale).sample(key))
+
+
+class Censored(_Law):
+    """A value that, at or beyond a limit, is only known to lie there.
+
+    Attributes:
+        law: That of the true value: one of this module's, or any with a `cdf`.
+        low: The limit of detection, or `None`. For counts it is a Python number.
+        high: The limit at which the instrument saturates, likewise.
+    """
+
+    law: Any
+    low: Any = None
+    high: Any = None
+
+    @property
+    def _is_continuous(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return getattr(self.law, "_is_continuous", False)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The logarithm of the density at `value`, or of the mass beyond its limit."""
+        y = jnp.asarray(value)
+        log = self.law.log_prob(self._within(y))
+        if self.low is not None:
+            log = jnp.where(y <= self.low, _log_tail(self.law, self.low, -1), log)
+        if self.high is not None:
+            log = jnp.where(y >= self.high, _log_tail(self.law, self.high, 1), log)
+        return log
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        """One draw, which is the limit itself if it lies beyond."""
+        return self._within(self.law.sample(key))
+
+    def _within(self, y: Array) -> Array:
+        if y.dtype.kind == "f":
+            return jnp.clip(y, self.low, self.high)
+        low = None if self.low is None else jnp.floor(self.low)
+        high = None if self.high is None else jnp.ceil(self.high)
+        return jnp.clip(y, low, high).astype(y.dtype)
+
+
+def _log_tail(law: Any, limit: Any, side: int) -> Array:
+    """Of the values at or below a limit for the side -1, and at or above it for 1."""
+    if isinstance(law, Normal | LogNormal):
+        limit, loc, scale = _floats(limit, law.loc, law.scale)
+        edge = jnp.log(limit) if isinstance(law, LogNormal) else limit
+        # An amount of zero has the logarithm -inf, whose derivative would be NaN.
+        is_sure = jnp.isinf(loc) | (scale == 0)
+        sure = jnp.where(side * loc >= side * edge, 0, -jnp.inf)
+        z = side * (jnp.where(is_sure, 0, loc) - edge) / jnp.where(is_sure, 1, scale)
+        return jnp.where(is_sure, sure, log_ndtr(z))
+    like = jax.eval_shape(law.sample, jax.random.key(0))
+    if like.dtype.kind == "f":
+        return jnp.log(law.cdf(limit)) if side < 0 else jnp.log1p(-law.cdf(limit))
+    if not isinstance(limit, numbers.Real):
+        raise TypeError(f"The limit of a count must be a Python number, got {limit!r}.")
+
+    def log_sum(first: int, end: int) -> Array:
+        counts = jnp.arange(first, end).reshape(-1, *[1] * like.ndim)
+        return logsumexp(jnp.maximum(law.log_prob(counts), _LEAST_LOG), 0)
+
+    if side < 0:
+        return log_sum(0, math.floor(float(limit)) + 1)
+    # What the lower counts leave of 1 would be all rounding in a far tail.
+    first = math.ceil(float(limit))
+    below = jnp.exp(log_sum(0, first))
+    is_far = below > 1 - _FAR_TAIL
+    rest = jnp.log1p(-jnp.where(is_far, 0, below))
+    return jnp.where(is_far, log_sum(first, 3 * first + 64), rest)
 
 
 def _floats(*values: Any) -> list[Array]:

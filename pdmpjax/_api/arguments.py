@@ -25,9 +25,9 @@ from pdmpjax._engine.methods.chv import CHV
 from pdmpjax._engine.run.describe import (
     code_of,
     describe,
-    example_arguments,
     users_program,
     warn_of_opaque,
+    with_functionals,
 )
 from pdmpjax._engine.run.population import Population
 from pdmpjax._model.pdmp import PDMP, defines, refuses
@@ -42,7 +42,7 @@ from .settings import checked_method, with_defaults
 
 # Defaults that end a runaway path within seconds. The second sizes a record, so it
 # costs memory on every path.
-_MAX_JUMPS = 1_000_000
+MAX_JUMPS = 1_000_000
 _MAX_RECORDED_JUMPS = 4096
 
 
@@ -64,6 +64,8 @@ class Options(TypedDict, total=False):
     n_jumps: int | None
     ts: Any
     save: Callable | None
+    integrate: Callable | None
+    highest: Callable | None
     save_jumps: bool | Record
     max_jumps: int | None
     method: Method | None
@@ -85,6 +87,8 @@ def make_problem(
     n_jumps: Any = None,
     ts: Any = None,
     save: Callable[..., PyTree] | None = None,
+    integrate: Callable[..., PyTree] | None = None,
+    highest: Callable[..., PyTree] | None = None,
     save_jumps: bool | Record = False,
     max_jumps: Any = None,
     method: Method | None = None,
@@ -94,6 +98,7 @@ def make_problem(
     start: Earlier | None = None,
     resumable: bool = False,
 ) -> Problem:
+    """With `t0=-inf` the problem still needs its burn-in, from `steady.rested`."""
     if t1 is None and n_jumps is None:
         hint = "" if ts is None else " To end at the last save, give t1=ts[-1]."
         raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
@@ -108,7 +113,8 @@ def make_problem(
         raise TypeError("`start` brings its own states, so leave `xc0` and `xd0` out.")
     method = checked_method(CHV() if method is None else method)
     signature = _signature(packed(model), first._replace(pause=None), method)
-    system, dtype, earliest = System(model, signature), signature.dtype, None
+    system = _with_functionals(System(model, signature), integrate, highest)
+    dtype, earliest = signature.dtype, None
     if ends is not None:
         resuming.check_resumable(ends, signature, model)
         first, (earliest, latest) = (
@@ -118,6 +124,12 @@ def make_problem(
         if not (is_tracer((t0, latest)) or t0 in (0, earliest, latest)):
             raise ValueError(f"`start` goes on from t = {latest:g}, so leave `t0` out.")
         t0 = latest
+    t0 = checks.real("t0", t0, 0)
+    if starts_at_rest := bool(not is_tracer(t0) and t0 == -np.inf):
+        t0 = 0.0
+        if exponentials is not None:
+            raise TypeError("With `exponentials`, give a finite `t0`.")
+    is_limit_open = max_jumps is None and n_jumps is None and not _keeps_all(save_jumps)
     n_jumps, max_jumps, record = _jump_limits(n_jumps, max_jumps, save_jumps, method)
     is_checked = not is_tracer((t0, t1, ts, method))
     t0, t1, ts = _times(t0, t1, ts, n_jumps is not None, dtype)
@@ -140,6 +152,8 @@ def make_problem(
         max_pending=checks.count("max_pending", max_pending, 1),
         max_history=checks.count("max_history", max_history, 2),
         is_checked=is_checked,
+        starts_at_rest=starts_at_rest,
+        is_limit_open=is_limit_open,
     )
     return resuming.resumable(problem) if resumable else problem
 
@@ -150,9 +164,24 @@ def with_model(problem: Problem, model: PDMP) -> Problem:
     first = problem.start._replace(pause=None)
     system = System(model, traced_once(_describe, model, first, ()))
     method = problem.method._for_derivative()
-    return resuming.resumable(
-        hoist(dataclasses.replace(problem, system=system, method=method))
-    )
+    changes = {"system": system, "method": method, "is_limit_open": False}
+    return resuming.resumable(hoist(dataclasses.replace(problem, **changes)))
+
+
+def _with_functionals(system: System, integrate: Any, highest: Any) -> System:
+    given = {"integrals": ("integrate", integrate), "highest": ("highest", highest)}
+    if not (given := {name: x for name, x in given.items() if x[1] is not None}):
+        return system
+    state = _example_state(system.signature)
+    functionals = {name: checked_function(*x, **state) for name, x in given.items()}
+    system = dataclasses.replace(system, functionals=functionals)
+    own = dataclasses.replace(system, model=packed(system.model))
+    return dataclasses.replace(system, signature=traced_once(with_functionals, own))
+
+
+def _example_state(signature: Signature) -> dict[str, PyTree]:
+    time = jax.ShapeDtypeStruct((), signature.dtype)
+    return {"t": time, "xc": signature.xc.shapes, "xd": signature.xd.shapes}
 
 
 def _signature(model: PDMP, start: Start, method: Method) -> Signature:
@@ -273,14 +302,20 @@ def _jump_limits(
     if n_jumps is not None:
         n_jumps = checks.count("n_jumps", n_jumps, 0)
     if max_jumps is None:
-        keeps_all = record and record.only is None and record.size is None
-        default = _MAX_RECORDED_JUMPS if keeps_all else _MAX_JUMPS
+        default = _MAX_RECORDED_JUMPS if _keeps_all(record) else MAX_JUMPS
         max_jumps = default if n_jumps is None else n_jumps
     max_jumps = checks.count("max_jumps", max_jumps, 0)
     most = max_jumps if n_jumps is None else min(n_jumps, max_jumps)
     record = record and _sized(record, most, method._extra_rows())
     n_jumps = None if n_jumps is None else as_jax_array(np.int32(n_jumps))
     return n_jumps, as_jax_array(np.int32(max_jumps)), record
+
+
+def _keeps_all(record: Any) -> bool:
+    """Whether `max_jumps` sizes the record."""
+    if isinstance(record, Record):
+        return record.only is None and record.size is None
+    return bool(record)
 
 
 def _sized(record: Record, most_jumps: int, extra_rows: int) -> Record:
@@ -299,8 +334,7 @@ def _save(
         return None
     if ts is None:
         raise TypeError("`save` is called at the times `ts`, so give those too.")
-    t, xc, xd = jax.eval_shape(lambda: example_arguments(signature)["ends"])
-    return checked_function("save", save, t=t, xc=xc, xd=xd)
+    return checked_function("save", save, **_example_state(signature))
 
 
 def checked_function(name: str, fn: Any, **examples: PyTree) -> Callable:
@@ -321,7 +355,7 @@ def _times(t0: Any, t1: Any, ts: Any, has_n_jumps: bool, dtype: Any) -> tuple:
     t1 = checks.real("t1", np.inf if t1 is None else t1, 0)
     given_ts, ts = ts, None if ts is None else checks.real("ts", ts, 1)
     if not is_tracer(t0) and np.isinf(t0):
-        raise ValueError("`t0` must be finite.")
+        raise ValueError("`t0` must be finite, or -inf for a start at rest.")
     if not is_tracer(t1) and np.isinf(t1) and not has_n_jumps:
         raise ValueError("The path needs an end: give a finite `t1`, or `n_jumps`.")
     if not is_tracer((t0, t1)):

@@ -23,6 +23,7 @@ from . import checks
 from .arguments import OMITTED, Options, make_problem
 from .guards import raise_on_failure
 from .resuming import keeping_underflow, n_paths_of, with_parameters
+from .steady.rest import rested
 
 
 @entry_point
@@ -59,9 +60,10 @@ def ensemble(
             `ok` and `status`.
         progress: Show a progress bar once a run outside `jit` has lasted a few seconds.
         lanes: How many paths a core advances at once. It changes only the speed.
-        **options: `t0`, `t1`, `n_jumps`, `ts`, `save`, `save_jumps`, `max_jumps`,
-            `method`, `exponentials`, `max_pending`, `max_history`, `start` and
-            `resumable`, as for `simulate`. `exponentials` may have a row for each path.
+        **options: `t0`, `t1`, `n_jumps`, `ts`, `save`, `integrate`, `highest`,
+            `save_jumps`, `max_jumps`, `method`, `exponentials`, `max_pending`,
+            `max_history`, `start` and `resumable`, as for `simulate`. `exponentials`
+            may have a row for each path.
     """
     # Thousands of leaves would slow each check, but earlier runs know them by name.
     is_fresh = checkpoint is None and options.get("start") is None
@@ -101,7 +103,8 @@ def make_job(
     n_paths = checks.count("n_paths", n_paths, 1, sys.maxsize)
     lanes = None if lanes is None else checks.count("lanes", lanes, 1, 2**24)
     problem = make_problem(model, xc0, xd0, n_paths, **options)
-    return Job(Driver(), problem, ensemble_seed(checks.random_key(key)), n_paths, lanes)
+    seed = ensemble_seed(checks.random_key(key))
+    return rested(Job(Driver(), problem, seed, n_paths, lanes))
 
 
 def check_size(job: Job) -> None:

@@ -240,6 +240,8 @@ def _warn_of_few_events(job: Job, values: PyTree, scored: Scored) -> None:
     n_jumps, status = scored.paths.n_jumps, known_value(scored.paths.status)
     if status is not None and np.any(status):
         return
+    if job.problem.starts_at_rest:  # the jumps of the burn-in are not counted
+        n_jumps = jnp.ones_like(n_jumps)
     may_jump = np.bool_(False)
     known = known_value(n_jumps)
     if known is None or np.count_nonzero(known) <= HANDFUL:

@@ -27,6 +27,7 @@ from pdmpjax._engine.ode.watching.underflow import Underflow
 from pdmpjax._engine.run.population import Population
 from pdmpjax._engine.run.start import start
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.leaves import leaf_keys
 from pdmpjax._model.names import in_order, places, renumbered
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import (
@@ -40,6 +41,7 @@ from pdmpjax._model.per_path import (
 )
 from pdmpjax._model.solution import PathEnds, Solution
 from pdmpjax._model.structure import changing_parameters, names_of, with_variable
+from pdmpjax._model.variables import functionals_of
 
 
 class Continuable:
@@ -180,7 +182,8 @@ def ends_of(earlier: Earlier | None) -> PathEnds:
         )
     state = earlier.xc_final, earlier.xd_final
     kept = earlier._memory, earlier._names, earlier._parameters, earlier._underflow
-    return PathEnds(earlier.status, earlier.t_final, *state, *kept)
+    so_far = functionals_of(earlier, "end")
+    return PathEnds(earlier.status, earlier.t_final, *state, *kept, so_far)
 
 
 def _covariates_of(earlier: Earlier | None) -> OwnParameters:
@@ -279,7 +282,10 @@ def as_start(ends: PathEnds, is_single: bool) -> Start:
             f"`start` has {len(ends.status):,} paths, and px.simulate follows one. "
             "Give start.path(i), or use px.ensemble."
         )
-    pause = Pause(ends.t_final, ends.status, ends._memory or ends._underflow or {})
+    memory = dict(ends._memory or ends._underflow or {})
+    for name, tree in (ends._functionals or {}).items():
+        memory |= leaf_keys(name, tree)
+    pause = Pause(ends.t_final, ends.status, memory)
     parts = jax.tree.map(_in_use, (ends.xc_final, ends.xd_final, pause))
     xc, xd, pause = map(Cycled, parts) if has_axis else parts
     return Start(xc, xd, pause=pause)

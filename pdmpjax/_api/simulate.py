@@ -30,6 +30,7 @@ from .arguments import OMITTED, make_problem
 from .ensemble import check_size
 from .guards import raise_on_failure
 from .resuming import Continuable, keeping_underflow, with_parameters
+from .steady.rest import rested
 
 # Up to this size of xc a path takes less time to run than to compile.
 _SMALL = 128
@@ -47,6 +48,8 @@ def simulate(
     n_jumps: int | None = None,
     ts: npt.ArrayLike | None = None,
     save: Callable | None = None,
+    integrate: Callable | None = None,
+    highest: Callable | None = None,
     save_jumps: bool | Record = False,
     max_jumps: int | None = None,
     method: Method | None = None,
@@ -67,17 +70,22 @@ def simulate(
             model's `initial_state()` is used.
         xd0: The discrete state at `t0`, `None`, or a function of a key.
         key: A JAX random key.
-        t0: The start.
+        t0: The start. With `-inf` the process is at rest until it first depends on the
+            time, and its jumps, integrals and maxima count from the time 0.
         t1: The end in time.
         n_jumps: End just after this jump, if it comes before `t1`. Give at least one
             of the two.
         ts: Sorted times at which to save the state. At a jump's own time the state
             after it is saved.
         save: `save(t, xc, xd)` gives what to keep at those times, as `saved`.
+        integrate: `integrate(t, xc, xd)` gives what to integrate over time, as
+            `integrals` and `integrals_final`. A condition gives the time that it holds.
+        highest: Likewise, for the running maxima `highest` and `highest_final`.
         save_jumps: Keep a record of the jumps, with `n_jumps` rows or else `max_jumps`.
             A `Record` keeps less.
-        max_jumps: A path with more jumps fails. Default: 4,096 if that sizes a
-            record and else a million, or `n_jumps` if that is given.
+        max_jumps: A path with more jumps fails. Default: `n_jumps` if that is
+            given, or 4,096 if that sizes a record. Else a path goes on past a million
+            while its pace would bring it to `t1` within a billion.
         method: `CHV()`, the default, `Thinning()`, `Mixed(...)` or `EventLocation()`.
         exponentials: The unit exponential draws to use instead of random ones.
         max_pending: The most delayed reactions that can be under way at once.
@@ -104,6 +112,8 @@ def simulate(
         n_jumps=n_jumps,
         ts=ts,
         save=save,
+        integrate=integrate,
+        highest=highest,
         save_jumps=save_jumps,
         max_jumps=max_jumps,
         method=method,
@@ -115,7 +125,8 @@ def simulate(
     )
     problem = keeping_underflow(for_path(problem, 0))
     seed = seed_of(key)
-    job = Job(Driver(folds_in=False), problem, seed, n_paths=1, n_lanes=1)
+    job = rested(Job(Driver(folds_in=False), problem, seed, n_paths=1, n_lanes=1))
+    problem = job.problem
     check_size(job)
     if gradient is None:
         job = dataclasses.replace(job, problem=refuse_derivatives(hoist(problem)))

@@ -91,3 +91,9 @@ class ByName(dict):
     @classmethod
     def tree_unflatten(cls, names: tuple, values: Iterable) -> "ByName":
         return cls(zip(names, values, strict=True))
+
+
+def leaf_keys(name: str, tree: PyTree) -> dict[str, Any]:
+    """The leaves of a result's field, under names such as `integrals['open']`."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in pairs}

@@ -18,11 +18,22 @@ from .pdmp import PDMP
 from .per_path import OwnParameters
 from .pickling import Portable
 from .status import Status
-from .variables import Snapshot, has_states, needs_x64, padded, scalars, states_at
+from .variables import (
+    FUNCTIONALS,
+    Snapshot,
+    has_states,
+    needs_x64,
+    padded,
+    scalars,
+    states_at,
+)
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+
+
+_FINALS = tuple(f"{name}_final" for name in FUNCTIONALS)
 
 
 class JumpKind(enum.IntEnum):
@@ -99,6 +110,10 @@ class Solution(eqx.Module, Portable):
         n_rejected: Rejected solver steps.
         n_fictitious: Candidate jumps that thinning turned down.
         saved: What `save` returned at `ts`. `xc` and `xd` are then `None`.
+        integrals: The integrals of `integrate`, from the start to each of `ts`.
+        integrals_final: Those integrals up to the end.
+        highest: The highest values of `highest`, from the start to each of `ts`.
+        highest_final: Those values up to the end.
     """
 
     ts: Float[Array, "..."] | None
@@ -115,6 +130,10 @@ class Solution(eqx.Module, Portable):
     n_rejected: Int[Array, "..."]
     n_fictitious: Int[Array, "..."]
     saved: Any = None
+    integrals: Any = None
+    integrals_final: Any = None
+    highest: Any = None
+    highest_final: Any = None
     _memory: dict[str, Array] | None = None  # of a run with `resumable=True`
     _t0: Float[Array, "..."] | None = None  # of a run with a record; NaN if not shared
     _names: Names | None = None  # of a network's run
@@ -152,6 +171,7 @@ class Solution(eqx.Module, Portable):
                 the parts of the state, with names such as `xc[0]` and `xd.open`.
                 Each path keeps its own swept parameters and covariates.
                 After a run with `save`, those at the saves are the parts of `saved`.
+                The parts of `integrals` and `highest` follow them.
             at: `"saves"`, `"end"`, `"before_jumps"` or `"after_jumps"`.
         """
         states = states_at(self, at)
@@ -162,7 +182,7 @@ class Solution(eqx.Module, Portable):
         return tables.to_xarray(self, model)
 
     def jumps_to_dataframe(self, model: PDMP | None = None) -> "pandas.DataFrame":
-        """A `pandas.DataFrame` with a row per jump. It needs the extra `xarray`."""
+        """A `pandas.DataFrame` with a row per jump."""
         kinds = [kind.name for kind in JumpKind if kind != JumpKind.NONE]
         return tables.jumps_to_dataframe(self, model, kinds)
 
@@ -206,9 +226,9 @@ class Solution(eqx.Module, Portable):
         lines = [f"Solution: {count:,} path{'s' * (count != 1)}"]
         for name in ("t_final", "n_jumps", "n_steps"):
             lines.append(f"  {name:<9}{_spread(getattr(self, name))}")
-        for name in ("ts", "xc", "xd", "saved", "xc_final", "xd_final"):
+        for name in ("ts", "xc", "xd", "saved", "xc_final", "xd_final", *_FINALS):
             if getattr(self, name) is not None:
-                lines.append(f"  {name:<9}{eqx.tree_pformat(getattr(self, name))}")
+                lines.append(f"  {name:<8} {eqx.tree_pformat(getattr(self, name))}")
         if self.ts is None:
             lines.append("  xc, xd   not saved: give `ts`")
         if self.jumps is not None:
@@ -228,6 +248,7 @@ class PathEnds(eqx.Module):
     _names: Names | None = None
     _parameters: OwnParameters | None = None  # whose rows may start over
     _underflow: dict[str, Array] | None = None
+    _functionals: dict[str, PyTree] | None = None  # at the end
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -288,12 +309,21 @@ def _check_sizes(solution: Solution) -> None:
         "n_fictitious",
     ):
         check(name, getattr(solution, name), paths, solution.status)
-    for name in ("xc_final", "xd_final", "_memory", "_t0", "_parameters", "_underflow"):
+    for name in (
+        "xc_final",
+        "xd_final",
+        "_memory",
+        "_t0",
+        "_parameters",
+        "_underflow",
+        *_FINALS,
+    ):
         check(name, getattr(solution, name), paths)
     saves = (0,) if ts is None else ts.shape[-1:]
     if ts is not None:
         check("ts", ts, paths[: ts.ndim - 1] + saves)
-    check("saved", solution.saved, paths + saves)
+    for name in ("saved", *FUNCTIONALS):
+        check(name, getattr(solution, name), paths + saves)
     if np.any((solution.n_saved < 0) | (solution.n_saved > saves[0])):
         raise ValueError("its arrays disagree in size, as `n_saved` does not fit `ts`")
     jumps = solution.jumps

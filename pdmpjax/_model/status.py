@@ -66,8 +66,8 @@ _MESSAGES = {
         "or logarithm of a negative number."
     ),
     Status.FLOW_NOT_FINITE: (
-        "The flow is NaN or infinite. Check `flow` for a division by zero, or a root "
-        "or logarithm of a negative number."
+        "The flow is NaN or infinite. Check `flow`, and any `integrate` or `highest`, "
+        "for a division by zero, or a root or logarithm of a negative number."
     ),
     Status.JUMP_NOT_FINITE: (
         "A jump gave a state that is NaN or infinite. Check what `jump` returns, and "

@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas
 
 from .files import FilePath, replacing
 from .pdmp import PDMP
@@ -23,7 +24,6 @@ from .variables import (
 )
 
 if TYPE_CHECKING:
-    import pandas
     import xarray
 
     from .solution import Solution
@@ -60,8 +60,7 @@ def to_xarray(solution: "Solution", model: PDMP | None) -> "xarray.Dataset":
 
 def jumps_to_dataframe(
     solution: "Solution", model: PDMP | None, kinds: list[str]
-) -> "pandas.DataFrame":
-    pandas = optional("pandas")
+) -> pandas.DataFrame:
     if (jumps := solution.jumps) is None:
         raise ValueError(NO_RECORD)
     used = np.asarray(jumps.kind) >= 0

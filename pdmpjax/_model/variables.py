@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 Snapshot = Literal["saves", "end", "before_jumps", "after_jumps"]
 Named = dict[str, np.ndarray]
 
+FUNCTIONALS = "integrals", "highest"
 NO_RECORD = "This solution has no record of jumps. Run it with save_jumps=True."
 
 
@@ -38,6 +39,7 @@ class States(NamedTuple):
     names: Names | None = None
     parameters: OwnParameters | None = None
     n_path_axes: int = 0
+    functionals: dict[str, PyTree] | None = None
 
 
 def has_states(solution: "Solution") -> bool:
@@ -51,7 +53,16 @@ def states_at(solution: "Solution", at: Snapshot) -> States:
         names=solution._names,
         parameters=solution._parameters,
         n_path_axes=np.ndim(solution.status),
+        functionals=functionals_of(solution, at),
     )
+
+
+def functionals_of(solution: "Solution", at: Snapshot) -> dict[str, PyTree] | None:
+    suffix = {"saves": "", "end": "_final"}.get(at)
+    if suffix is None:
+        return None
+    found = {name: getattr(solution, name + suffix) for name in FUNCTIONALS}
+    return {name: x for name, x in found.items() if x is not None} or None
 
 
 def _states_at(solution: "Solution", at: Snapshot) -> States:
@@ -81,6 +92,14 @@ def _states_at(solution: "Solution", at: Snapshot) -> States:
 
 def rows(states: States, model: PDMP | None) -> Named:
     """Each variable, with one row per state that was reached."""
+    named = _of_state(states, model)
+    for field, tree in (states.functionals or {}).items():
+        for name, values in _leaves(field, tree).items():
+            named[free_name(name, named)] = values[states.reached]
+    return named
+
+
+def _of_state(states: States, model: PDMP | None) -> Named:
     first = for_path(model, 0)
     if first is not None and not isinstance(first, PDMP):
         raise TypeError(

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax import FitResult, Histogram, TimeSeries
+from pdmpjax import Events, FitResult, Histogram, TimeSeries
 
 from ._common import Axes, axes, label
-from ._series import draw_series
+from ._series import draw_series, draw_waits
 
 _MOST_TIMES = 6
 _LEVELS = np.linspace(0, 1, 401)
@@ -25,7 +25,8 @@ def fit(
     """Draw the distribution functions of the data and of the fitted model.
 
     For time series it draws the data over time, with the model's median and 90% band.
-    Of more than six times, or six individuals, six are drawn.
+    Of more than six times, or six individuals, six are drawn. For events it draws the
+    distribution of their rescaled waits against the exponential.
 
     Args:
         result: What `px.fit` returned.
@@ -37,6 +38,10 @@ def fit(
     """
     _check(result)
     key = jax.random.key(0)
+    if any(isinstance(x.data, Events) for x in result.conditions[condition:][:1]):
+        return draw_waits(
+            axes(ax), *result.rescaled_waits(key=key, condition=condition)
+        )
     simulated = _scalars(result.sample(key=key, n_paths=n_paths, condition=condition))
     variable = next(iter(simulated)) if variable is None else variable
     if variable not in simulated:

@@ -70,3 +70,16 @@ def draw_series(
         own = records.who == i
         ax.plot(records.times[own], data[own], ".", color=color)
     ax.set_title("model: median and 90% band     points: data", fontsize="small")
+
+
+def draw_waits(ax: Axes, waits: np.ndarray, is_event: np.ndarray) -> Axes:
+    """A Kolmogorov-Smirnov plot, by Kaplan and Meier's estimate for censored waits."""
+    from scipy import stats
+
+    levels = stats.CensoredData.right_censored(-np.expm1(-waits), ~is_event)
+    found = stats.ecdf(levels).cdf
+    width, ends = stats.kstwo.ppf(0.95, max(is_event.sum(), 1)), np.array([0, 1])
+    ax.fill_between(ends, ends - width, ends + width, alpha=0.2, label="95% band")
+    ax.step(found.quantiles, found.probabilities, where="post", label="rescaled waits")
+    ax.set(xlim=ends, ylim=ends)
+    return label(ax, "exponential probability", "cumulative share", True)

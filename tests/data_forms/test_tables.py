@@ -260,7 +260,7 @@ def test_a_series_is_read_by_its_labels_too():
         px.TimeSeries(BACKWARDS["product"], ts=[5, 10], covariates=doses),
     ):
         panel, _ = as_observed(panel, observed)
-        measured = panel_of(panel, 0.0, float)
+        measured = panel_of(panel, GENE, 0.0, float)
         values = np.where(
             *(x["product"] for x in (measured.present, measured.values)), np.nan
         )

@@ -79,7 +79,7 @@ def test_every_form(tmp_path):
         (lambda: px.TimeSeries(TABLE, by="mouse", time="week"), "`by` names 'mouse'"),
         (
             lambda: px.TimeSeries(TABLE, time="week", covariates="Dose (mg)"),
-            "is 2 and 4",
+            "by='Cell'",
         ),
         (lambda: px.TimeSeries(TABLE.assign(Cell=None), **NAMES), "its individual"),
         (lambda: px.TimeSeries(TABLE, ts=TS), "without `ts`"),

@@ -143,8 +143,10 @@ def _apply(
     for event in events:
         if event.kind in JUMP_METHODS and problem.system.has(JUMP_METHODS[event.kind]):
             state = _state_after(problem, before, event, state)
-    too_many = before.n_jumps >= problem.max_jumps
-    path = before.fail_if(outcome.jumped & too_many, Status.MAX_JUMPS)
+    path = before
+    if not problem.is_limit_open:
+        too_many = before.n_jumps >= problem.max_jumps
+        path = path.fail_if(outcome.jumped & too_many, Status.MAX_JUMPS)
     spoiled = outcome.jumped & ~all_finite(sum(state, ()))
     path = path.fail_if(spoiled, Status.JUMP_NOT_FINITE)
     path = path.tell(

@@ -12,7 +12,7 @@ from . import rates, stops
 from .parts import Flag, Parts, Scalar, all_finite, select
 from .path import STUCK, Path
 from .problem import Problem
-from .steps import Move, StepPlan
+from .steps import Instant, Move, StepPlan
 
 
 def make_move(
@@ -58,10 +58,19 @@ def refined(problem: Problem, path: Path, move: Move) -> Move:
     return move
 
 
-def integrands(path: Path, channels: Parts, total_rate: ArrayLike) -> dict[str, Array]:
-    rate = jnp.asarray(total_rate, path.t.dtype)
-    each = (feature.integrands(channels, rate) for feature in path.each(FlowObserver))
-    return {name: value for own in each for name, value in own.items()}
+def integrands(
+    problem: Problem,
+    path: Path,
+    t: Scalar,
+    xc: Parts,
+    channels: Parts,
+    total: ArrayLike,
+) -> dict[str, Array]:
+    if not (observers := path.each(FlowObserver)):
+        return {}
+    rates = channels, jnp.asarray(total, path.t.dtype)
+    at = Instant(problem.system, t, xc, path.xd, path.past(problem, t), *rates)
+    return {name: x for each in observers for name, x in each.integrands(at).items()}
 
 
 def count_idle(problem: Problem, path: Path, counts: Flag) -> Path:
@@ -102,7 +111,7 @@ def advance_exactly(problem: Problem, path: Path) -> Path:
         path = path.fail_if(active & ~all_finite(xc), Status.FLOW_NOT_FINITE)
     if not problem.signature.is_constant or problem.method._has_constant_rate:
         path = count_idle(problem, path, active & (jumps | (stop != path.next_save)))
-    steady = integrands(path, channels, total)
+    steady = integrands(problem, path, path.t, path.xc, channels, total)
     move = Move(xc, elapsed, rate * elapsed, {}, jumps, ~jumps, stop)
     move = stretched(move, path.ask_one(MovingTimes, lambda each: each.stretch()))
     integrals = jax.tree.map(lambda value: value * move.elapsed, steady)

@@ -26,6 +26,15 @@ class Saved(NamedTuple):
     xd: Any
     score: Any
     value: Any = None  # of the problem's `save`, in place of xc and xd
+    functionals: dict[str, PyTree] | None = None
+
+
+class Functional:
+    """The role of a feature that sums up the path so far."""
+
+    def report(self, problem: Problem, path: Path) -> dict[str, PyTree]:
+        """By the name of a field of `Solution`."""
+        raise NotImplementedError
 
 
 class Rows(NamedTuple):
@@ -63,7 +72,13 @@ def whole_state(problem: Problem, path: Path) -> tuple[Any, Any]:
 
 def saved_row(problem: Problem, path: Path) -> Saved:
     saved = saved_state(problem, path.t, path.xc, path.xd)
-    return saved._replace(score=problem.derivative.score(path))
+    return saved._replace(**_so_far(problem, path))
+
+
+def _so_far(problem: Problem, path: Path) -> dict[str, Any]:
+    reports = path.ask(Functional, lambda each: each.report(problem, path))
+    functionals = {name: x for own in reports for name, x in own.items()}
+    return {"score": problem.derivative.score(path), "functionals": functionals or None}
 
 
 def saved_state(problem: Problem, t: Scalar, xc: Parts, xd: Parts) -> Saved:
@@ -87,7 +102,7 @@ def final_state(problem: Problem, path: Path) -> Final:
     ok, zero = path.status == int(Status.OK), jnp.int32(0)
     state = jax.tree.map(
         lambda leaf: jnp.where(ok, leaf, missing(leaf.dtype)),
-        Saved(*whole_state(problem, path), problem.derivative.score(path)),
+        Saved(*whole_state(problem, path), **_so_far(problem, path)),
     )
     counts: dict = dict.fromkeys(("n_steps", "n_rejected", "n_fictitious"), zero)
     for feature in path.features:
@@ -96,7 +111,7 @@ def final_state(problem: Problem, path: Path) -> Final:
     if problem.memory is not None:
         whole = memory_of(problem, path)
         memory = {name: whole[name] for name, _ in problem.memory}
-    facts = path.t, state, path.status, path.n_saved, path.n_jumps
+    facts = path.t, state, path.status, path.n_saved, jnp.maximum(path.n_jumps, 0)
     return Final(*facts, **counts, memory=memory)
 
 
@@ -114,7 +129,9 @@ def blank(
     signature = problem.signature
     time = jax.ShapeDtypeStruct((), signature.dtype)
     xc, xd = signature.xc.shapes, signature.xd.shapes
-    state = Saved(xc, xd, time if problem.derivative.has_score else None)
+    functionals = {name: x.shapes for name, x in signature.functionals} or None
+    score = time if problem.derivative.has_score else None
+    state = Saved(xc, xd, score, None, functionals)
 
     def empty(tree: PyTree, *rows: int) -> PyTree:
         return jax.tree.map(
@@ -138,7 +155,7 @@ def blank(
         final = final._replace(memory=empty(dict(problem.memory)))
     if problem.save is not None:
         value = eqx.filter_eval_shape(_kept, problem.save, time, xc, xd)
-        state = Saved(None, None, state.score, value)
+        state = state._replace(xc=None, xd=None, value=value)
     saves = None if problem.ts is None else empty(state, problem.n_saves)
     return Outputs(saves, record, final)
 
@@ -187,6 +204,8 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
         n_rejected=final.n_rejected,
         n_fictitious=final.n_fictitious,
         saved=None if saves is None else saves.value,
+        **(saves and saves.functionals) or {},
+        **{f"{name}_final": x for name, x in (final.state.functionals or {}).items()},
         _memory=final.memory if problem.is_resumable else None,
         _underflow=None if problem.is_resumable else final.memory,
         _t0=t0,
@@ -195,10 +214,10 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
 
 
 def _shared_start(problem: Problem) -> Scalar:
-    """NaN if the paths go on from different times."""
+    """NaN if the paths go on from different times, and -inf after a start at rest."""
     t0, pause = constant((problem.t0, problem.start.pause))
     if pause is None:
-        return t0
+        return t0 - jnp.inf if problem.starts_at_rest else t0
     times = getattr(pause, "values", pause).t
     return jnp.where(jnp.any(times > t0), jnp.nan, t0)
 
@@ -219,6 +238,8 @@ def record_row(
         return after, None, None
     is_sample = (outcome.kind == int(JumpKind.SAMPLE)) & after.running
     kept = (after.n_jumps > before.n_jumps) | is_sample
+    if problem.starts_at_rest:
+        kept &= before.t >= 0
     if record.only is not None:
         kept &= _chosen(record.only, outcome)
     row = before.get(Recorder).n_rows

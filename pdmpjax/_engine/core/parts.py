@@ -82,6 +82,12 @@ class Layout:
         ]
         return self.treedef.unflatten(leaves)
 
+    def unravel(self, vector: Array) -> PyTree:
+        ends = np.cumsum([leaf.size for leaf in self.leaves])
+        pairs = zip(self.leaves, ends.tolist(), strict=True)
+        leaves = [vector[end - x.size : end].reshape(x.shape) for x, end in pairs]
+        return self.treedef.unflatten(leaves)
+
 
 def select(flag: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over pytrees. A Python flag or an unchanged leaf costs nothing."""

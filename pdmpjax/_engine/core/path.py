@@ -44,6 +44,11 @@ class Path(NamedTuple):
     def running(self) -> Flag:
         return self.status == RUNNING
 
+    @property
+    def is_counting(self) -> Flag:
+        """False during a burn-in, of which nothing is kept."""
+        return self.n_jumps >= 0
+
     def fail_if(self, condition: Flag | bool, status: Status | int) -> "Path":
         """Stop a running path with this status. The first cause found is kept."""
         code = jnp.where(self.running & condition, int(status), self.status)

@@ -119,6 +119,12 @@ class Problem(eqx.Module):
     memory: tuple[tuple[str, Any], ...] | None = eqx.field(static=True, default=None)
     is_resumable: bool = eqx.field(static=True, default=False)  # that is all of it
     derivative: Derivative = eqx.field(static=True, default=Derivative())
+    # `t0` is the start of a burn-in, and the run itself begins at the time 0.
+    starts_at_rest: bool = eqx.field(static=True, default=False)
+    # A path that makes steady progress may pass `max_jumps`.
+    is_limit_open: bool = eqx.field(static=True, default=False)
+    # The jumps that are scheduled at `t1` are left for the run that goes on.
+    stops_short: bool = eqx.field(static=True, default=False)
 
     @property
     def signature(self) -> Signature:
@@ -138,6 +144,7 @@ class Problem(eqx.Module):
         signature = self.signature
         exact = self.system.has("exact_flow") or signature.xc.size == 0
         stepped = any(feature.needs_solver for feature in signature.features)
+        stepped |= signature.functionals_drift
         usable = exact and not (stepped or self.derivative.is_taken)
         return signature.is_constant or (usable and self.method._has_constant_rate)
 

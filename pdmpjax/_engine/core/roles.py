@@ -27,7 +27,7 @@ from .initial import Memory
 from .parts import Count, Flag, Parts, Scalar
 from .path import Feature, Path
 from .problem import Problem
-from .steps import Move, Outcome, PendingEvent, Review, StepPlan
+from .steps import Instant, Move, Outcome, PendingEvent, Review, StepPlan
 
 
 class ExtraDraws:
@@ -131,7 +131,7 @@ class FlowObserver:
     def before_step(self, problem: Problem, path: Path, rate: Scalar) -> Path:
         return path
 
-    def integrands(self, channels: Parts, total_rate: Scalar) -> dict[str, Array]:
+    def integrands(self, at: Instant) -> dict[str, Array]:
         """The derivatives in time of further unknowns of the ODE, by name."""
         return {}
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from pdmpjax._model.solution import JumpKind
 
 from .parts import Count, Flag, Parts, Scalar
+from .system import Past, System
 
 
 class Point(NamedTuple):
@@ -19,6 +20,18 @@ class Point(NamedTuple):
     xc: Parts
     dependent: Scalar  # whichever of t and H is not the clock
     integrals: dict[str, Array]  # that features asked for
+
+
+class Instant(NamedTuple):
+    """A point of a step, with the rates in use there."""
+
+    system: System
+    t: Scalar
+    xc: Parts
+    xd: Parts
+    past: Past | None
+    channels: Parts
+    total_rate: Scalar
 
 
 class StepPlan(NamedTuple):
@@ -68,6 +81,9 @@ class Move(NamedTuple):
     dropped: Parts | None = None  # what rounding has kept out of `xc`
     switches: Any = None  # how it stands to each, as `Switches` has measured
     interpolant: Any = None  # the way between the ends, and its errors: `DenseOutput`
+    integral_errors: dict[str, Array] | None = None  # of a solver's step
+    # Whether it crosses a switch, and a zero whose tangent is that switch's delay.
+    crossing: tuple[Flag, Scalar] | None = None
 
 
 class Review(NamedTuple):

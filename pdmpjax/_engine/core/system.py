@@ -61,6 +61,9 @@ class Signature:
     is_long: bool = False
     # The model's functions close over values that JAX is transforming.
     has_free_tracers: bool = False
+    # The shapes of what each of the system's `functionals` gives.
+    functionals: tuple[tuple[str, Layout], ...] = ()
+    functionals_drift: bool = False  # one of them reads t or xc
 
 
 class System(eqx.Module):
@@ -68,6 +71,8 @@ class System(eqx.Module):
     signature: Signature = eqx.field(static=True)
     # Stand-ins for methods, which take the model as their first argument.
     replacements: dict[str, Callable] | None = None
+    # The functions of (t, xc, xd) whose "highest" values or "integrals" are wanted.
+    functionals: dict[str, Callable] | None = None
 
     def method(self, name: str) -> Callable:
         if self.replacements is None:
@@ -103,6 +108,22 @@ class System(eqx.Module):
             return self.as_parts("rates", self.call("rates", t, xc, xd, *past))
 
         return scalarised(rates, t, xc, xd, *([past] if past else []), n_inexact=2)
+
+    def functional(self, name: str, t: Array, xc: Parts, xd: Parts) -> Array:
+        """All that one of the `functionals` gives, as a vector."""
+        assert self.functionals is not None
+        state = self.signature.xc.join(xc), self.signature.xd.join(xd)
+        leaves = jax.tree.leaves(self.functionals[name](t, *state))
+        return jnp.hstack([jnp.ravel(jnp.asarray(x, t.dtype)) for x in leaves])
+
+    def integrands(self, t: Array, xc: Parts, xd: Parts) -> Array:
+        """All functionals, by name. A maximum's function may be -inf, to be ignored."""
+        parts = {
+            x: self.functional(x, t, xc, xd) for x, _ in self.signature.functionals
+        }
+        if (values := parts.get("highest")) is not None:
+            parts["highest"] = jnp.where(jnp.isinf(values), 0, values)
+        return jnp.hstack(list(parts.values()))
 
     def as_parts(self, name: str, value: PyTree) -> Parts:
         """What `flow`, or a method that gives a vector, has returned."""

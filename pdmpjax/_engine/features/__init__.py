@@ -4,9 +4,11 @@ from .boundaries import Boundaries
 from .compensation import Compensation
 from .delays import Delays
 from .ending import Ending
+from .functionals import Highest, Integrals
 from .lags import Lags
 from .passage import Firings, Passage
 from .ranges import Indices, Overflow
+from .recorded import Recorded
 from .scarcity import Scarcity
 from .schedule import Schedule
 
@@ -23,4 +25,7 @@ FEATURES = (
     Firings,
     Indices,
     Scarcity,
+    Integrals,
+    Highest,
+    Recorded,
 )

@@ -24,7 +24,7 @@ from pdmpjax._engine.core.roles import (
     Terminal,
     Tilting,
 )
-from pdmpjax._engine.core.steps import Move, Outcome, StepPlan
+from pdmpjax._engine.core.steps import Instant, Move, Outcome, StepPlan
 from pdmpjax._engine.core.system import System
 from pdmpjax._model.solution import JumpKind
 
@@ -167,8 +167,8 @@ class Firings(Feature, Tilting, EventSource, FlowObserver, JumpObserver, Remembe
         own = dict(zip(("key_before", "band_before"), self.origin, strict=True))
         return own | {name: getattr(self, name) for name in names}
 
-    def integrands(self, channels: Parts, total_rate: Scalar) -> dict[str, Array]:
-        return {"exposures": jnp.hstack(channels)}
+    def integrands(self, at: Instant) -> dict[str, Array]:
+        return {"exposures": jnp.hstack(at.channels)}
 
     def after_move(
         self,

@@ -45,12 +45,16 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
         times = problem.system.times("scheduled_times")
         now = jnp.sum(_drawn_back(problem, times, path.t) == path.t, dtype=jnp.int32)
-        return path.put(
-            Schedule(self.n_passed + jnp.clip(memory.get("n_taken", 0), 0, now))
-        )
+        # A run that stopped short has also left those that rounding puts just before.
+        is_near = (times < path.t) & (times >= path.t - rounding(problem, path.t))
+        taken = jnp.clip(memory.get("n_taken", 0), -is_near.sum(dtype=jnp.int32), now)
+        return path.put(Schedule(self.n_passed + taken))
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         time = entry_or_inf(problem.system.times("scheduled_times"), self.n_passed)
+        if problem.stops_short:
+            is_left = time >= problem.t1 - rounding(problem, problem.t1)
+            time = jnp.where(is_left, jnp.inf, time)
         if problem.n_saves:
             time = _drawn_back(problem, time, path.next_save)
         return _drawn_back(problem, time, problem.t1)

@@ -9,11 +9,11 @@ from jaxtyping import Array, PyTree
 
 from pdmpjax._compilers.trace.probes import DISCONTINUOUS
 from pdmpjax._engine.core import rates
-from pdmpjax._engine.core.parts import Flag, Parts, Scalar, select
+from pdmpjax._engine.core.parts import Flag, Scalar, select
 from pdmpjax._engine.core.path import Feature, Path
 from pdmpjax._engine.core.problem import Derivative, Problem
 from pdmpjax._engine.core.roles import FlowObserver, JumpObserver
-from pdmpjax._engine.core.steps import Move, Outcome, StepPlan, Trial
+from pdmpjax._engine.core.steps import Instant, Move, Outcome, StepPlan, Trial
 from pdmpjax._engine.ode.stepper import Stepper
 from pdmpjax._engine.ode.watching.reading import watched
 from pdmpjax._model.solution import JumpKind
@@ -107,8 +107,8 @@ class LogLikelihood(Feature, FlowObserver, JumpObserver):
     def start(cls, problem: Problem, path: Path) -> Path:
         return path.put(cls(jnp.zeros_like(path.t)))
 
-    def integrands(self, channels: Parts, total_rate: Scalar) -> dict[str, Array]:
-        return {"hazard": total_rate}
+    def integrands(self, at: Instant) -> dict[str, Array]:
+        return {"hazard": at.total_rate}
 
     def after_move(
         self,

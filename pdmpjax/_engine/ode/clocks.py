@@ -57,16 +57,15 @@ def field(s: Scalar, y: Point, args: FieldArgs) -> Point:
     if plan.stretch is not None:
         dt_ds *= plan.stretch
     flow = problem.system.flow(t, y.xc, path.xd, past)
-    integrands = move.integrands(path, channels, total)
+    integrands = move.integrands(problem, path, t, y.xc, channels, total)
     xc, integrals = jax.tree.map(lambda slope: slope * dt_ds, (flow, integrands))
     return Point(xc, dependent, integrals)
 
 
 def origin(problem: Problem, path: Path) -> Point:
     zero = jnp.zeros((), path.t.dtype)
-    like = move.integrands(
-        path, (jnp.zeros(problem.signature.n_channels, zero.dtype),), zero
-    )
+    channels = (jnp.zeros(problem.signature.n_channels, zero.dtype),)
+    like = move.integrands(problem, path, path.t, path.xc, channels, zero)
     return Point(path.xc, zero, {name: jnp.zeros_like(x) for name, x in like.items()})
 
 

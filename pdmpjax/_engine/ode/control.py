@@ -256,7 +256,10 @@ def _judge(
 
     estimates = trial.estimates
     move, errors = as_move(problem, plan, trial), estimates.error.xc
-    move = move._replace(flows=(flow(estimates.damped_first), flow(estimates.last)))
+    move = move._replace(
+        flows=(flow(estimates.damped_first), flow(estimates.last)),
+        integral_errors=estimates.error.integrals,
+    )
     if decay.applies(problem):
         move, errors = decay.shortcut(
             problem, path, move, flow(estimates.first), errors

@@ -96,6 +96,7 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         return (
             is_native()
             and problem.n_saves >= _FEWEST_SAVES
+            and not signature.functionals
             and not (problem.may_advance_exactly or method._locates_events)
             and not (problem.derivative.is_taken or problem.derivative.has_score)
             and issubclass(type(method.solver), diffrax.AbstractERK)

@@ -162,6 +162,8 @@ def _why_stuck(problem: Problem, path: Path) -> Count:
         moves = [jnp.where(ahead > 0, ahead * f, 0) for f in flow]
         xc = tuple(x + move for x, move in zip(path.xc, moves, strict=True))
         there = system.flow(t, xc, path.xd, past)
+        if system.functionals:
+            there += (system.integrands(t, xc, path.xd),)
         flow_nan = add_up(jnp.isnan(f) for f in there) > 0
         total = add_up(system.rates(t, xc, path.xd, past)) + 0 * t
         return jnp.asarray(flow_nan), ~all_finite(there), ~jnp.isfinite(total), total

@@ -54,17 +54,23 @@ def flow_noise(problem: Problem, path: Path, t: Scalar, xc: Parts) -> Parts | No
     """The rounding error of the flow, if it is to set the absolute tolerance."""
     if problem.method.atol is not None:
         return None
-    least = _UNDERFLOWS * float(jnp.finfo(t.dtype).tiny)
-    if not xc or "flow" in problem.signature.unreadable:
-        return tuple(jnp.full_like(x, least) for x in xc)
-    problem, path, t, xc = constant((problem, path, t, xc))
-    method, past = between_jumps(problem.system)["flow"], path.past(problem, t)
+    return noise_of("flow", problem, path, t, xc) if xc else ()
 
-    def flow(t: Scalar, xc: Parts) -> Parts:
+
+def noise_of(name: str, problem: Problem, path: Path, t: Scalar, xc: Parts) -> Parts:
+    """The rounding error of one of the methods in `between_jumps`."""
+    least = _UNDERFLOWS * float(jnp.finfo(t.dtype).tiny)
+    problem, path, t, xc = constant((problem, path, t, xc))
+    method, past = between_jumps(problem.system)[name], path.past(problem, t)
+    if name in problem.signature.unreadable:
+        shapes = jax.eval_shape(method, t, xc, past, path.xd)
+        return tuple(jnp.full(x.shape, least, x.dtype) for x in shapes)
+
+    def values(t: Scalar, xc: Parts) -> Parts:
         return read_method(Noise(frozenset()), method, t, xc, past, path.xd)[0]
 
     def errors(t: Scalar, xc: Parts) -> Parts:
-        return jax.jvp(flow, (t, xc), typical_errors((t, xc)))[1]
+        return jax.jvp(values, (t, xc), typical_errors((t, xc)))[1]
 
     return tuple(
         jnp.where(jnp.isfinite(error), problem.eps * jnp.abs(error), 0) + least

@@ -83,6 +83,36 @@ def describe(model: PDMP, start: Start) -> Signature:
     return dataclasses.replace(signature, features=used)
 
 
+def with_functionals(system: System) -> Signature:
+    """The signature of a system that has been given its `functionals`."""
+    system = for_path(system, 0)
+    signature, functionals = system.signature, system.functionals or {}
+    t, xc, xd, *past = example_arguments(signature)["rates"]
+    layouts = []
+    for name in sorted(functionals):
+        value = functionals[name](t, xc, xd)
+        leaves = jax.tree.leaves(value)
+        is_real = all(eqx.is_array_like(x) and not jnp.iscomplexobj(x) for x in leaves)
+        if not (is_real and sum(map(jnp.size, leaves))):
+            raise TypeError(
+                "`integrate` and `highest` must return real numbers, in an array or a "
+                f"pytree of them; got {eqx.tree_pformat(value)}."
+            )
+        value = jax.tree.map(lambda x: jnp.asarray(x, signature.dtype), value)
+        layouts.append((name, Layout.of(value)))
+    signature = dataclasses.replace(signature, functionals=tuple(layouts))
+    system = dataclasses.replace(system, signature=signature)
+    xc, xd = signature.xc.split(xc), signature.xd.split(xd)
+    drifts = depends_on_first(lambda at: system.integrands(at[0], at[1], xd), (t, xc))
+    return dataclasses.replace(
+        signature,
+        **_reading(system, t, xc, xd, *past),
+        functionals_drift=drifts,
+        is_constant=signature.is_constant and not drifts,
+        features=tuple(feature for feature in FEATURES if feature.used_by(system)),
+    )
+
+
 def _reading(
     system: System, t: Array, xc: PyTree, xd: PyTree, past: Past | None = None
 ) -> dict:

@@ -9,6 +9,7 @@ from pdmpjax._engine.core.outputs import Recorder
 from pdmpjax._engine.core.parts import Flag, all_finite
 from pdmpjax._engine.core.path import RUNNING, Feature, Path
 from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.features.counting import BurnIn, Progress
 from pdmpjax._engine.ode.control import solver_features
 from pdmpjax._model.status import Status
 
@@ -20,6 +21,8 @@ def features_of(problem: Problem) -> tuple[type[Feature], ...]:
         *problem.signature.features,
         *problem.method._features(),
         *[Recorder] * (problem.record is not None),
+        *[BurnIn] * problem.starts_at_rest,
+        *[Progress] * problem.is_limit_open,
         *solver_features(problem),
         *problem.derivative.features(problem),
     )

@@ -159,11 +159,12 @@ def code_in(job: Job, **calls: tuple) -> dict[str, str]:
     Args:
         calls: By name, a further function and arguments for it.
     """
-    problem, record = job.problem, job.problem.record
+    problem, record, system = job.problem, job.problem.record, job.problem.system
     state = example_arguments(problem.signature)["ends"]
     calls["save"] = problem.save, *state
+    calls |= {name: (fn, *state) for name, fn in (system.functionals or {}).items()}
     calls["only"] = record and record.only, np.int32(0), np.int32(0)
-    system = dataclasses.replace(problem.system, model=packed(problem.system.model))
+    system = dataclasses.replace(system, model=packed(system.model))
     own = digest_of(program, *code_of(system, problem.start, problem.method))
     return {"the code of the model": own.text} | {
         f"the code of `{name}`": digest_of(lambda *xs, fn=fn: fn(*xs), *args).text

@@ -1,15 +1,18 @@
 """Numbers from arrays, and from cells of text in any common spelling."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
 
 from pdmpjax._api import checks
 
-_BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-"}
+_BLANKS = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "."}
 _TRUTHS = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -58,17 +61,32 @@ def numbers(
     return array
 
 
+def has_plain_point(cells: np.ndarray) -> bool:
+    """Whether one of the first numbers with a point shows that point to be decimal."""
+    marked = itertools.islice((x.strip() for x in cells if "." in x), 1000)
+    return any(x != "." and not _THOUSANDS.fullmatch(x) for x in marked)
+
+
 def _plain_numbers(cells: Any) -> np.ndarray | None:
-    """The quick way, for a column of a file that has numbers as Python writes them."""
-    if not isinstance(cells, np.ndarray) or cells.dtype.kind != "T":
+    """The quick way, for a column of text with no mark but a plain decimal one."""
+    is_column = (
+        isinstance(cells, np.ndarray) and cells.ndim == 1 and cells.dtype == object
+    )
+    if (
+        not is_column
+        or np.ma.isMA(cells)
+        or infer_dtype(cells, skipna=False) != "string"
+    ):
         return None
-    marked = cells[np.strings.find(cells, ".") >= 0][:1000].tolist()
-    if marked and all(_THOUSANDS.fullmatch(x.strip()) for x in marked):
-        return None
-    if (np.strings.find(cells, "_") >= 0).any():  # Python would skip it
+    cells = np.where(pd.Series(cells, dtype=object).isin(["", "NA", "."]), "nan", cells)
+    whole = "".join(cells)
+    marks = {x for x in ".,_" if x in whole}  # Python would skip an underscore
+    if marks == {","}:
+        cells = np.array([x.replace(",", ".") for x in cells], object)
+    if marks and (marks not in ({"."}, {","}) or not has_plain_point(cells)):
         return None
     try:
-        return np.where((cells == "") | (cells == "NA"), "nan", cells).astype(float)
+        return cells.astype(float)
     except ValueError:
         return None
 

@@ -1,33 +1,34 @@
 """A text file as rows of cells, however spreadsheets and instruments write it."""
 
-import codecs
 import collections
 import csv
-import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from bs4.dammit import UnicodeDammit
 
 from pdmpjax._model.files import FilePath
 
 IsHeader = Callable[[list[str]], bool]
-# The number of a line, from 1, and the cells of the row that begins there.
-Row = tuple[int, list]
+# The number of a line, from 1, and the cells of the row that begins there. In place of
+# the cells may stand the text of lines that are all plain rows.
+Row = tuple[int, Any]
 
 # The header is looked for in so many lines, below any title.
 MOST_TITLE_LINES = 100
 
 _SEPARATORS = ",;\t| "
-# UTF-32 first, since its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# For a file without a byte order mark. Digits are the same in every other code page, so
+# Latin-1 spoils at most a name.
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
+# A run of null characters is damage, at which pandas would end a cell. Single ones
+# stand between the letters of UTF-16.
+_TIDIED = {"\0\0": "\ufffd", "\0": "", "\ufeff": "", "\r\n": "\n", "\r": "\n"}
 # So many lines below a header show how its rows are separated.
 _SAMPLED_LINES = 50
+_LINE = re.compile(r".*\n")
 
 
 class Sheet(NamedTuple):
@@ -40,9 +41,8 @@ class Sheet(NamedTuple):
 
 
 def delimited(path: FilePath, raw: bytes, is_header: IsHeader, time: str) -> Sheet:
-    text = io.TextIOWrapper(io.BytesIO(raw), *_encoding(path, raw))
-    lines = (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
-    top = list(itertools.islice(lines, MOST_TITLE_LINES + _SAMPLED_LINES))
+    text = _text(raw)
+    top = list(itertools.islice(_lines(text, 0), MOST_TITLE_LINES + _SAMPLED_LINES))
     heads = list(enumerate(top[:MOST_TITLE_LINES]))
     # NumPy puts its header behind a `#`, as the last line before the numbers.
     behind = [(i, x.lstrip("# ")) for i, x in reversed(heads) if x.startswith("#")]
@@ -52,8 +52,8 @@ def delimited(path: FilePath, raw: bytes, is_header: IsHeader, time: str) -> She
         if found := _layout(line, body[:_SAMPLED_LINES], is_header, is_typed):
             header, separator = found
             titles = [(i + 1, _cells(x, separator)) for i, x in heads[:start]]
-            rest = itertools.chain(top[start + 1 :], lines)
-            rows = _rows(path, rest, start + 2, separator, len(header))
+            place = start + 2, sum(map(len, top[: start + 1]))
+            rows = _rows(path, text, *place, separator, header)
             return Sheet(header, titles, rows, separator)
     raise ValueError(
         f"{path} needs a header with a column `{time}`, and a column for each "
@@ -87,24 +87,20 @@ def _layout(
         is_loose = separator != " " and separator == of_header
         if usual > 1 and (is_loose or usual == len(header)):
             return header, separator
-    return None
+    lone = _cells(line, "\t")
+    return (lone, "\t") if len(lone) == 1 and is_header(lone) else None
 
 
-def _encoding(path: FilePath, raw: bytes) -> tuple[str, str]:
-    """Its name, and what to do with bytes that it does not know."""
-    marked = [name for mark, name in _MARKS.items() if raw.startswith(mark)]
-    if not marked and b"\0" in raw[:4]:
-        marked = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    name = marked[0] if marked else "utf-8"
-    try:
-        raw.decode(name)
-    except UnicodeDecodeError as error:
-        if marked:
-            line = raw[: error.start].decode(name, "ignore").count("\n") + 1
-            raise ValueError(f"Line {line} of {path} is damaged: {error}.") from None
-        # Digits are the same in every code page, so a wrong guess only spoils a name.
-        return "cp1252", "replace"
-    return name, "strict"
+def _text(raw: bytes) -> str:
+    """Each line ends with a newline."""
+    text = UnicodeDammit(raw, user_encodings=_ENCODINGS).unicode_markup or ""
+    for old, new in _TIDIED.items():
+        text = text.replace(old, new) if old[0] in text else text
+    return text.rstrip("\x1a") + "\n"
+
+
+def _lines(text: str, offset: int) -> Iterator[str]:
+    return (line[0] for line in _LINE.finditer(text, offset))
 
 
 def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # pyright: ignore
@@ -120,19 +116,40 @@ def _cells(line: str, separator: str) -> list[str]:
         return []
 
 
+def _plain_rows(header: list, separator: str) -> re.Pattern:
+    """Lines with a cell under each heading, that are no comment and not the header."""
+    mark, first = re.escape(separator), re.escape(header[0] or "")
+    cell = rf'(?:[^{mark}"\n]*+|"[^"\n]*+")'
+    row = rf"{cell}(?:{mark}{cell}){{{len(header) - 1}}}"
+    if separator == " ":
+        cell = cell.replace("*+", "++", 1)
+        row = rf" *+{cell}(?: ++{cell}){{{len(header) - 1}}} *+"
+    other = rf'[ "]*+(?:#|{first}"?[{mark}\n])|[{mark} \t"]*+\n'
+    return re.compile(rf"(?:(?!{other}){row}\n)*+")
+
+
 def _rows(
-    path: FilePath, lines: Iterable[str], first: int, separator: str, width: int
+    path: FilePath, text: str, line: int, offset: int, separator: str, header: list
 ) -> Iterator[Row]:
-    reader, line = _reader(lines, separator), first
-    try:
-        for row in reader:
-            if first + reader.line_num > line + 1:
-                _check_quotes(row, width, separator)
-            yield line, row
-            line = first + reader.line_num
-    except csv.Error as error:
-        hint = " Is a quote left open?" * ("field limit" in str(error))
-        raise ValueError(f"Cannot read line {line} of {path}: {error}.{hint}") from None
+    """Left to itself, pandas would fill a short row and shift a long one."""
+    plain = _plain_rows(header, separator)
+    while offset < len(text):
+        found = plain.match(text, offset)
+        if found and found[0]:
+            row = taken = found[0]
+        else:
+            reader = _reader(_lines(text, offset), separator)
+            try:
+                row = next(reader)
+                if reader.line_num > 1:
+                    _check_quotes(row, len(header), separator)
+            except csv.Error as error:
+                hint = " Is a quote left open?" * ("field limit" in str(error))
+                message = f"Cannot read line {line} of {path}: {error}.{hint}"
+                raise ValueError(message) from None
+            taken = "".join(itertools.islice(_lines(text, offset), reader.line_num))
+        yield line, row
+        line, offset = line + taken.count("\n"), offset + len(taken)
 
 
 def _check_quotes(row: list[str], width: int, separator: str) -> None:

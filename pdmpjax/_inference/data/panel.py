@@ -19,6 +19,11 @@ class Panel(NamedTuple):
     n_times: Int[Array, " individuals"]
     values: Any  # with the axes (individuals, times, replicates, ...), and no NaN
     present: Any  # which of those were measured
+    t0: Float[Array, " individuals"] | None = None  # if each has its own start
+    # Those that change, by individual and time. Each holds until the next time.
+    covariates: dict[str, Array] | None = None
+    is_before: Array | None = None  # not None if a row precedes a jump at its time
+    channels: Int[Array, "individuals times"] | None = None  # of events; -1 for none
 
     def row(self, individual: Array, time: Array) -> tuple[Any, Any]:
         return jax.tree.map(lambda x: x[individual, time], (self.values, self.present))
@@ -40,12 +45,14 @@ def as_panel(ts: Any, values: Any, dtype: Any) -> Panel:
 
 def slots(who: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each individual's distinct times, padded with NaN, and each row's place there."""
-    pairs, which = np.unique(np.stack([who, times], 1), axis=0, return_inverse=True)
-    owners = pairs[:, 0].astype(int)
-    places = np.arange(len(pairs)) - np.searchsorted(owners, owners)
+    order = np.lexsort((times, who))
+    owners, ordered = who[order], times[order]
+    is_new = np.append(True, (np.diff(owners) != 0) | (np.diff(ordered) != 0))
+    counts, places = np.cumsum(is_new), np.empty(len(who), int)
+    places[order] = counts - counts[np.searchsorted(owners, owners)]
     ts = np.full((owners[-1] + 1, places.max() + 1), np.nan)
-    ts[owners, places] = pairs[:, 1]
-    return ts, places[which.ravel()]
+    ts[who, places] = times
+    return ts, places
 
 
 def gridded(rows: PyTree, who: np.ndarray, places: np.ndarray) -> PyTree:

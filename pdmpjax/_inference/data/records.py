@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from pdmpjax._api import checks
 
 from . import tables
 from .cells import is_blank, numbers
-from .labelled import in_order_of
+from .labelled import in_order_of, is_labelled
 from .tables import Table
+
+_WHOLE_NUMBERS = re.compile(r"(?:(?:0|-?[1-9]\d{0,17})(?:\.0)?,)*+")
 
 
 class Records(NamedTuple):
@@ -25,6 +28,105 @@ class Records(NamedTuple):
     # as its first column, whose other columns `observe` has yet to choose from.
     values: Any
     covariates: dict[str, np.ndarray]  # with a leading axis of individuals
+    changing: dict[str, np.ndarray] | None = None  # covariates by row, NaN if blank
+    t0: np.ndarray | None = None  # of each individual
+    side: str | None = None
+
+
+class Rows(NamedTuple):
+    """The rows of a table that are not empty, and whose each is."""
+
+    table: Table
+    kept: np.ndarray
+    owner: Hashable
+    clock: Hashable
+    times: np.ndarray
+    labels: np.ndarray | None
+    who: np.ndarray
+
+    def whose(self, individual: int) -> str:
+        return whose(self.labels, individual)
+
+    def column(self, name: str) -> Hashable:
+        return tables.column_named(self.table, name, "covariates` or another argument")
+
+    def numbers(self, name: str) -> np.ndarray:
+        column = self.column(name)
+        values = self.table.numbers(column, is_time=True)[self.kept]
+        is_amount = column == tables.dose_columns(self.table).get("amt")
+        # NONMEM writes a zero in the rows without a dose.
+        has_doses = np.bincount(self.who, values > 0)[self.who] > 0
+        return np.where(is_amount & has_doses & (values == 0), np.nan, values)
+
+    def span(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each individual's least and greatest value in a column."""
+        values = pd.Series(self.numbers(name)).groupby(self.who)
+        return np.asarray(values.min()), np.asarray(values.max())
+
+    def one_each(self, title: str, given: Any, otherwise: Any = None) -> np.ndarray:
+        """From a column, which may be blank in all but one of an individual's rows, or
+        from the values themselves. `otherwise` stands for those that are missing."""
+        if isinstance(given, str):
+            values, high = self.span(given)
+            for i in np.flatnonzero(values < high)[:1]:
+                raise ValueError(
+                    f"{title} is {values[i]:g} and {high[i]:g}{self.whose(i)}. Give "
+                    "one value for each individual, and `by` to tell them apart."
+                )
+        else:
+            values = each_individual(title, given, self.labels, self.who)
+        if otherwise is not None:
+            return np.where(np.isnan(values), otherwise, values)
+        for i in np.flatnonzero(np.isnan(values.reshape(len(values), -1)[:, 0]))[:1]:
+            raise ValueError(f"{title} is missing{self.whose(i)}. Give it a value.")
+        return values
+
+
+def whose(labels: np.ndarray | None, individual: Any) -> str:
+    return "" if labels is None else f" for individual {labels[individual]}"
+
+
+def rows_of(
+    data: Any,
+    by: str | None,
+    time: str | None,
+    columns: list[str],
+    observed: PyTree[jax.ShapeDtypeStruct],
+    needs_times: bool = True,
+) -> Rows:
+    """`columns` are the others that arguments name. `observed` is as for `as_table`."""
+    if not tables.is_table(data):
+        table = _from_columns(data)
+    else:
+        table = tables.as_table(data, time, [by, *columns] if by else columns, observed)
+    if by is None and table.is_paired:
+        raise ValueError(
+            "The Dataset has a dimension beside the time. Name it with `by`."
+        )
+    named = [tables.column_named(table, x, "covariates") for x in columns]
+    owner = None if by is None else tables.column_named(table, by, "by")
+    clock = (
+        _time_column(table.without([owner, *named]))
+        if time is None
+        else tables.column_named(table, time, "time")
+    )
+    times = tables.times_of(table, clock) if needs_times else table.numbers(clock)
+    kept = ~np.isnan(times)
+    kept[tables.not_empty(table, np.flatnonzero(~kept))] = True
+    if not kept.any():
+        raise ValueError("The table has no rows.")
+    if owner is not None:
+        labels, who = _individuals(table, owner, kept)
+        return Rows(table, kept, owner, clock, times[kept], labels, who)
+    if (ids := tables.id_column(table, [clock, *named])) is not None:
+        cells = np.asarray(table.cells(ids))[kept]
+        is_row_number = len(set(cells)) == len(set(times[kept])) == len(cells)
+        if not (is_row_number and needs_times):
+            raise ValueError(
+                f"The column `{ids}` seems to tell individuals apart. Give by={ids!r}, "
+                "or drop that column if all rows are of one individual."
+            )
+    return Rows(table, kept, None, clock, times[kept], None, np.zeros(kept.sum(), int))
 
 
 def from_table(
@@ -32,44 +134,27 @@ def from_table(
     by: str | None,
     time: str | None,
     covariates: Any,
+    t0: Any,
     observed: PyTree[jax.ShapeDtypeStruct],
 ) -> Records:
-    """`observed` is as for `tables.as_table`."""
-    given = _covariates(covariates)
-    named = {k: x for k, x in given.items() if isinstance(x, str)}
-    if not tables.is_table(data):
-        table = _from_columns(data)
-    else:
-        keys = [x for x in (by, *named.values()) if x is not None]
-        table = tables.as_table(data, time, keys, observed)
-    if by is None and table.is_paired:
-        raise ValueError(
-            "The Dataset has a dimension beside the time. Name it with `by`."
-        )
-    columns = {k: tables.column_named(table, x, "covariates") for k, x in named.items()}
-    owner = None if by is None else tables.column_named(table, by, "by")
-    clock = (
-        _time_column(_without(table, [owner, *columns.values()]))
-        if time is None
-        else tables.column_named(table, time, "time")
-    )
-    times = tables.times_of(table, clock)
-    kept = ~np.isnan(times)  # the other rows are empty
-    if not kept.any():
-        raise ValueError("The table has no rows.")
-    labels, who = None, np.zeros(kept.sum(), int)
-    if owner is not None:
-        labels, who = _individuals(table, owner, kept)
-    own = {
-        k: _one_each(x, table.numbers(x)[kept], who, labels) for k, x in columns.items()
-    }
-    rest = _without(table, [owner, clock, *columns.values()])
+    given = as_covariates(covariates)
+    named = [x for x in (*given.values(), t0) if isinstance(x, str)]
+    rows, fixed, changing = rows_of(data, by, time, named, observed), {}, {}
+    for name, x in given.items():
+        if isinstance(x, str) and np.less(*rows.span(x)).any():
+            changing[name], x = rows.numbers(x), pd.Series(rows.span(x)[0], rows.labels)
+        fixed[name] = rows.one_each(f"The covariate `{name}`", x)
+    table, kept = rows.table, rows.kept
+    taken = {*map(rows.column, named)} - {*tables.dose_columns(table).values()}
+    rest = table.without([rows.owner, rows.clock, *taken])
     cells = [(k, x if kept.all() else np.asarray(x)[kept]) for k, x in rest.columns]
     lines = None if table.lines is None else table.lines[kept]
     values = dataclasses.replace(
-        rest, columns=[(clock, times[kept]), *cells], lines=lines
+        rest, columns=[(rows.clock, rows.times), *cells], lines=lines
     )
-    return _checked(Records(labels, who, times[kept], values, given | own))
+    t0 = None if t0 is None else rows.one_each("`t0`", t0)
+    facts = rows.labels, rows.who, rows.times, values, fixed, changing or None, t0
+    return checked(Records(*facts))
 
 
 def _from_columns(data: Mapping) -> Table:
@@ -87,11 +172,6 @@ def _from_columns(data: Mapping) -> Table:
     return Table(list(data.items()))
 
 
-def _without(table: Table, names: list) -> Table:
-    columns = [(name, x) for name, x in table.columns if name not in names]
-    return dataclasses.replace(table, columns=columns)
-
-
 def _time_column(table: Table) -> Hashable:
     try:
         return tables.time_column(table, ())
@@ -99,7 +179,7 @@ def _time_column(table: Table) -> Hashable:
         raise ValueError(f"{error} Or say which it is, with time=...") from None
 
 
-def _covariates(covariates: Any) -> dict[str, Any]:
+def as_covariates(covariates: Any) -> dict[str, Any]:
     """By the name of a parameter, a column's name or the values themselves."""
     if isinstance(covariates, Mapping):
         return dict(covariates)
@@ -117,43 +197,57 @@ def _individuals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sorted labels, so that the order of the rows does not matter, and whose each
     row is."""
-    cells = np.asarray(table.cells(column), object)[kept]
-    texts, who = np.unique([str(x).strip() for x in cells], return_inverse=True)
+    who, cells = pd.factorize(
+        np.asarray(table.cells(column))[kept], use_na_sentinel=False
+    )
+    texts = [str(x).strip() for x in cells]
+    whole = (x.removesuffix(".0") for x in texts)
+    if _WHOLE_NUMBERS.fullmatch(",".join(texts) + ",") and "," not in "".join(texts):
+        labels, order = np.unique(
+            np.fromiter(map(int, whole), int), return_inverse=True
+        )
+        return labels, order[who]
     if blanks := [i for i, text in enumerate(texts) if is_blank(text)]:
         row = np.flatnonzero(kept)[np.isin(who, blanks).argmax()]
         raise ValueError(
             f"The column `{column}` is empty in rows that hold data{table.place(row)}. "
             "Give each row its individual."
         )
-    if all(re.fullmatch(r"(0|-?[1-9]\d{0,17})(\.0)?", x) for x in texts):
-        whole = [int(x.removesuffix(".0")) for x in texts]
-        labels, order = np.unique(whole, return_inverse=True)
-        return labels, order[who]
-    return texts, who
+    labels, order = np.unique(texts, return_inverse=True)
+    return labels, order[who]
 
 
-def _one_each(
-    column: Hashable, values: np.ndarray, who: np.ndarray, labels: np.ndarray | None
+def each_individual(
+    title: str, given: Any, labels: np.ndarray | None, who: np.ndarray
 ) -> np.ndarray:
-    """A covariate may be left blank in all but one of an individual's rows."""
-    low, high = np.full((2, who.max() + 1), np.nan)
-    np.fmin.at(low, who, values)
-    np.fmax.at(high, who, values)
-    for i in np.flatnonzero(low != high)[:1]:
-        whose = "" if labels is None else f" for individual {labels[i]}"
-        fault = "is missing" if np.isnan(low[i]) else f"is {low[i]:g} and {high[i]:g}"
+    """Values by label, or in the order of the labels. NaN pads the shorter ones."""
+    count = who.max() + 1
+    given = pd.Series(given) if isinstance(given, Mapping) else given
+    if labels is not None and is_labelled(given):
+        given = in_order_of(labels, given, title)
+    elif np.iterable(given) and np.any(np.diff(pd.unique(who)) < 0):
+        assert labels is not None
         raise ValueError(
-            f"The covariate `{column}` {fault}{whose}. It needs one value for each "
-            "individual. Let the model compute what changes with the time."
+            f"{title} could follow the order of the table, or the sorted labels "
+            f"{labels[:3].tolist()} and so on. Give a column, or a dict by label."
         )
-    return low
+    if np.iterable(given) and len({np.size(x) for x in given}) > 1:
+        given = pd.DataFrame([pd.Series(np.ravel(x)) for x in given]).to_numpy()
+    values = numbers(title, given, is_time=True)
+    values = values if values.ndim else np.full(count, values)
+    if len(values) != count:
+        raise ValueError(
+            f"{title} needs a value for each of the {count} individual(s), got "
+            f"{len(values)}."
+        )
+    return values
 
 
-def from_arrays(data: Any, ts: Any, covariates: Any) -> Records:
-    given = _covariates(covariates)
-    if any(isinstance(x, str) for x in given.values()):
+def from_arrays(data: Any, ts: Any, covariates: Any, t0: Any) -> Records:
+    given = as_covariates(covariates)
+    if any(isinstance(x, str) for x in (*given.values(), t0)):
         raise TypeError(
-            "Arrays have no columns, so give `covariates` as a dict with a value for "
+            "Arrays have no columns, so give `t0` and `covariates` as a value for "
             'each individual, as in {"dose": doses}.'
         )
     checks.unitless("`ts`", ts)
@@ -175,7 +269,12 @@ def from_arrays(data: Any, ts: Any, covariates: Any) -> Records:
         raise ValueError(f"Individual {empty[0]} has no time. Leave it out.")
     values = {k: x[kept] for k, x in values.items()}
     labels, rows = None if is_lone else np.arange(len(own)), values.get("", values)
-    return _checked(Records(labels, who[kept], times[kept], rows, given))
+    fixed = {
+        name: each_individual(f"The covariate `{name}`", x, labels, who)
+        for name, x in given.items()
+    }
+    t0 = None if t0 is None else each_individual("`t0`", t0, labels, who)
+    return checked(Records(labels, who[kept], times[kept], rows, fixed, None, t0))
 
 
 def _by_individual(
@@ -201,19 +300,17 @@ def _by_individual(
     return arrays, False
 
 
-def _checked(records: Records) -> Records:
+def checked(records: Records) -> Records:
     if np.isinf(records.times).any():
         raise ValueError("The times of a series must be finite.")
-    count, covariates = records.who.max() + 1, {}
-    for name, given in records.covariates.items():
-        title = f"The covariate `{name}`"
-        if records.labels is not None:
-            given = in_order_of(records.labels, given, title)
-        values = np.atleast_1d(numbers(title, given))
-        if len(values) != count or np.isnan(values).any():
+    if records.t0 is not None and not (
+        records.t0.ndim == 1 and np.isfinite(records.t0).all()
+    ):
+        raise ValueError("`t0` must be one finite time for each individual.")
+    for name, values in records.covariates.items():
+        if np.isnan(values.reshape(len(values), -1)[:, 0]).any():
             raise ValueError(
-                f"The covariate `{name}` needs a value for each of the {count} "
-                f"individual(s), got {given!r}."
+                f"The covariate `{name}` needs a value for each of the {len(values)} "
+                "individual(s), and some are missing."
             )
-        covariates[name] = values
-    return records._replace(covariates=covariates)
+    return records

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike, PyTree
 
 from pdmpjax._model.variables import scalars
@@ -113,7 +114,11 @@ def _from_list(name: str, data: Any, n_times: int, shape: tuple) -> np.ndarray:
 def from_table(
     table: Table, ts: np.ndarray, observed: PyTree[jax.ShapeDtypeStruct]
 ) -> tuple[Any, dict]:
-    """Lists of samples by time, and the column that each scalar came from."""
+    """Lists of samples by time, and the column that each scalar came from.
+
+    If a column of ids follows individuals over time, it gives arrays with a row for
+    each, whose errors allow for that.
+    """
     time = _time_column(table, observed)
     slots = tables.slots_in(ts, tables.times_of(table, time))
     rows, used = observed_columns(table, time, observed)
@@ -121,7 +126,24 @@ def from_table(
     def by_time(values: np.ndarray) -> list[np.ndarray]:
         return [values[slots == k] for k in range(len(ts))]
 
-    return jax.tree.map(by_time, rows), used
+    ids, kept = tables.id_column(table, used.values()), slots >= 0
+    if ids is None:
+        return jax.tree.map(by_time, rows), used
+    who = pd.factorize(np.asarray(table.cells(ids))[kept], use_na_sentinel=False)[0]
+    cells = who * len(ts) + slots[kept]
+
+    def is_once(values: np.ndarray) -> bool:
+        known = ~np.isnan(values[kept].reshape(len(cells), -1))
+        return all(pd.Index(cells[x]).is_unique for x in known.T)
+
+    def by_individual(values: np.ndarray) -> np.ndarray:
+        whole = np.full(((who.max() + 1) * len(ts), *values.shape[1:]), np.nan)
+        np.fmax.at(whole, cells, values[kept])
+        return whole.reshape(-1, len(ts), *values.shape[1:])
+
+    is_followed = len(pd.unique(cells)) > who.max() + 1
+    is_followed &= all(map(is_once, jax.tree.leaves(rows)))
+    return jax.tree.map(by_individual if is_followed else by_time, rows), used
 
 
 def observed_columns(
@@ -133,12 +155,16 @@ def observed_columns(
         {k: scalar_names(k, x.shape) for k, x in observed.items()} if is_named else {}
     )
     wanted = [name for each in entries.values() for name in each]
-    found = tables.variables(table, time, wanted if is_named else None)
+    marks = tables.dose_columns(table)
+    marks = {k: x for k, x in marks.items() if not tables.matches(wanted, [x])}
+    is_measured = tables.measured_rows(table, marks)
+    rest = table.without(marks.values())
+    found = tables.variables(rest, time, wanted if is_named else None)
 
     def stacked(names: Any, shape: tuple) -> np.ndarray:
         absent = np.full(n_rows, np.nan), None
         values = np.stack([found.get(name, absent)[0] for name in names], axis=1)
-        return values.reshape(-1, *shape)
+        return np.where(is_measured, values.T, np.nan).T.reshape(-1, *shape)
 
     used = {"time": str(time)} | {str(k): column for k, (_, column) in found.items()}
     if not is_named:

@@ -2,18 +2,19 @@
 
 import gzip
 import io
-import itertools
 import os
 import re
 import warnings
 import zlib
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pdmpjax._model.files import FilePath
 
+from .cells import has_plain_point
 from .delimited import IsHeader, Row, Sheet, delimited
 from .workbooks import unpacked_size, workbook
 
@@ -21,8 +22,8 @@ from .workbooks import unpacked_size, workbook
 MOST_BYTES = 400_000_000
 MOST_CELLS = 40_000_000
 
-# Python's strings take four times the room of NumPy's, so rows are packed as they come.
-_CELLS_AT_ONCE = 2**18
+# These show how a column writes its numbers.
+_SAMPLED_ROWS = 1000
 _SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # A number whose comma cannot stand between thousands.
@@ -36,9 +37,12 @@ class FileColumns(NamedTuple):
     lines: np.ndarray  # on which each row begins
 
 
-def read_columns(path: FilePath, is_header: IsHeader, time: str) -> FileColumns:
+def read_columns(
+    path: FilePath, is_header: IsHeader, time: str, is_text: Callable[[str], bool]
+) -> FileColumns:
+    """A column whose name `is_text` keeps its spelling, such as the zeros of 007."""
     try:
-        return _columns(path, _sheet(path, is_header, time), is_header)
+        return _columns(path, _sheet(path, is_header, time), is_header, is_text)
     except MemoryError:
         raise MemoryError(
             f"{path} does not fit in the memory that is left. Read the columns that "
@@ -74,54 +78,98 @@ def _sheet(path: FilePath, is_header: IsHeader, time: str) -> Sheet:
         _check_size(path, unpacked_size(path, raw), MOST_BYTES, "bytes, unpacked")
         return workbook(path, raw, is_header, time)
     sheet = delimited(path, raw, is_header, time)
-    n_lines = max(raw.count(b"\n"), raw.count(b"\r"))
+    n_lines = raw.count(b"\n") or raw.count(b"\r")
     _check_size(path, (n_lines - 1) * len(sheet.header), MOST_CELLS, "cells")
     return sheet
 
 
 def _within_limit(path: FilePath, file: io.BufferedIOBase) -> bytes:
-    kept = io.BytesIO()
-    while part := file.read(2**20):
-        kept.write(part)
-        _check_size(path, kept.tell(), MOST_BYTES, "bytes")
-    return kept.getvalue()
+    parts: list[bytes] = []
+    while part := file.read(2**25):
+        parts.append(part)
+        _check_size(path, sum(map(len, parts)), MOST_BYTES, "bytes")
+    return b"".join(parts)
 
 
-def _columns(path: FilePath, sheet: Sheet, is_header: IsHeader) -> FileColumns:
-    header = sheet.header
+def _columns(
+    path: FilePath, sheet: Sheet, is_header: IsHeader, is_text: Callable[[str], bool]
+) -> FileColumns:
+    header, separator = sheet.header, sheet.separator
     width = max(i for i, name in enumerate(header) if (name or "").strip()) + 1
-    rows = _data_rows(path, sheet, width, is_header)
-    dtype = np.dtypes.StringDType() if sheet.separator else object
-    blocks, lines = [np.empty((0, width), dtype)], []
-    while batch := list(itertools.islice(rows, _CELLS_AT_ONCE // width + 1)):
-        lines.append(np.array([line for line, _ in batch]))
-        blocks.append(np.array([row for _, row in batch], dtype))
-        _check_size(path, sum(x.size for x in blocks), MOST_CELLS, "cells")
+    rows, lines, count = [], [], 0
+    for line, row in _data_rows(path, sheet, width, is_header):
+        rows.append(row)
+        lines.append(line + np.arange(row.count("\n") if isinstance(row, str) else 1))
+        count += len(lines[-1])
+        _check_size(path, count * width, MOST_CELLS, "cells")
     if not lines:
         raise ValueError(
             f"{path} has no rows below its header, on line {len(sheet.titles) + 1}."
         )
-    # One at a time, so that the whole table is never held twice.
-    table = np.empty((width, sum(map(len, lines))), dtype)
-    for end in reversed(np.cumsum([len(block) for block in blocks])):
-        block = blocks.pop()
-        table[:, end - len(block) : end] = block.T
-    columns = [(x, table[i]) for i, x in enumerate(header[:width]) if x is not None]
-    first = [str(cell).strip(" :").casefold() for cell in table[0, -2:]]
+    if separator:
+        texts = [is_text(name or "") for name in header[:width]]
+        table = _parsed(rows, separator, len(header), texts)
+    else:
+        table = list(np.array(rows, object).T)
+    columns = [(x, own) for x, own in zip(header, table, strict=False) if x is not None]
+    first = [str(cell).strip(" :").casefold() for cell in table[0][-2:]]
     if first[-1] in _SUMMARIES and first[0] != first[-1]:
         raise ValueError(
             f"Line {lines[-1][-1]} of {path} is a row of {first[-1]}s, and no "
             "measurement. Remove it."
         )
-    has_commas = sheet.separator == ";" or (
-        bool(sheet.separator) and any(_has_decimal_comma(x) for _, x in columns)
+    has_commas = separator == ";" or (
+        bool(separator) and any(_has_decimal_comma(x) for _, x in columns)
     )
     return FileColumns(columns, has_commas, np.concatenate(lines))
 
 
+def _parsed(
+    rows: list, separator: str, n_cells: int, texts: list[bool]
+) -> list[np.ndarray]:
+    """The first columns: numbers where pandas cannot misread them, and else text."""
+
+    def written(row: list[str]) -> str:
+        cells = (x.replace('"', '""') for x in row + [""] * (n_cells - len(row)))
+        return '"' + f'"{separator}"'.join(cells) + '"\n'
+
+    data = "".join(x if isinstance(x, str) else written(x) for x in rows).encode()
+
+    def read(
+        numbers: list[int], others: list[int], **more: Any
+    ) -> dict[int, np.ndarray]:
+        frame = pd.read_csv(
+            io.BytesIO(data),
+            sep=separator,
+            header=None,
+            usecols=numbers + others,
+            dtype=dict.fromkeys(others, object),
+            na_values=dict.fromkeys(numbers, ("", "NA", ".")),
+            keep_default_na=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **more,
+        )
+        return {k: frame[k].to_numpy() for k in numbers + others}
+
+    every = list(range(len(texts)))
+    sample = read([], every, nrows=_SAMPLED_ROWS)
+    texts = [texts[k] or "," in "".join(sample[k]) for k in every]
+    table = read([k for k in every if not texts[k]], [k for k in every if texts[k]])
+    # pandas takes 1.200 for a decimal, which is certain only beside a plainer one.
+    unsure = [
+        k
+        for k, x in table.items()
+        if not (texts[k] or x.dtype.kind == "i")
+        and not (x.dtype.kind == "f" and has_plain_point(sample[k]))
+    ]
+    table |= read([], unsure) if unsure else {}
+    return [table[k] for k in every]
+
+
 def _has_decimal_comma(column: np.ndarray) -> bool:
-    marked = column[np.strings.find(column, ",") >= 0]
-    return any(_DECIMAL.fullmatch(cell.strip()) for cell in marked)
+    cells = column if column.dtype == object else ()
+    return any(_DECIMAL.fullmatch(x.strip()) for x in cells if "," in x)
 
 
 def _data_rows(
@@ -138,6 +186,9 @@ def _data_rows(
         if len(row) >= width and all(map(_is_number, row[:width]))
     ]
     for line, row in sheet.rows:
+        if isinstance(row, str):
+            yield line, row
+            continue
         first = str(row[0]) if row else ""
         if row == headings or not (first.strip() or "".join(map(str, row)).strip()):
             continue

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from pdmpjax._api import checks
@@ -29,6 +30,11 @@ _UNIT = (
 _UNIT += r"|wk|weeks?|months?|yrs?|years?"
 _BRACKETS = re.compile(r"\s*(?:\(.*\)|\[[^\d\]].*\])$")
 _TIME = re.compile(rf"(?:time|t)(?:\s*[,/.-]\s*(?:{_UNIT})| (?:in )?(?:{_UNIT}))?")
+_ID = re.compile(
+    r"(.+[ .])?id|usubjid|"
+    r"(subj(ect)?|patient|individual|participant|animal|mouse|cell|track|path)"
+    r" ?(id|no|number)?"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +55,10 @@ class Table:
                 f"{self.title} has two columns `{name}`. Rename or drop one."
             )
         return self.columns[self.names.index(name)][1]
+
+    def without(self, names: Iterable) -> "Table":
+        kept = [(name, x) for name, x in self.columns if name not in list(names)]
+        return dataclasses.replace(self, columns=kept)
 
     def numbers(self, name: Hashable, is_time: bool = False) -> np.ndarray:
         title, cells = f"The column `{name}`", self.cells(name)
@@ -83,7 +93,12 @@ def as_table(
         return is_time(name) if time is None else bool(matches([time], [name]))
 
     if isinstance(data, str | os.PathLike):
-        found = read_columns(data, lambda x: any(map(is_clock, x)), time or "time")
+        found = read_columns(
+            data,
+            lambda names: any(map(is_clock, names)),
+            time or "time",
+            lambda name: bool(matches([*dict.fromkeys(keys), "variable"], [name])),
+        )
         return Table(found.columns, found.has_commas, path=data, lines=found.lines)
     if hasattr(data, "data_vars"):
         return _from_dataset(data, time, keys, observed)
@@ -237,15 +252,37 @@ def _joined_stem(name: object) -> str:
 def times_of(table: Table, time: Hashable) -> np.ndarray:
     """The time of each row, and NaN for an empty row."""
     times = table.numbers(time, is_time=True)
-    missing = np.flatnonzero(np.isnan(times))
-    columns = [np.asarray(x) for _, x in table.columns] if missing.size else []
-    for row in missing.tolist():
-        if not all(is_blank(cells[row]) for cells in columns):
-            raise ValueError(
-                f"The column `{time}` has missing values in rows that hold data"
-                f"{table.place(row)}. Give each row its time."
-            )
+    for row in not_empty(table, np.flatnonzero(np.isnan(times)))[:1]:
+        raise ValueError(
+            f"The column `{time}` has missing values in rows that hold data"
+            f"{table.place(row)}. Give each row its time."
+        )
     return times
+
+
+def not_empty(table: Table, rows: np.ndarray) -> list[int]:
+    columns = [np.asarray(x) for _, x in table.columns] if rows.size else []
+    return [i for i in rows.tolist() if not all(is_blank(x[i]) for x in columns)]
+
+
+def id_column(table: Table, others: Iterable[Hashable]) -> Hashable | None:
+    """One that says whose each row is, going by its name."""
+    names = (x for x in table.names if x not in others and _ID.fullmatch(plain(x)))
+    return next(
+        (x for x in names if pd.Series(np.asarray(table.cells(x))).nunique() > 1), None
+    )
+
+
+def dose_columns(table: Table) -> dict[str, Hashable]:
+    """Those with NONMEM's names, which mark the rows that are no measurements."""
+    return {plain(x): x for x in table.names if plain(x) in ("evid", "mdv", "amt")}
+
+
+def measured_rows(table: Table, marks: dict[str, Hashable]) -> np.ndarray | bool:
+    """An amount on every row is no mark of a dose, but a covariate."""
+    flags = {k: np.nan_to_num(table.numbers(x)) == 0 for k, x in marks.items()}
+    no_dose = flags.pop("amt", np.zeros(1, bool))
+    return np.all([*flags.values()], 0) if flags else no_dose if no_dose.any() else True
 
 
 def slots_in(ts: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -2,19 +2,21 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
 import numpy.typing as npt
+import pandas as pd
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from pdmpjax._api import checks
+from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.xla.private import is_tracer
-from pdmpjax._model.leaves import find, named_leaves
-from pdmpjax._model.pdmp import PDMP
+from pdmpjax._model.leaves import find, named_leaves, with_leaves
+from pdmpjax._model.pdmp import PDMP, defines
 
 from . import records, samples, tables
 from .labelled import by_labels, is_labelled
@@ -42,6 +44,11 @@ class TimeSeries:
         time: The column of the times. Default: one named like `time` or `t`.
         covariates: Columns that set the parameter of the same name for each individual.
             Or a dict from parameters to columns, or to a value for each individual.
+            A column may change: its value holds from its row until the next. Schedules
+            of different lengths are a list of arrays, or are padded with NaN.
+        t0: Each individual's own start: a column, or a value for each.
+        side: Whether a measurement at the time of a scheduled jump is `"before"` or
+            `"after"` it. It is needed only where the two differ.
     """
 
     def __init__(
@@ -52,8 +59,12 @@ class TimeSeries:
         by: str | None = None,
         time: str | None = None,
         covariates: Sequence[str] | Mapping[str, Any] = (),
+        t0: Any = None,
+        side: Literal["before", "after"] | None = None,
     ) -> None:
-        if is_tracer((data, ts, covariates)):
+        if side not in (None, "before", "after"):
+            raise ValueError(f'`side` must be "before" or "after", got {side!r}.')
+        if is_tracer((data, ts, covariates, t0)):
             raise TypeError(
                 "px.TimeSeries sorts its data, so it cannot take traced values. Make "
                 "it outside jit, or give px.particle_filter one plain array and `ts`."
@@ -72,11 +83,11 @@ class TimeSeries:
             data, _ = by_labels(data, ts, None, None)
         # Which dimensions of a Dataset make its rows depends on what is observed.
         is_dataset = hasattr(data, "data_vars")
-        self._dataset = (data, by, time, covariates) if is_dataset else None
+        self._dataset = (data, by, time, covariates, t0) if is_dataset else None
         if isinstance(data, Records):
             self._records = data
         elif ts is None and (tables.is_table(data) or isinstance(data, Mapping)):
-            self._records = records.from_table(data, by, time, covariates, {})
+            self._records = records.from_table(data, by, time, covariates, t0, {})
         elif ts is None:
             raise TypeError("Give `ts`, the times at which the data were taken.")
         elif tables.is_table(data) or by is not None or time is not None:
@@ -85,8 +96,10 @@ class TimeSeries:
                 "Give a table without `ts`, or arrays without those."
             )
         else:
-            self._records = records.from_arrays(data, ts, covariates)
+            self._records = records.from_arrays(data, ts, covariates, t0)
         self._ts, self._places = slots(self._records.who, self._records.times)
+        self._records = self._records._replace(side=side or self._records.side)
+        _changing(self)  # to refuse two values at one time
 
     @property
     def individuals(self) -> np.ndarray | None:
@@ -125,7 +138,9 @@ def as_observed(
 ) -> tuple[TimeSeries, dict[str, str]]:
     """The series with arrays shaped like `observed`, and the columns that gave them."""
     if series._dataset is not None:
-        series = TimeSeries(records.from_table(*series._dataset, observed))
+        # Release 0.3.0 pickled no `t0`.
+        rows = records.from_table(*(*series._dataset, None)[:5], observed)
+        series = TimeSeries(rows._replace(side=series._records.side))
     values, columns = series._records.values, {}
     if isinstance(values, tables.Table):
         values, columns = samples.observed_columns(values, values.names[0], observed)
@@ -151,49 +166,116 @@ def as_observed(
     return observed_series, columns
 
 
-def panel_of(series: TimeSeries, t0: Any, dtype: DTypeLike) -> Panel:
+def panel_of(series: TimeSeries, model: PDMP, t0: Any, dtype: DTypeLike) -> Panel:
     """For a series that `as_observed` gave."""
+    own = series._records
     if not is_tracer(t0):
-        _check_times(series, t0, dtype)
-    values = gridded(series._records.values, series._records.who, series._places)
-    return as_panel(series._ts, values, dtype)
+        check_times(series, t0, dtype)
+    panel = as_panel(series._ts, gridded(own.values, own.who, series._places), dtype)
+    changing = dict(_as_parameter(model, *x, 2) for x in _changing(series).items())
+    return panel._replace(
+        t0=None if own.t0 is None else jax.device_put(own.t0.astype(dtype)),
+        covariates=changing or None,
+        is_before=jax.device_put(np.True_) if own.side == "before" else None,
+    )
 
 
-def _check_times(series: TimeSeries, t0: float, dtype: DTypeLike) -> None:
-    ts, labels = series._ts, series.individuals
-    if ts[:, 0].min() < t0:
-        whose = "" if labels is None else f" of individual {labels[ts[:, 0].argmin()]}"
+def earliest_start(series: TimeSeries, t0: Any, start: Any) -> Any:
+    """`t0` and `start` are the arguments of the call that got the series."""
+    if (own := series._records.t0) is None:
+        return t0
+    if start is not None or is_tracer(t0) or t0 != 0:
+        raise TypeError("The data bring their own `t0`, so leave `t0` and `start` out.")
+    return float(own.min())
+
+
+def check_times(
+    series: TimeSeries, t0: float, dtype: DTypeLike, coarsest: float = 0.25
+) -> None:
+    ts, labels, own = series._ts, series.individuals, series._records.t0
+    starts = np.full(len(ts), t0) if own is None else own
+    for i in np.flatnonzero(ts[:, 0] < starts)[:1]:
+        whose = "" if labels is None else f" of individual {labels[i]}"
         raise ValueError(
-            f"The series{whose} begins at {ts[:, 0].min():g}, before t0 = {t0:g}. Give "
-            "an earlier `t0`."
+            f"The series{whose} begins at {ts[i, 0]:g}, before t0 = {starts[i]:g}. "
+            "Give an earlier `t0`."
         )
     errors = np.nanmax(np.abs(ts.astype(dtype) - ts), 1)
-    spans = np.nanmax(ts, 1) - ts[:, 0]
+    spans = np.nanmax(ts, 1) - (ts[:, 0] if own is None else own)
     # These are the likeliest to be rounded by too much.
     for i in np.argsort(-errors / np.where(spans > 0, spans, np.inf))[:16]:
-        if not errors[i] and float(np.asarray(t0, dtype)) == t0:
-            continue
-        checks.clock_times("the times", np.append(t0, ts[i]), dtype, 0.25)
+        if errors[i] or starts[i].astype(dtype) != starts[i]:
+            checks.clock_times(
+                "the times", np.append(starts[i], ts[i]), dtype, coarsest
+            )
+
+
+def _changing(series: TimeSeries) -> dict[str, np.ndarray]:
+    """By individual and time. The first value also holds before its row."""
+    own, grids = series._records, {}
+    for name, values in (own.changing or {}).items():
+        grid, known = np.full(series._ts.shape, np.nan), ~np.isnan(values)
+        grid[own.who[known], series._places[known]] = values[known]
+        for i in np.flatnonzero(known & (grid[own.who, series._places] != values))[:1]:
+            raise ValueError(
+                f"The covariate `{name}` has two values at the time {own.times[i]:g}"
+                f"{records.whose(own.labels, own.who[i])}. Keep one, and let `by` say "
+                "whose each row is."
+            )
+        grids[name] = pd.DataFrame(grid.T).ffill().bfill().to_numpy().T
+    return grids
 
 
 def covariates_of(series: TimeSeries, model: PDMP) -> dict[str, Array]:
-    """By the full name of a parameter, its value for each individual."""
-    leaves, found = named_leaves(model), {}
-    for wanted, values in series._records.covariates.items():
-        name = _parameter_named(wanted, list(leaves))
-        old = leaves[name]
-        if not eqx.is_array(old) or values.shape[1:] not in ((), old.shape):
+    """By the full name of a parameter, its first value for each individual."""
+    given = series._records.covariates | {
+        k: x[:, 0] for k, x in _changing(series).items()
+    }
+    gaps = {k: np.isnan(x) for k, x in given.items() if np.isnan(x).any()}
+    # A schedule is padded with times that never come, and its amounts with zeros.
+    times = [k for k in gaps if _is_schedule(model, k)]
+    for name, flags in gaps.items():
+        is_padding = any(np.array_equal(flags, gaps[k]) for k in times)
+        if not is_padding or np.any(flags[..., :-1] > flags[..., 1:]):
             raise ValueError(
-                f"The covariate `{wanted}` has the shape {values.shape[1:]} for each "
-                f"individual, but the model's `{name}` is {eqx.tree_pformat(old)}. It "
-                "must be an array of that shape, or a float: write 2.0 and not 2."
+                f"The covariate `{name}` has missing values. Only `scheduled_times`, "
+                "and what goes with each of them, may end early."
             )
-        if old.dtype.kind != "f" and np.any(values.astype(old.dtype) != values):
-            raise ValueError(f"The covariate `{wanted}` must hold {old.dtype} values.")
-        each = values.reshape(len(values), *values.shape[1:] or (1,) * old.ndim)
-        each = np.broadcast_to(each, (len(values), *old.shape))
-        found[name] = jax.device_put(each.astype(old.dtype))
-    return found
+        given[name] = np.where(flags, np.inf if name in times else 0, given[name])
+    return dict(_as_parameter(model, *x, 1) for x in given.items())
+
+
+def _is_schedule(model: PDMP, wanted: str) -> bool:
+    leaves = named_leaves(model)
+    name = _parameter_named(wanted, list(leaves))
+    if not (defines(model, "scheduled_times") and eqx.is_inexact_array(leaves[name])):
+        return False
+
+    def times(values: Array) -> Array:
+        own: Any = with_leaves(model, {name: values})
+        return own.scheduled_times()
+
+    return depends_on_first(times, leaves[name])
+
+
+def _as_parameter(
+    model: PDMP, wanted: str, values: np.ndarray, n_axes: int
+) -> tuple[str, Array]:
+    """Its full name, and the values with `n_axes` axes before the parameter's own."""
+    leaves = named_leaves(model)
+    name = _parameter_named(wanted, list(leaves))
+    old, lead, shape = leaves[name], values.shape[:n_axes], values.shape[n_axes:]
+    if not eqx.is_array(old) or shape not in ((), old.shape):
+        raise ValueError(
+            f"The covariate `{wanted}` has the shape {shape} for each individual, but "
+            f"the model's `{name}` is {eqx.tree_pformat(old)}. It must be an array of "
+            "that shape, or a float: write 2.0 and not 2."
+        )
+    if old.dtype.kind != "f" and np.any(values.astype(old.dtype) != values):
+        raise ValueError(f"The covariate `{wanted}` must hold {old.dtype} values.")
+    each = values.reshape(*lead, *shape or (1,) * old.ndim)
+    each = np.broadcast_to(each, (*lead, *old.shape))
+    return name, jax.device_put(each.astype(old.dtype))
 
 
 def _parameter_named(wanted: str, names: list[str]) -> str:

@@ -18,6 +18,7 @@ from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.outputs import whole_state
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
 from pdmpjax._engine.core.path import RUNNING, Path
+from pdmpjax._engine.features.recorded import Recorded
 from pdmpjax._engine.gradients.modes import LogLikelihood
 from pdmpjax._engine.gradients.moving.blind_spots import Nearby
 from pdmpjax._engine.gradients.moving.breaks import breaks, line_of
@@ -55,11 +56,15 @@ def started(driver: Driver, problem: Filtering, place: Place, seed: Seed) -> Lan
     lane = driver.start(first, place.lane, seed)
     if draws_its_start(problem.system.model) and problem.start.pause is None:
         # `previous` is to see what was drawn. A pass that ends at t0 makes that jump.
-        lane = driver.advance(problem.replace(t1=problem.t0), place.lane, lane)[0]
-        path = driver.paths(lane)
-        status = jnp.where(path.status == int(Status.OK), RUNNING, path.status)
-        lane = driver.with_paths(lane, path._replace(status=status))
+        at_once = problem.replace(t1=problem.t0, stops_short=False)
+        lane = _running(driver, driver.advance(at_once, place.lane, lane)[0])
     return jax.tree.map(lambda x: x.astype(x.dtype), lane)  # no weak types
+
+
+def _running(driver: Driver, lane: Lanes) -> Lanes:
+    path = driver.paths(lane)
+    status = jnp.where(path.status == int(Status.OK), RUNNING, path.status)
+    return driver.with_paths(lane, path._replace(status=status))
 
 
 def moved(
@@ -70,8 +75,17 @@ def moved(
     path = driver.paths(lane).fail_if(
         ~(now >= time_before(problem, place)), Status.BAD_ARGUMENT
     )
-    lane = driver.with_paths(lane, path)
-    return _run_to_end(driver, problem.replace(t1=now), place.lane, lane)
+    lane, problem = driver.with_paths(lane, path), problem.replace(t1=now)
+    has_both = problem.panel.covariates and problem.signature.n_scheduled
+    if problem.stops_short or not has_both:
+        return _run_to_end(driver, problem, place.lane, lane)
+    # A jump at the time of a row has the covariates of that row.
+    lane, work = _run_to_end(
+        driver, problem.replace(stops_short=True), place.lane, lane
+    )
+    problem = problem.at(place.individual, place.time)
+    lane, more = _run_to_end(driver, problem, place.lane, _running(driver, lane))
+    return lane, work + more
 
 
 def _run_to_end(
@@ -117,6 +131,7 @@ def offspring(
         problem = problem.with_model(
             with_effects(problem.system.model, draws=draw[None], **own)
         )
+    problem = problem.at(place.individual, place.time - 1)
     before = lax.cond(
         place.time == 0,
         lambda: started(driver, problem, place, seed),
@@ -125,8 +140,11 @@ def offspring(
             resumed(problem, driver.paths(parent), time_before(problem, place), seed),
         ),
     )
+    if recorded := driver.paths(before).find(Recorded):
+        wait = jnp.where(recorded.pending < 0, wait, 0)
     before = driver.with_paths(before, driver.paths(before)._replace(hazard_left=wait))
     after, work = moved(driver, problem, place, before)
+    problem = problem.at(place.individual, place.time)
     after, log, gap = _weighed(driver, problem, place, before, after)
     if proposal is not None and draw is not None:
         log -= proposal.log_density(draw) / problem.panel.n_times[place.individual]
@@ -147,30 +165,36 @@ def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> t
 
 def _log_weight(
     problem: Filtering, place: Place, before: Path, after: Path
-) -> tuple[Scalar, Scalar]:
+) -> tuple[Path, Scalar, Scalar]:
     own = for_path(problem, place.lane)
-    log, gap = own.weigh(*_arguments(own, place, before, after))
+    if recorded := after.find(Recorded):
+        after, log = recorded.scored(own, after, own.panel.channels[place[:2]])
+        gap = jnp.zeros_like(log)
+    else:
+        log, gap = own.weigh(*_arguments(own, place, before, after))
     if (effects := effects_of(problem.system.model)) is not None:
         # Spread over the times, so that no one resampling bears it all.
         log += effects.log_weight(0) / problem.panel.n_times[place.individual]
-    return log.astype(after.t.dtype), gap
+    return after, log.astype(after.t.dtype), gap
 
 
 def _weighed(
     driver: Driver, problem: Filtering, place: Place, before: Lanes, after: Lanes
 ) -> tuple[Any, Scalar, Scalar]:
     if not isinstance(driver, TangentDriver):
-        return after, *_log_weight(problem, place, before, after)
+        return _log_weight(problem, place, before, after)
 
     def add_weight(problem: Any, ends: tuple[Path, Path]) -> tuple:
-        log, gap = _log_weight(problem, place, *ends)
-        total = ends[1].get(LogLikelihood).value + jnp.where(log > -jnp.inf, log, 0)
-        return ends[1].put(LogLikelihood(total)), log, gap
+        path, log, gap = _log_weight(problem, place, *ends)
+        total = path.get(LogLikelihood).value + jnp.where(log > -jnp.inf, log, 0)
+        return path.put(LogLikelihood(total)), log, gap
 
     def search(problem: Nearby, old: Nearby, new: Nearby) -> dict[int, Flag]:
         def seen(shift: Scalar) -> Any:
-            own = problem.at(shift)
-            return own.breakable(*_arguments(own, place, old.at(shift), new.at(shift)))
+            own, path = problem.at(shift), new.at(shift)
+            if recorded := path.find(Recorded):
+                return recorded.rate(own, path, own.panel.channels[place[:2]])
+            return own.breakable(*_arguments(own, place, old.at(shift), path))
 
         zero, turn = 0 * new.value.t, (new.value.seed[1] >> 1).astype(jnp.int32)
         return {0: breaks(line_of(seen, zero), zero, new.value.status == 0, turn)}

@@ -11,6 +11,7 @@ from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, as_parameters
 from pdmpjax._api.ensemble import make_job
 from pdmpjax._api.resuming import as_sample, check_series, ends_of, inherited, span_of
+from pdmpjax._api.steady.burn_in import find_window
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import entry_point
@@ -20,6 +21,7 @@ from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.memory import bytes_of, require_memory
 from pdmpjax._engine.run.population import Population, extremes, population
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._inference.data.events import Events
 from pdmpjax._inference.data.observe import Observe, describe, make_observer
 from pdmpjax._inference.data.panel import Panel, as_panel
 from pdmpjax._inference.data.series import as_series
@@ -27,9 +29,9 @@ from pdmpjax._inference.data.time_series import (
     TimeSeries,
     as_observed,
     covariates_of,
+    earliest_start,
     panel_of,
 )
-from pdmpjax._inference.steady.burn_in import find_window
 from pdmpjax._inference.steady.stationary import watcher
 from pdmpjax._model.pdmp import PDMP, is_default
 from pdmpjax._model.per_path import has_sweep
@@ -39,7 +41,7 @@ from .bootstrap import Filtered
 from .individuals import filter_all
 from .problem import Filtering, filtering
 from .result import FilterResult, Stored
-from .verdict import checked, terms_of, warn_of_few
+from .verdict import checked, terms_of, warn_of_few, with_sides_checked
 
 # Of the states of several individuals, about so many numbers are returned.
 _MOST_KEPT = 2**20
@@ -101,6 +103,10 @@ def particle_filter(
         options: Any = limits | times | {"method": method, "start": start}
         return make_job(model, xc0, xd0, key, count, None, options)
 
+    if isinstance(data, Events):
+        raise TypeError("px.Events are data for px.fit and px.likelihood.")
+    if isinstance(data, TimeSeries):
+        t0 = earliest_start(data, t0, start)
     earliest, begin = (0.0, 0.0) if start is None else span_of(ends_of(start))
     signature = job_for(
         model, t0=0.0 if start is None else t0, t1=begin
@@ -124,7 +130,7 @@ def particle_filter(
         if ts is not None:
             raise TypeError("A px.TimeSeries brings its own times, so leave `ts` out.")
         data, _ = as_observed(data, observed)
-        panel, labels = panel_of(data, t0, signature.dtype), data.individuals
+        panel, labels = panel_of(data, model, t0, signature.dtype), data.individuals
         covariates |= covariates_of(data, model)
         ts = np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
     else:
@@ -152,7 +158,10 @@ def particle_filter(
     job = as_sample(job, start, len(panel.ts))
     problem = filtering(job.problem, panel, observer, count)
     problem = problem.replace(n_kept=_n_kept(problem), keeps_ends=bool(resumable))
-    found = filter_all(problem, job.seed[:2], progress=progress)
+    seed = job.seed[:2]
+    if isinstance(data, TimeSeries):
+        seed = with_sides_checked(seed, problem, observer, data)
+    found = filter_all(problem, seed, progress=progress)
     arrays = compiled(_arrays, outermost=False)(found, panel, labels is None)
     if throw:
         ends = PathEnds(found.status, found.t_final)

@@ -20,6 +20,7 @@ from pdmpjax._engine.core.parts import Count, Scalar, constant
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.features.delays import Delays
 from pdmpjax._engine.features.lags import Lags
+from pdmpjax._engine.features.recorded import Recorded
 from pdmpjax._engine.gradients.hoist import as_module, hoist
 from pdmpjax._engine.run.describe import any_key, example_arguments
 from pdmpjax._engine.run.population import Population
@@ -27,6 +28,7 @@ from pdmpjax._inference.data.observe import Observer
 from pdmpjax._inference.data.panel import Panel
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
+from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
 
 # The passes that one measurement may take, and that one of each individual may.
@@ -45,9 +47,10 @@ class Filtering(Problem):
     """A problem with its data."""
 
     panel: Panel = eqx.field(kw_only=True)
-    # Both are functions of (model, state, previous state, key, row of data).
-    weigh: Callable = eqx.field(kw_only=True)
-    breakable: Callable = eqx.field(kw_only=True)
+    # Both are functions of (model, state, previous state, key, row of data). Recorded
+    # events have neither.
+    weigh: Callable | None = eqx.field(kw_only=True)
+    breakable: Callable | None = eqx.field(kw_only=True)
     most_work: Count = eqx.field(kw_only=True)  # passes, for one measurement
     n_particles: int = eqx.field(static=True, kw_only=True)
     # Whether anything is drawn after the start. If not, copies would stay equal.
@@ -72,19 +75,41 @@ class Filtering(Problem):
     def with_model(self, model: PDMP | Population) -> "Filtering":
         return self.replace(system=dataclasses.replace(self.system, model=model))
 
+    def at(self, individual: Count, time: Count | int) -> "Filtering":
+        """As an individual has it from one of its rows on, or at -1 before them all."""
+        panel, own, everyone = self.panel, self, self.system.model
+        if panel.t0 is not None:
+            own = own.replace(t0=panel.t0[individual])
+        if panel.covariates is None:
+            return own
+        assert isinstance(everyone, Population)
+        row = individual, jnp.maximum(time, 0)
+        now = everyone.covariates | {
+            k: x[row][None] for k, x in panel.covariates.items()
+        }
+        return own.with_model(dataclasses.replace(everyone, covariates=now))
+
 
 def filtering(
     problem: Problem, panel: Panel, observer: Observer, n_particles: int
 ) -> Filtering:
-    problem = dataclasses.replace(hoist(problem), ts=None)
+    own = {"is_limit_open": False, "stops_short": panel.is_before is not None}
+    problem = dataclasses.replace(hoist(problem), ts=None, **own)
+    if panel.channels is not None:
+        features = (*problem.signature.features, Recorded)
+        signature = dataclasses.replace(problem.signature, features=features)
+        system = dataclasses.replace(problem.system, signature=signature)
+        problem = dataclasses.replace(problem, system=system)
 
-    def bound(fn: Callable) -> Callable:
+    def bound(fn: Callable) -> Callable | None:
         """`observe` may close over values that are being differentiated."""
+        if panel.channels is not None:
+            return None
         own = eqx.Partial(fn, observer)
         if not is_transforming():
             return own
         state = example_arguments(problem.signature)["ends"]
-        row = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), tuple(panel[2:]))
+        row = jax.tree.map(lambda x: np.zeros(x.shape[2:], x.dtype), tuple(panel[2:4]))
         model = for_path(problem.system.model, 0)
         opened = as_module(own, model, state, state, any_key(), row)
         return opened if is_tracer(opened) else own
@@ -98,24 +123,30 @@ def filtering(
         breakable=bound(_breakable),
         most_work=as_jax_array(np.int32(work)),
         n_particles=n_particles,
-        resamples="key" in observer.extras or has_random_jumps(problem),
+        resamples=draws_after_start(problem, panel, observer),
     )
 
 
-def has_random_jumps(problem: Problem) -> bool:
-    """Whether jumps come at random times, or some forced one uses its key."""
-    if problem.signature.n_channels:
+def draws_after_start(problem: Problem, panel: Panel, observer: Observer) -> bool:
+    """Whether copies of a particle could part. The last recorded jump is not made."""
+    if panel.channels is not None:
+        return traced_once(_uses_key, constant(problem), panel.ts.shape[1] > 1)
+    if problem.signature.n_channels or "key" in observer.extras:
         return True
-    return traced_once(_uses_key, constant(problem))
+    return traced_once(_uses_key, constant(problem), False)
 
 
-def _uses_key(problem: Problem) -> bool:
+def _uses_key(problem: Problem, fires: bool) -> bool:
+    """Whether a forced jump does, or if a channel `fires`, what follows from that."""
     system, signature = for_path(problem.system, 0), problem.signature
     t, xc, xd = example_arguments(signature)["ends"]
     state = t, signature.xc.split(xc), signature.xd.split(xd), jnp.int32(0)
 
     def jumps(key: PRNGKeyArray) -> list:
-        return [jump(*state) for jump in possible_jumps(system, lambda _: key).values()]
+        each = possible_jumps(system, lambda _: key).items()
+        made = [jump(*state) for kind, jump in each if fires or kind != JumpKind.RANDOM]
+        is_delayed = fires and system.has("delay")
+        return [made, system.call("delay", *state, key) if is_delayed else None]
 
     return any(map(takes_key, equations(jax.make_jaxpr(jumps)(any_key()).jaxpr)))
 

@@ -18,7 +18,7 @@ from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.draws import seed_of
-from pdmpjax._engine.core.parts import constant
+from pdmpjax._engine.core.parts import constant, missing
 from pdmpjax._engine.gradients.refusal import refuse_derivatives
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_of, require_memory
@@ -200,17 +200,24 @@ class FilterResult(eqx.Module, Portable, Continuable):
             lambda x: x.swapaxes(0, 1).reshape(status.size, *x.shape[2:]),
             (*last, status),
         )
-        own = (self._covariates() or {}) | as_initial(changing_parameters(model), (1,))
+        own = (self._covariates(at_end=True) or {}) | as_initial(
+            changing_parameters(model), (1,)
+        )
         return PathEnds(status, t, xc, xd, memory, names, own or None)
 
     def _individuals(self) -> tuple | None:
         return self._labels
 
-    def _covariates(self) -> OwnParameters | None:
-        everyone = self._problem().system.model
+    def _covariates(self, at_end: bool = False) -> OwnParameters | None:
+        """One that changes has no value for a whole path, and is missing there."""
+        everyone, panel = self._problem().system.model, self._problem().panel
         if not isinstance(everyone, Population):
             return None
-        return as_covariates(everyone.covariates, everyone.model, self._defaults)
+        last = {
+            name: x[:, -1] if at_end else jnp.full_like(x[:, -1], missing(x.dtype))
+            for name, x in (panel.covariates or {}).items()
+        }
+        return as_covariates(everyone.covariates | last, everyone.model, self._defaults)
 
     def _problem(self) -> Filtering:
         if self._stored is None or jnp.ndim(self.log_likelihood):

@@ -37,7 +37,7 @@ def simulated(
     times = jnp.arange(panel.ts.shape[1], dtype=jnp.int32)
 
     def one_path(index: Count) -> tuple:
-        own, individual = for_path(problem, index), index % len(panel.ts)
+        individual = index % len(panel.ts)
         seeds = functools.partial(draws.threefry, seed, index.astype(jnp.uint32))
 
         def one_time(path: Any, time: Count) -> tuple[Any, Any]:
@@ -45,31 +45,34 @@ def simulated(
                 Place(individual, time, index),
                 seeds((time + 1).astype(jnp.uint32)),
             )
-            onward = resumed(own, path, time_before(own, place), own_seed)
+            own = problem.at(individual, time - 1)
+            onward = resumed(
+                for_path(own, index), path, time_before(own, place), own_seed
+            )
             before = select((time > 0) & (path.status == 0), onward, path)
             after, _ = moved(Driver(), own, place, before)
             return after, (whole_state(own, before), whole_state(own, after))
 
         first = started(
-            Driver(), own, Place(individual, times[0], index), seeds(jnp.uint32(0))
+            Driver(),
+            problem.at(individual, 0),
+            Place(individual, times[0], index),
+            seeds(jnp.uint32(0)),
         )
         last, states = lax.scan(one_time, first, times)
         return states, last.status, last.t
 
     def observed(index: Count, states: tuple, key: PRNGKeyArray) -> Any:
-        model, ts = (
-            for_path(problem.system.model, index),
-            panel.ts[index % len(panel.ts)],
-        )
+        individual = index % len(panel.ts)
 
-        def one_time(
-            earlier: Array, t: Array, old: tuple, new: tuple, key: Array
-        ) -> Any:
+        def one_time(time: Count, old: tuple, new: tuple, key: Array) -> Any:
+            own = problem.at(individual, time)
+            earlier = time_before(own, Place(individual, time, index))
+            model, t = for_path(own.system.model, index), panel.ts[individual, time]
             return observer.after((earlier, *old))(model, t, new[0], new[1], key)
 
-        earlier = jnp.append(problem.t0, ts[:-1])
         return jax.vmap(one_time)(
-            earlier, ts, states[0], states[1], jax.random.split(key, len(ts))
+            times, states[0], states[1], jax.random.split(key, len(times))
         )
 
     def run(index: Count) -> tuple:

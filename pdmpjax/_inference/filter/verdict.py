@@ -8,12 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from pdmpjax._api.guards import raise_on_failure, require
+from pdmpjax._api.steady.dynamics import jumped
+from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import any_in_batch, known_value
-from pdmpjax._inference.data.observe import LAW_GAVE_NAN
+from pdmpjax._engine.core.parts import Count, any_of, constant
+from pdmpjax._engine.core.stops import rounding
+from pdmpjax._inference.data.observe import LAW_GAVE_NAN, Observer
+from pdmpjax._inference.data.records import whose
+from pdmpjax._inference.data.time_series import TimeSeries
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import PathEnds
+from pdmpjax._model.structure import draws_its_start
 
 from .bootstrap import Filtered
 from .problem import Filtering
@@ -99,3 +107,74 @@ def too_few(
     )
     others = f" Few explain {is_low.sum() - 1:,} more." * bool(is_low.sum() > 1)
     return f"{who} the measurement{whose} at t = {ts[worst]:g}.{others}"
+
+
+def with_sides_checked(
+    value: T, problem: Filtering, observer: Observer, series: TimeSeries
+) -> T:
+    """`value`, unless a measurement could be on either side of a jump that it shows."""
+    system = for_path(problem.system, 0)
+    if series._records.side is not None or not system.has("scheduled_jump"):
+        return value
+    flags = compiled(_are_ambiguous, outermost=False)(
+        constant(problem), constant(observer)
+    )
+    where = ""
+    if (known := known_value(flags)) is not None and np.any(known):
+        i, k = np.argwhere(known)[0]
+        where = f" at t = {series._ts[i, k]:g}{whose(series.individuals, i)}"
+    message = (
+        f"A measurement{where} is at the time of a scheduled jump that changes it. "
+        'Give px.TimeSeries side="before", as for a trough, or side="after".'
+    )
+    return require(value, ~flags, message)
+
+
+def _are_ambiguous(
+    problem: Filtering, observer: Observer
+) -> Bool[Array, "individuals times"]:
+    """Each jump is tried on the initial state, and on two far from it."""
+    panel, key = problem.panel, jax.random.key(0)
+
+    def of_row(individual: Count, time: Count) -> Array:
+        own, t = (
+            for_path(problem.at(individual, time), individual),
+            panel.ts[individual, time],
+        )
+        system, times = own.system, own.system.times("scheduled_times")
+        first = own.start.draw(system.method, (jnp.uint32(0), jnp.uint32(0)))
+        layouts = own.signature.xc, own.signature.xd
+
+        def seen(previous: tuple, state: tuple) -> Array:
+            given = observer.after((t, *previous)).given(
+                system.model, t, state[0], state[1], key
+            )
+            return jnp.hstack(
+                [jnp.ravel(jnp.asarray(x, t.dtype)) for x in jax.tree.leaves(given)]
+            )
+
+        def shows(index: Count, shift: Array) -> Array:
+            def shifted(x: Array) -> Array:
+                spread = jnp.sqrt(2 + jnp.arange(x.size).reshape(x.shape))
+                return x + (shift * spread).astype(x.dtype)
+
+            old = tuple(
+                each.treedef.unflatten(map(shifted, each.cast(x)))
+                for each, x in zip(layouts, first, strict=True)
+            )
+            new = jumped(own, "scheduled_jump", t, old, index, key)
+            others = jnp.stack([seen(old, new), seen(new, old)])
+            is_same = jnp.array_equal(others, jnp.stack([seen(old, old)] * 2), True)
+            return (jnp.abs(times[index] - t) <= rounding(own, t)) & ~is_same
+
+        latest = jnp.searchsorted(times, t + rounding(own, t), "right") - 1
+        earliest = jnp.searchsorted(times, t - rounding(own, t))
+        indices = jnp.clip(jnp.stack([earliest, latest]), 0, len(times) - 1)
+        tries = indices.repeat(3).astype(jnp.int32), jnp.array([0, 1, 50] * 2, t.dtype)
+        present = any_of(
+            x.any() for x in jax.tree.leaves(panel.row(individual, time)[1])
+        )
+        is_draw = draws_its_start(system.model) & (t <= own.t0)
+        return jax.vmap(shows)(*tries).any() & present & ~is_draw
+
+    return jax.vmap(jax.vmap(of_row))(*jnp.indices(panel.ts.shape, jnp.int32))

@@ -18,6 +18,7 @@ from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._engine.run.describe import any_key, example_arguments
 from pdmpjax._engine.run.population import changed
 from pdmpjax._inference.data import samples
+from pdmpjax._inference.data.events import Events, events_panel
 from pdmpjax._inference.data.labelled import by_labels
 from pdmpjax._inference.data.observe import describe, make_observer
 from pdmpjax._inference.data.tables import Table, as_table, is_table
@@ -25,8 +26,11 @@ from pdmpjax._inference.data.time_series import (
     TimeSeries,
     as_observed,
     covariates_of,
+    earliest_start,
     panel_of,
 )
+from pdmpjax._inference.filter.problem import filtering
+from pdmpjax._inference.filter.verdict import with_sides_checked
 from pdmpjax._inference.losses.histogram import BinnedDistance, Histogram
 from pdmpjax._inference.losses.losses import EnergyDistance
 from pdmpjax._inference.losses.targets import Loss
@@ -75,6 +79,8 @@ def _fill(own: Condition, shared: Condition) -> Condition:
     blanks = {"ts": None, "xc0": OMITTED, "xd0": OMITTED, "observe": None}
     if isinstance(own.data, TimeSeries):
         del blanks["ts"]
+    if isinstance(own.data, Events):
+        del blanks["observe"]
     left_out = [name for name, blank in blanks.items() if getattr(own, name) is blank]
     return dataclasses.replace(own, **{x: getattr(shared, x) for x in left_out})
 
@@ -84,6 +90,8 @@ def _experiment(
 ) -> Experiment:
     data, options = condition.data, dict(options)
     t0 = float(checks.real("t0", options.pop("t0"), 0))
+    if isinstance(data, TimeSeries):
+        earliest_start(data, t0, options.get("start"))  # refuses a second start
     if (earlier := options.get("start")) is not None:
         t0 = t0 or float(span_of(ends_of(earlier))[1])
     start = as_parameters((condition.xc0, condition.xd0))
@@ -96,6 +104,9 @@ def _experiment(
     )
     own = changed(model, change)
     state = example_arguments(design.job(own, any_key(), 2).problem.signature)["ends"]
+    if isinstance(data, Events):
+        _check_events(condition, loss, options, t0)
+        return _series(model, Experiment(condition, design, True, t0, {}), None, varies)
     has_previous = isinstance(data, TimeSeries) and t0 > -np.inf
     observer, observed, has_law = describe(
         design.observer, own, state, in_series=has_previous
@@ -126,6 +137,7 @@ def _experiment(
             raise TypeError("Give `data`, or a `loss` of your own that needs none.")
         if isinstance(data, Table):
             data, columns = samples.from_table(data, ts, observed)
+            paired |= samples.are_paired(data)
         data = samples.as_samples(data, ts, observed)
         if all(np.isnan(part).all() for part in jax.tree.leaves(data)):
             raise ValueError("`data` is empty, or all of it is missing.")
@@ -150,20 +162,45 @@ def _experiment(
     )
 
 
+def _check_events(condition: Condition, loss: Any, options: dict, t0: float) -> None:
+    given = {"ts": condition.ts, "observe": condition.observe, "loss": loss}
+    given["start"] = options.get("start")
+    if names := [name for name, x in given.items() if x is not None]:
+        raise TypeError(
+            f"px.Events are fitted by their own likelihood. Leave `{names[0]}` out."
+        )
+    if np.isinf(t0):
+        raise ValueError("px.Events need a finite `t0`, from which all is recorded.")
+    if getattr(options["method"], "_has_constant_rate", False):
+        raise TypeError(
+            "px.Events need the integrals of the rates, which thinning does not "
+            "compute. Leave `method` out, or give px.CHV()."
+        )
+
+
 def _series(
     model: PDMP,
     shared: Experiment,
     observed: PyTree[jax.ShapeDtypeStruct],
     varies: bool,
 ) -> Series:
-    (data, columns), t0 = as_observed(shared.condition.data, observed), shared.t0
+    data, columns = shared.condition.data, {}
+    if not isinstance(data, Events):
+        data, columns = as_observed(data, observed)
+    t0 = earliest_start(data, shared.t0, None)
     if t0 == np.inf:
         raise ValueError("`t0` must be finite, or -inf for a start at rest.")
     design, ends = shared.design, np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
-    dtype = design.job(changed(model, design.change), any_key(), 2).problem.t0.dtype
+    signature = design.job(
+        changed(model, design.change), any_key(), 2
+    ).problem.signature
     earlier = design.options.get("start")
     earliest = t0 if earlier is None else span_of(ends_of(earlier))[0]
-    panel, observer = panel_of(data, earliest, dtype), design.observer
+    if isinstance(data, Events):
+        panel = events_panel(data, model, signature.n_channels, t0, signature.dtype)
+    else:
+        panel = panel_of(data, model, earliest, signature.dtype)
+    observer = design.observer
     ends = np.maximum(ends, t0)  # individuals that go on do so from their own times
     design = dataclasses.replace(
         design,
@@ -179,6 +216,9 @@ def _series(
     condition = dataclasses.replace(shared.condition, data=data)
     shared = shared.replace(condition=condition, design=design, columns=columns)
     job = design.job(design.population(model, None), any_key(), 2)
+    if not isinstance(data, Events):
+        problem = filtering(job.problem, panel, design.observer, 2)
+        with_sides_checked(None, problem, design.observer, data)
     return Series.of(shared, panel, job, varies)
 
 

@@ -63,8 +63,8 @@ def fit(
             brings its own.
         data: An array of shape `(samples, len(ts), ...)` with NaN where a value is
             missing; a list with an array for each time; a dict of either; a DataFrame,
-            Dataset or CSV file with a column `time`; a `Histogram`; a `TimeSeries`; or
-            a list of `Condition`. All but a `TimeSeries` are snapshots.
+            Dataset or CSV file with a column `time`; a `Histogram`; a `TimeSeries`;
+            `Events`; or a list of `Condition`. All but those two are snapshots.
         observe: `observe(t, xc, xd)` gives what was measured: an array, its law from
             `px.noise`, or a dict of them. It also gets `key`, `model` and, in a series,
             `previous`, if it has arguments of those names. Or names of the model's

@@ -30,6 +30,7 @@ from .inference.individuals import own_values
 from .inference.posterior import Posterior, checked_prior, posterior
 from .inference.profile import Profile, index_of, profile
 from .inference.reading import Evaluator
+from .objectives.series import Series
 from .optimizers.gradient import Optax, checked_optimizer
 from .saving import storage
 from .saving.restore import functions_of, put_together, taken_apart
@@ -296,6 +297,30 @@ class FitResult(Portable):
         return own_values(
             setup, self._state.free, index, checks.random_key(key), n_paths
         )
+
+    @entry_point
+    def rescaled_waits(
+        self, *, key: PRNGKeyArray, condition: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For `Events`, the integral of the fitted total rate over each wait.
+
+        Under a right model these are unit exponentials. With `vary`, each individual
+        has its own estimates.
+
+        Returns:
+            The waits by individual and time, and whether each ends in an event. The
+            others end with their records, and are censored.
+        """
+        self._require("optimizer")
+        experiments = self._setup.experiments
+        each = experiments[
+            checks.count("condition", condition, 0, len(experiments) - 1)
+        ]
+        if not isinstance(each, Series) or each.panel.channels is None:
+            raise TypeError("Only a fit of px.Events has waits to rescale.")
+        key, varies = checks.random_key(key), self._setup.parameters.varied
+        own = self.individuals(key=key, condition=condition) if varies else {}
+        return each.rescaled_waits(self.model, jax.device_put(dict(own)), key)
 
     def save(self, path: FilePath) -> None:
         """Write all but the code to an .npz file, which appears whole or not at all."""

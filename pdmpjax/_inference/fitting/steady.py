@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdmpjax._api.steady.burn_in import find_window
 from pdmpjax._engine.core.parts import constant
 from pdmpjax._engine.run.population import Population, extremes
-from pdmpjax._inference.steady.burn_in import find_window
 from pdmpjax._inference.steady.stationary import watcher
 from pdmpjax._model.pdmp import PDMP
 

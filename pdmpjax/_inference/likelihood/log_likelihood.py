@@ -83,6 +83,11 @@ def log_likelihood(
             "px.log_likelihood needs a known initial state, not a function."
         )
     problem = make_problem(model, xc0, xd0, None, t0=t0, n_jumps=0)
+    if problem.starts_at_rest:
+        raise ValueError(
+            "px.log_likelihood needs a known state at a finite `t0`, which a start at "
+            "rest does not give."
+        )
     _check_model(problem.system)
     times, channels, end = _checked(problem, t0, times, channels, end)
     run = functools.partial(compiled(_scored, outermost=False), hoist(problem), method)

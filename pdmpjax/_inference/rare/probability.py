@@ -155,6 +155,11 @@ def probability(
         )
     _refuse_sweeps((model, xc0, xd0))
     plain = make_problem(model, xc0, xd0, SIZE, **options)
+    if plain.starts_at_rest:
+        raise ValueError(
+            "px.probability needs a finite `t0`. For a start at rest, begin well "
+            "before 0, with a score such as jnp.where(t >= 0, xd, 0)."
+        )
     problem = _watching(plain, score, level)
     require_memory(
         8 * SIZE * bytes_per_path(Driver(), problem),

@@ -1,1 +1,1 @@
-"""Steady states: how long a process must run to forget its start."""
+"""Ensembles in the steady state of what is observed."""

@@ -100,6 +100,7 @@ class Crossings(Feature, StepReviewer):
         def conclude(path: Path, move: Move, good: Flag, accepted: Flag) -> tuple:
             crossed = sides.moved(problem, path, move, delays[entry])
             move = select(crosses & sides.any_step, crossed, move)
+            move = move._replace(crossing=(crosses & sides.any_step, delays[entry]))
             return path.put(select(accepted, new, self)), move
 
         return Review(jnp.array(True), conclude)
@@ -143,15 +144,20 @@ class _Sides:
                 system.rates(t, xc, path.xd, past),
                 walls,
                 total,
+                [system.integrands(t, xc, path.xd)] if system.functionals else [],
             )
 
         offsets = width * jnp.array(AROUND, width.dtype)
-        self.flows, channels, walls, self.totals = jax.vmap(sample)(offsets)
+        self.flows, channels, walls, self.totals, self.integrands = jax.vmap(sample)(
+            offsets
+        )
         self.rates_step = any_of(is_step(x).any() for x in channels)
         self.fires_boundary = any_of(
             (is_step(x) & ((x[1] > 0) != (x[2] > 0))).any() for x in walls
         )
-        self.any_step = self.rates_step | any_of(is_step(x).any() for x in self.flows)
+        self.any_step = self.rates_step | any_of(
+            is_step(x).any() for x in (*self.flows, *self.integrands)
+        )
 
     def moved(self, problem: Problem, path: Path, move: Move, delay: Scalar) -> Move:
         """The move with the tangent of one that switches its slopes at `delay`."""
@@ -163,6 +169,9 @@ class _Sides:
             return lax.stop_gradient(end) + (line - lax.stop_gradient(line))
 
         move = move._replace(xc=tuple(map(gain, path.xc, move.xc, self.flows)))
+        for slopes in self.integrands:
+            gained = gain(0, move.integrals["functionals"], slopes)
+            move = move._replace(integrals=move.integrals | {"functionals": gained})
         if problem.derivative.moves_times:
             move = move._replace(used=gain(0, move.used, self.totals))
         return move

@@ -34,11 +34,15 @@ def between_jumps(system: System) -> dict[str, Callable]:
     def history(t: Scalar, *_: object) -> PyTree:
         return jax.vmap(system.initial_history)(t - system.times("lags"))
 
+    def functionals(t: Scalar, xc: Parts, past: Past | None, xd: Parts) -> Parts:
+        return (system.integrands(t, xc, xd),)
+
     methods = {
         "flow": signature.xc.size and call("flow", True),
         "rates": system.has("rates") and call("rates", True),
         "boundaries": system.has("boundaries") and call("boundaries", False),
         "history": signature.n_lags and history,
+        "functionals": signature.functionals and functionals,
     }
     return {name: method for name, method in methods.items() if method}
 

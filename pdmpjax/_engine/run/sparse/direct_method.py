@@ -29,6 +29,7 @@ from pdmpjax._engine.core.draws import Stream
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, add_up, select
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.features.counting import BurnIn, Progress
 from pdmpjax._engine.features.ranges import Overflow
 from pdmpjax._engine.run.start import features_of
 from pdmpjax._model.structure import FiringGraph, Structured
@@ -209,7 +210,7 @@ def _suits_direct_method(problem: Problem) -> bool:
         and signature.n_channels >= _FEWEST_CHANNELS
         and signature.xc.size == 0
         and [leaf.dtype.kind for leaf in signature.xd.leaves] == ["i"]
-        and set(features_of(problem)) <= {Overflow}
+        and set(features_of(problem)) <= {Overflow, BurnIn, Progress}
         and problem.exponentials is None
         and not problem.derivative.is_taken
     )
@@ -222,11 +223,11 @@ def _usable(rate: Array) -> Array:
 
 def _most_jumps(problem: Problem, path: Path, graph: _Graph, counts: Array) -> Count:
     """So that no limit is reached, and no count can overflow."""
-    most = jnp.minimum(
-        problem.max_jumps - path.n_jumps, _LENGTH * problem.signature.n_channels
-    )
+    progress, made = path.find(Progress), jnp.maximum(path.n_jumps, 0)
+    limit = progress.limit if progress else problem.max_jumps
+    most = jnp.minimum(limit - made, _LENGTH * problem.signature.n_channels)
     if problem.n_jumps is not None:
-        most = jnp.minimum(most, problem.n_jumps - path.n_jumps - 1)
+        most = jnp.minimum(most, problem.n_jumps - made - 1)
     room = np.iinfo(counts.dtype).max / 2 - jnp.abs(counts.astype(path.t.dtype)).max()
     fitting = jnp.clip(room / max(np.abs(graph.amounts).max(), 1), 0, 2**30)
     return jnp.where(path.running, jnp.minimum(most, fitting.astype(most.dtype)), 0)

@@ -112,7 +112,10 @@ def _run_batches(
 ) -> _Batches:
     if request.with_gradient and _needs_steps(setup, free):
         setup = with_steps(setup, free, request.key, request.powers)
-    placed = [pair for own in setup.batches(request) for pair in enumerate(own)]
+    pairs = [pair for own in setup.batches(request) for pair in enumerate(own)]
+    # Where nothing is random, one batch stands for all.
+    distinct = {id(batch): (position, batch) for position, batch in reversed(pairs)}
+    placed = [pair for pair in pairs if distinct[id(pair[1])][0] == pair[0]]
 
     def run(pair: tuple[int, Batch]) -> tuple:
         position, batch = pair
@@ -127,7 +130,8 @@ def _run_batches(
     # wait for each other for ever or exchange the wrong batch's paths.
     width = n_threads() if on_cpu() and n_devices() == 1 else 1
     results += map_batches(run, placed[len(results) :], width)
-    return _Batches(setup, [batch for _, batch in placed], results)
+    found = {id(batch): x for (_, batch), x in zip(placed, results, strict=True)}
+    return _Batches(setup, [x for _, x in pairs], [found[id(x)] for _, x in pairs])
 
 
 def _needs_steps(setup: Setup, free: Free) -> bool:

@@ -1,4 +1,4 @@
-"""Time series, which are fitted by the likelihood that a particle filter estimates.
+"""Time series and recorded events, whose likelihood a particle filter gives.
 
 A batch is one filter of each individual. A row is one measurement given the earlier
 ones, whose scores are uncorrelated, or with random effects a whole individual. Batches
@@ -17,17 +17,19 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.xla.compile import compiled
+from pdmpjax._engine.core.draws import seed_of
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
-from pdmpjax._engine.run.population import Population, drawn
+from pdmpjax._engine.run.population import Population, drawn, population
 from pdmpjax._engine.run.runner import Attempt, with_retries
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._inference.data.events import events_panel, with_pauses
 from pdmpjax._inference.data.panel import Panel
 from pdmpjax._inference.filter.bootstrap import Filtered
 from pdmpjax._inference.filter.individuals import filter_all
 from pdmpjax._inference.filter.problem import (
     Filtering,
+    draws_after_start,
     filtering,
-    has_random_jumps,
 )
 from pdmpjax._inference.filter.simulation import simulated
 from pdmpjax._inference.filter.verdict import checked, terms_of, too_few, warn_of_few
@@ -40,7 +42,7 @@ from pdmpjax._model.solution import PathEnds
 from pdmpjax._model.status import SimulationError
 
 from .batch import Batch, RowBatch, live
-from .experiment import Experiment, Likelihood, Request, mean_of_rows
+from .experiment import PATHS_PER_BATCH, Experiment, Likelihood, Request, mean_of_rows
 from .paths import Health, diagnose, job_for, key_of
 from .rows import RowEstimates, pooled
 
@@ -72,8 +74,7 @@ class Series(Likelihood):
         if varies:
             last = np.arange(ends.shape[1]) == np.asarray(panel.n_times)[:, None] - 1
             ends = last & ends.any(1, keepdims=True)
-        draws_noise = "key" in shared.design.observer.extras
-        resamples = draws_noise or has_random_jumps(job.problem)
+        resamples = draws_after_start(job.problem, panel, shared.design.observer)
         is_certain = not (
             resamples
             or varies
@@ -103,7 +104,10 @@ class Series(Likelihood):
         self, parameters: Parameters, request: Request, numbers: range
     ) -> list[Batch]:
         own = self, parameters, self.n_particles(request.size)
-        return [_Filters(request.key, request.step, i, *own) for i in numbers]
+        batches: list[Batch] = [
+            _Filters(request.key, request.step, i, *own) for i in numbers
+        ]
+        return batches[:1] * len(batches) if self.is_certain else batches
 
     def mean(self, results: list[tuple], like: Free) -> tuple[float, Free]:
         rows = self.guiding(self.rows([result[0] for result in results]))
@@ -164,9 +168,33 @@ class Series(Likelihood):
         warn_of_few(problem, found.ess, self.condition.data.individuals, throw)
         return value
 
+    def rescaled_waits(
+        self, model: PDMP, own: dict[str, Array], key: PRNGKeyArray
+    ) -> tuple:
+        """For each wait between recorded events, minus the log-probability that none
+        came in it, and whether one ends it. `own` are further covariates."""
+        events, is_event = with_pauses(self.condition.data)
+        everyone = population(
+            model, self.design.covariates | own, None, self.design.change
+        )
+        count = 2 if self.is_certain else PATHS_PER_BATCH
+        problem = self.design.job(everyone, key, count).problem
+        facts = problem.signature.n_channels, self.t0, problem.signature.dtype
+        panel = events_panel(events, model, *facts)
+        found = filter_all(
+            filtering(problem, panel, self.design.observer, count), seed_of(key)
+        )
+        terms = np.asarray(terms_of(found))[events._records.who, events._places]
+        return -terms[::2], is_event
+
     def sample(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int
     ) -> PyTree:
+        if self.panel.channels is not None:
+            raise TypeError(
+                "A fit of px.Events observes no values. Simulate `result.model` with "
+                "px.ensemble and save_jumps=True."
+            )
         model = drawn(model, key, n_paths)
         job, observer = self.design.job(model, key, n_paths), self.design.observer
         size = n_paths * self.ends.shape[1] * bytes_per_path(job.driver, job.problem)

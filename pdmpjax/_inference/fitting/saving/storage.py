@@ -21,13 +21,15 @@ from pdmpjax._engine.methods.chv import CHV
 from pdmpjax._engine.methods.event_location import EventLocation
 from pdmpjax._engine.methods.thinning import Thinning
 from pdmpjax._engine.ode.solvers import AutoStiff
+from pdmpjax._inference.data.events import Events
 from pdmpjax._inference.data.records import Records
 from pdmpjax._inference.data.time_series import TimeSeries
 from pdmpjax._inference.losses.histogram import Histogram
 from pdmpjax._inference.losses.losses import MMD, EnergyDistance, Moments
 from pdmpjax._model import files
 
-# Version 2 adds series, random effects and `start`, and 3 the state of a trust region.
+# Version 2 adds series, random effects and `start`. Version 3 adds events, the further
+# fields of a series, and the state of a trust region.
 _FORMAT, VERSION = "pdmpjax.FitResult", 3
 _SOLVERS = [
     each
@@ -87,10 +89,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {kind.__name__: [_encode(x, arrays) for x in value]}
     if kind is dict:
         return {"dict": [_encode(list(pair), arrays) for pair in value.items()]}
-    if kind is TimeSeries:
+    if kind in (TimeSeries, Events):
         labels, *rest = value._records
         return {
-            "series": _encode(
+            "events" if kind is Events else "series": _encode(
                 [None if labels is None else labels.tolist(), *rest], arrays
             )
         }
@@ -122,9 +124,10 @@ def _decode(node: PyTree, arrays: PyTree) -> Any:
         return make(_decode(x, arrays) for x in body)
     if kind == "array":
         return files.numbers(arrays, body)
-    if kind == "series":
+    if kind in ("series", "events"):
         labels, *rest = _decode(body, arrays)
-        return TimeSeries(Records(None if labels is None else np.array(labels), *rest))
+        rows = Records(None if labels is None else np.array(labels), *rest)
+        return Events(rows) if kind == "events" else TimeSeries(rows)
     if kind == "histogram":
         edges, counts, is_sampled = _decode(body, arrays)
         histogram = Histogram(edges, counts)

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from pdmpjax._api.guards import raise_on_failure
 from pdmpjax._compilers.xla.branches import repeat
@@ -18,14 +19,14 @@ from pdmpjax._engine.core.draws import Seed, Stream, derive
 from pdmpjax._engine.core.outputs import as_solution
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, constant
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.gradients.hoist import hoist
+from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.solution import Solution
 from pdmpjax._model.status import SimulationError
 from pdmpjax._model.variables import States, rows, scalars
 
-from .dynamics import dynamics, first_state, known_moments
+from .dynamics import dynamics, first_state, known_moments, trial_of
 from .settling import SAVES, Verdict, judge
 
 # So many paths show a change of a tenth of a standard deviation.
@@ -64,12 +65,12 @@ def find_window(
     is_backward: bool,
     reads: Callable | None = None,
     guess: Any = None,
-    most_work: int | None = None,
+    most_work: ArrayLike | None = None,
 ) -> Window:
     """Where the process rests: before all that happens up to `near`, or after it."""
-    problem = dataclasses.replace(hoist(job.problem), record=None)
+    problem = trial_of(job.problem)
     seed = derive(job.seed, Stream.START, -1)
-    job = Job(job.driver, constant(problem), seed, _PATHS, None, fail_fast=True)
+    job = Job(Driver(), problem, seed, _PATHS, None, fail_fast=True)
     near = jnp.asarray(near, problem.signature.dtype)
     survey = compiled(_survey, outermost=False)
     anchor, first = survey(job.problem, seed, constant(near), is_backward)
@@ -172,6 +173,7 @@ def _report(problem: Problem, seed: Seed, last: _Round, is_backward: bool) -> No
     name = [*names, "the state"][verdict.changing]
     raise SimulationError(
         f"{_UNSETTLED}: `{name}` is still changing after a time of {horizon:.3g}. If "
-        "it is a mere counter, give an `observe` that leaves it out. If it is only "
+        "it is a mere counter, take it out of the state, or give an `observe` that "
+        "leaves it out. If it is only "
         f"slow, set `max_jumps` above {MOST_WORK:,} to search longer."
     )

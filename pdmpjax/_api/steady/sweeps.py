@@ -5,6 +5,8 @@ One path shows that only roughly, so the likeliest are run again many times over
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,18 +16,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
+from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core.draws import Stream, derive
 from pdmpjax._engine.core.outputs import as_solution
-from pdmpjax._engine.core.parts import Scalar, constant
+from pdmpjax._engine.core.parts import Scalar
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.gradients.hoist import hoist
-from pdmpjax._engine.run.run import run_or_restart
+from pdmpjax._engine.run.run import is_eager, run_or_restart
 from pdmpjax._engine.run.threads import Job
-from pdmpjax._model.per_path import PerPath, for_path, is_per_path
+from pdmpjax._model.per_path import PerPath, for_path, has_sweep, is_per_path
 from pdmpjax._model.solution import Solution
 
-from .dynamics import dynamics, flat, held
+from .dynamics import dynamics, flat, held, trial_of
 
 # The saves, in burn-ins. A settled path has forgotten one by the next.
 _SAVES = np.linspace(1, 3, 12)
@@ -33,11 +35,49 @@ _SAVES = np.linspace(1, 3, 12)
 _CANDIDATES, _REPEATS = 64, 32
 
 
-def suspects(job: Job, t1: Scalar) -> Int[Array, " 2"]:
+def for_all_paths(
+    job: Job, end_for: Callable[[Any], Scalar], is_backward: bool = False
+) -> Scalar:
+    """Lengthen the burn-in until it does for the paths that look slowest at its end.
+
+    `end_for` gives the end of a path's burn-in, or how long before 0 it must begin.
+    """
+    if not has_sweep(job.problem):
+        return end_for(0)
+    is_traced = not is_eager(job)
+    known = functools.cache(end_for)
+
+    def latest(paths: Int[Array, " paths"]) -> Scalar:
+        if is_traced:
+            return lax.map(end_for, paths).max()
+        return max(map(known, paths.tolist()))
+
+    def longer(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        # The trial is three burn-ins long. Looking back, it ends where they began.
+        span = (
+            (-4 * ends[0], -3 * ends[0]) if is_backward else (job.problem.t0, ends[0])
+        )
+        return jnp.maximum(ends[0], latest(_suspects(job, *span))), ends[0]
+
+    first = latest(_extremes(job.problem))
+    return repeat(lambda x: x[0] > x[1], longer, (first, first - jnp.inf), is_traced)[0]
+
+
+def _extremes(problem: Problem) -> Int[Array, " paths"]:
+    """The paths of a sweep on which some value is least or greatest."""
+    problem = dataclasses.replace(problem, start=problem.start._replace(pause=None))
+    swept = [x for x in jax.tree.leaves(problem, is_leaf=is_per_path) if is_per_path(x)]
+    leaves = jax.tree.leaves(eqx.filter(swept, eqx.is_array))
+    sizes = (x.reshape(len(x), -1).sum(1) for x in leaves)
+    return jnp.array(
+        [pick(x) for x in sizes for pick in (jnp.argmin, jnp.argmax)] or [0]
+    )
+
+
+def _suspects(job: Job, t0: Scalar, t1: Scalar) -> Int[Array, " 2"]:
     """The path that best remembers its past, and that with the rarest channel."""
-    problem = constant(hoist(job.problem))
-    ts = problem.t0 + (t1 - problem.t0) * _SAVES.astype(t1.dtype)
-    problem = dataclasses.replace(problem, t1=ts[-1], ts=ts, record=None, save=None)
+    ts = t0 + (t1 - t0) * _SAVES.astype(t1.dtype)
+    problem = dataclasses.replace(trial_of(job.problem), t0=t0, t1=ts[-1], ts=ts)
     seed = derive(job.seed, Stream.START, -2)
 
     def scores(problem: Problem, count: int) -> tuple[Array, Array]:

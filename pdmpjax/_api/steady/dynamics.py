@@ -1,5 +1,6 @@
 """What a model does at given states: when it reads the time, and what else it reads."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,15 +13,22 @@ from jaxtyping import Array, Float, PyTree
 
 from pdmpjax._compilers.trace.probes import SWITCHES, TIME, Kind, Prober
 from pdmpjax._engine.core.draws import Seed, Stream, key_for
-from pdmpjax._engine.core.parts import Parts, Scalar
+from pdmpjax._engine.core.parts import Parts, Scalar, constant
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.system import Past
+from pdmpjax._engine.gradients.hoist import hoist
 from pdmpjax._engine.ode.watching.reading import between_jumps, read_method
 from pdmpjax._model.solution import Solution
 
 # Newton's method halves its distance to the peak of a Gaussian at each step.
 _NEWTON_STEPS = 30
 _ONCE = SWITCHES - {Kind.STAIRS} | {Kind.EXPONENT}
+
+
+def trial_of(problem: Problem) -> Problem:
+    """The same process, for trial runs that keep only states and have no derivative."""
+    own = {"record": None, "save": None, "is_limit_open": False}
+    return dataclasses.replace(constant(hoist(problem)), **own)
 
 
 def _arguments(

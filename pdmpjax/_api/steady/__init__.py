@@ -1,0 +1,1 @@
+"""Finding how long a process takes to forget its start."""

@@ -1,0 +1,56 @@
+"""From when a path's jumps count, and how many it may make."""
+
+import jax.numpy as jnp
+
+from pdmpjax._compilers.xla.branches import if_any
+from pdmpjax._engine.core.parts import Count, Flag, Scalar, constant
+from pdmpjax._engine.core.path import Feature, Path
+from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.core.roles import EventSource, JumpObserver
+from pdmpjax._engine.core.steps import Outcome
+from pdmpjax._model.status import Status
+
+# Half of what a count holds.
+_MOST_JUMPS = 2**30
+
+
+class BurnIn(Feature, EventSource, JumpObserver):
+    """Before the time 0 the count of jumps is negative. So no limit on it is reached,
+    and the jumps after 0 do not repeat the keys of those before."""
+
+    @classmethod
+    def start(cls, problem: Problem, path: Path) -> Path:
+        count = jnp.where(path.t < 0, -_MOST_JUMPS, path.n_jumps)
+        return path._replace(n_jumps=count).put(cls())
+
+    def next_stop(self, problem: Problem, path: Path) -> Scalar:
+        return jnp.where(path.is_counting, jnp.inf, 0).astype(path.t.dtype)
+
+    def before_jump(self, problem: Problem, path: Path, outcome: Outcome) -> Path:
+        begins = (path.t >= 0) & ~path.is_counting
+        return path._replace(n_jumps=jnp.where(begins, 0, path.n_jumps))
+
+
+class Progress(Feature, JumpObserver):
+    """Grants another `max_jumps` while the path, at the pace of its last ones, would
+    reach `t1` before its count runs out. The pace of an explosion soon fails that."""
+
+    limit: Count
+    granted_at: Scalar
+
+    @classmethod
+    def start(cls, problem: Problem, path: Path) -> Path:
+        return path.put(cls(problem.max_jumps, constant(path.t)))
+
+    def before_jump(self, problem: Problem, path: Path, outcome: Outcome) -> Path:
+        is_due = outcome.jumped & (path.n_jumps >= self.limit)
+        t, t1, then = constant((path.t, problem.t1, self.granted_at))
+
+        def reviewed() -> tuple[Progress, Flag]:
+            grants_left = (_MOST_JUMPS - self.limit) // problem.max_jumps
+            is_steady = t1 - t < (t - then) * grants_left.astype(t.dtype)
+            limit = self.limit + jnp.where(is_due, problem.max_jumps, 0)
+            return Progress(limit, jnp.where(is_due, t, then)), is_due & ~is_steady
+
+        new, fails = if_any(is_due, reviewed, lambda: (self, jnp.array(False)))
+        return path.put(new).fail_if(fails, Status.MAX_JUMPS)

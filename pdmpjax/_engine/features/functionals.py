@@ -1,0 +1,212 @@
+"""Integrals and running maxima of the user's functions along a path.
+
+Both kinds of function are integrated beside the state and watched as the flow is. So no
+step passes over a switch or a pulse in them, and a maximum's function is resolved too.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from pdmpjax._engine.core.move import end_time
+from pdmpjax._engine.core.outputs import Functional
+from pdmpjax._engine.core.parts import Flag, Scalar, all_finite, constant
+from pdmpjax._engine.core.path import Feature, Path
+from pdmpjax._engine.core.problem import Problem
+from pdmpjax._engine.core.roles import FlowObserver, StepReviewer
+from pdmpjax._engine.core.steps import Instant, Move, Review, StepPlan
+from pdmpjax._engine.core.system import System
+from pdmpjax._engine.ode import tolerance
+from pdmpjax._engine.ode.crossing import Course, Locator
+from pdmpjax._engine.ode.dense_output import Quintic
+from pdmpjax._engine.ode.stepper import Stepper
+from pdmpjax._model.leaves import leaf_keys
+from pdmpjax._model.status import Status
+
+Values = Float[Array, " values"]
+
+# A cubic may understate a peak, so its rise above the step's ends counts this many
+# times. With less a record could be missed, and with more, steps land on lesser peaks.
+_DOUBT = 1.5
+
+
+class Integrals(Feature, Functional, FlowObserver, StepReviewer):
+    """Its values are those of `System.integrands`."""
+
+    totals: Values
+    carries: Values  # what rounding has dropped from the totals
+    sizes: Values  # about the integrals of the absolute values
+
+    has_tangent = True
+
+    @classmethod
+    def used_by(cls, system: System) -> bool:
+        return bool(system.functionals)
+
+    @classmethod
+    def start(cls, problem: Problem, path: Path) -> Path:
+        totals = jnp.hstack(
+            [
+                _earlier(problem, name, 0)
+                if name == "integrals"
+                else jnp.zeros(layout.size, path.t.dtype)
+                for name, layout in problem.signature.functionals
+            ]
+        )
+        zeros = jnp.zeros_like(totals)
+        return path.put(cls(totals, zeros, zeros))
+
+    def integrands(self, at: Instant) -> dict[str, Array]:
+        return {"functionals": at.system.integrands(at.t, at.xc, at.xd)}
+
+    def step_error(self, problem: Problem, path: Path, move: Move) -> Scalar | None:
+        """The tolerance is a share of what a usual step adds. A share of the total
+        would grow with the length of the run."""
+        if not problem.signature.functionals_drift:
+            return None
+        own, problem, path, move = constant((self, problem, path, move))
+        assert move.integral_errors is not None
+        h, recent = move.elapsed, path.get(Stepper).recent_dt
+        error, gain = (x["functionals"] for x in (move.integral_errors, move.integrals))
+        span = jnp.where(h > 0, h, 1)
+        usual = (own.sizes + jnp.abs(gain)) / (path.t - problem.t0 + span)
+        height = jnp.maximum(jnp.abs(gain) / span, usual)
+        (noise,) = tolerance.noise_of("functionals", problem, path, path.t, path.xc)
+        limit = problem.method.rtol * jnp.maximum(h, recent) * height + h * noise
+        # Growth from zero like t**6 has the same relative error at any step size.
+        gap = jnp.where(move.stop < jnp.inf, move.stop - path.t, recent)
+        is_instant = h <= tolerance.negligible_share(problem) * gap
+        is_moot = (error == 0) | (is_instant & (own.sizes == 0) & jnp.isfinite(error))
+        return jnp.square(jnp.where(is_moot, 0, error / limit)).sum()
+
+    def after_move(
+        self,
+        problem: Problem,
+        before: Path,
+        path: Path,
+        plan: StepPlan | None,
+        move: Move,
+        moved: Flag,
+    ) -> Path:
+        """The totals are Kahan's sums, as the time is."""
+        gain = jnp.where(moved & (move.elapsed > 0), move.integrals["functionals"], 0)
+        added = jnp.where(before.is_counting, gain, 0) + self.carries
+        totals = self.totals + added
+        carries = lax.stop_gradient(added - (totals - self.totals))
+        sizes = self.sizes + lax.stop_gradient(jnp.abs(gain))
+        path = path.fail_if(~all_finite([gain]), Status.FLOW_NOT_FINITE)
+        return path.put(Integrals(totals, carries, sizes))
+
+    def report(self, problem: Problem, path: Path) -> dict[str, PyTree]:
+        """The integrals of a maximum's function come first, and are left out."""
+        layout = dict(problem.signature.functionals).get("integrals")
+        if layout is None:
+            return {}
+        return {"integrals": layout.unravel(self.totals[-layout.size :])}
+
+
+class Highest(Locator, Functional, FlowObserver):
+    """A step that may hold a new record inside it is cut, to end on that peak."""
+
+    records: Values
+
+    has_tangent = True
+
+    @classmethod
+    def used_by(cls, system: System) -> bool:
+        return "highest" in (system.functionals or ())
+
+    @classmethod
+    def start(cls, problem: Problem, path: Path) -> Path:
+        far = jnp.full_like(path.t, jnp.inf)
+        return path.put(cls(far, _earlier(problem, "highest", -jnp.inf)))
+
+    def review(
+        self, problem: Problem, path: Path, plan: StepPlan, move: Move
+    ) -> Review | None:
+        if not problem.signature.functionals_drift:
+            return None
+        records, problem, path, move = constant((self.records, problem, path, move))
+        h, (g0, slope0), (g1, slope1) = move.elapsed, *_ends(problem, path, move)
+        course, ends = Course(g0, h * slope0, g1, h * slope1), jnp.maximum(g0, g1)
+        peak = course.cubic.turns()[1]
+        rise = Quintic.through(*course).at(peak) - ends
+        least = tolerance.negligible_share(problem) * (jnp.abs(g0) + jnp.abs(g1))
+        matters = (rise > least) & (ends + _DOUBT * rise > records)
+        cut = jnp.where(matters, peak, jnp.inf).min()
+        is_cut = (cut < 1) & (h > path.get(Stepper).instant(problem))
+        is_cut &= lax.stop_gradient(plan.active) & path.is_counting
+
+        def conclude(path: Path, move: Move, good: Flag, accepted: Flag) -> tuple:
+            onward = path.get(Highest).after_discontinuity(accepted)
+            return path.put(onward.cut_to(cut * h, is_cut & good)), move
+
+        return Review(~is_cut, conclude)
+
+    def after_move(
+        self,
+        problem: Problem,
+        before: Path,
+        path: Path,
+        plan: StepPlan | None,
+        move: Move,
+        moved: Flag,
+    ) -> Path:
+        first, last = _values(problem, before), _values(problem, path)
+        is_higher = first > self.records
+        if move.crossing is not None:
+            # A peak at a switch of the flow moves with the moment of that switch.
+            crosses, delay = move.crossing
+            ends = _ends(*constant((problem, before, move)))
+            shifts = [jnp.where(crosses, slope, 0) * delay for _, slope in ends]
+            first, last = first + shifts[0], last + shifts[1]
+            is_higher |= crosses & (first == self.records)
+        records = _higher(jnp.where(is_higher, first, self.records), last)
+        counts = moved & before.is_counting
+        path = path.fail_if(counts & jnp.isnan(last).any(), Status.FLOW_NOT_FINITE)
+        return path.put(self.replace(records=jnp.where(counts, records, self.records)))
+
+    def report(self, problem: Problem, path: Path) -> dict[str, PyTree]:
+        records = _higher(self.records, _values(problem, path))
+        layout = dict(problem.signature.functionals)["highest"]
+        return {"highest": layout.unravel(records)}
+
+
+def _higher(records: Values, values: Values) -> Values:
+    """Not `maximum`, which would share a derivative between values that tie."""
+    return jnp.where(values <= records, records, values)
+
+
+def _values(problem: Problem, path: Path) -> Values:
+    return problem.system.functional("highest", path.t, path.xc, path.xd)
+
+
+def _ends(problem: Problem, path: Path, move: Move) -> list[tuple[Values, Values]]:
+    """A maximum's function and its slope in time, at the two ends of a step."""
+    assert move.flows is not None
+
+    def values(t: Scalar, xc: tuple) -> Values:
+        return _values(problem, path._replace(t=t, xc=xc))
+
+    points = (path.t, path.xc), (end_time(path, move), move.xc)
+    pairs = zip(points, move.flows, strict=True)
+    return [jax.jvp(values, at, (jnp.ones_like(path.t), flow)) for at, flow in pairs]
+
+
+def _earlier(problem: Problem, name: str, otherwise: float) -> Values:
+    """What the run before this one had reached, entry by entry."""
+    shapes, pause = (
+        dict(problem.signature.functionals)[name].shapes,
+        problem.start.pause,
+    )
+    memory, parts = {} if pause is None else pause.memory, []
+    for key, like in leaf_keys(name, shapes).items():
+        old = memory.get(key, jnp.full(like.shape, otherwise, like.dtype))
+        if old.shape != like.shape:
+            raise ValueError(
+                f"`start` has `{key}` of the shape {old.shape}, and this run of "
+                f"{like.shape}. To begin anew, return a dict with another name."
+            )
+        parts.append(old.astype(like.dtype).ravel())
+    return jnp.hstack(parts)
