@@ -12,6 +12,7 @@ nav:
   - fitting.md
   - likelihood.md
   - time-series.md
+  - events.md
   - rare-events.md
   - networks.md
   - sbml.md

@@ -218,8 +218,11 @@ def _work(found: Evaluation, now: Iterate) -> float:
 
 
 def _tolerance(found: Evaluation, now: Iterate) -> float:
-    size = found.setup.parameters.size
-    return _TOLERANCE + _TOLERANCE_EACH * size + min(_work(found, now), 1) / 2
+    setup = found.setup
+    usual = _TOLERANCE + _TOLERANCE_EACH * setup.parameters.size
+    if all(isinstance(x, Series) and x.is_certain for x in setup.experiments):
+        return usual / 100  # without noise, the further digits cost an update or two
+    return usual + min(_work(found, now), 1) / 2
 
 
 class Outlook(NamedTuple):
