@@ -91,6 +91,44 @@ def test_what_lies_inside_a_step_is_found():
     np.testing.assert_allclose(path.highest_final, [1, np.exp(-1), np.sin(2)], 2e-4)
 
 
+class Bounded(Shots):
+    def rate_bound(self, t, xc, xd):
+        return self.rate
+
+    def exact_flow(self, t, xc, xd, dt):
+        return xc * jnp.exp(-self.decay * dt)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "method", [px.Thinning(), px.EventLocation(), px.CHV(solver=px.AutoStiff())]
+)
+def test_every_method_integrates(method):
+    own = {"integrate": level, "highest": level, "method": method}
+    paths = px.ensemble(Bounded(), key=KEY, n_paths=32, t1=5.0, **own)
+    area = (paths.n_jumps - paths.xc_final) / 0.5
+    np.testing.assert_allclose(paths.integrals_final, area, 1e-5)
+
+
+@pytest.mark.long
+@both_precisions
+def test_the_slope_of_a_mean_time_above_a_level():
+    def mean(decay, **how):
+        own = {"t1": 5.0, "integrate": lambda t, xc, xd: xc > 2.3, **how}
+        return px.expectation(
+            lambda path: path.integrals_final,
+            Shots(decay=decay),
+            key=KEY,
+            n_paths=20_000,
+            **own,
+        )
+
+    exact = px.estimate_gradient(mean, 0.5)
+    other = px.estimate_gradient(lambda x: mean(x, gradient=px.Differences()), 0.5)
+    error = np.hypot(exact.stderr, other.stderr)
+    assert abs(exact.mean - other.mean) < STANDARD_ERRORS * error
+
+
 def test_a_model_without_a_flow_needs_no_solver_for_them():
     model, count = Counter(lambda t, xc, xd: 3.0), lambda t, xc, xd: xd
     paths = px.ensemble(
@@ -174,6 +212,7 @@ def test_a_start_at_rest_has_campbells_moments_and_counts_from_zero():
     assert_mean((paths.xc[:, 0] - 4) * (paths.xc[:, 1] - 4), 2 * np.exp(-0.5))
     assert_mean(paths.n_jumps, 2)
     assert_mean(paths.integrals_final, 4)
+    np.testing.assert_array_equal(np.isfinite(paths.jumps.t).sum(1), paths.n_jumps)
     assert np.nanmin(paths.jumps.t) >= 0 and not paths.integrals[:, 0].any()
 
 

@@ -166,7 +166,7 @@ def test_one_long_record_with_its_check_and_its_profile():
     assert low < 0.5 < high < low + 0.4
     waits, is_event = result.rescaled_waits(key=KEY)
     assert stats.kstest(waits[is_event], "expon").pvalue > 1e-3
-    assert waits.sum() == pytest.approx(path.n_jumps, 0.01)
+    assert waits.sum() == pytest.approx(int(path.n_jumps), 0.01)
     assert px.plot.fit(result).lines
 
 

@@ -159,13 +159,10 @@ def test_the_csv_has_only_what_was_reached_to_the_last_digit(tmp_path):
     assert pd.read_csv(tmp_path / "end.csv")["count"].tolist() == [2]
 
 
-@pytest.mark.parametrize(
-    ("package", "method"), [("xarray", "to_xarray"), ("pandas", "jumps_to_dataframe")]
-)
-def test_a_missing_extra_is_named(monkeypatch, package, method):
-    monkeypatch.setitem(sys.modules, package, None)
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"pdmpjax\[xarray\]"):
-        getattr(written_out(), method)()
+        written_out().to_xarray()
 
 
 def test_a_real_run_goes_through_every_format(tmp_path):

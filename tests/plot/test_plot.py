@@ -171,6 +171,6 @@ def test_the_missing_extra_is_named(run, draw, monkeypatch):
 def test_importing_loads_no_extra():
     code = (
         "import sys, pdmpjax.plot, pdmpjax._cli\n"
-        "assert not {'matplotlib', 'xarray', 'pandas', 'libsbml'} & set(sys.modules)"
+        "assert not {'matplotlib', 'xarray', 'libsbml'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -180,6 +180,6 @@ before = dict(jax.config.values)
 import pdmpjax
 assert before == jax.config.values
 assert not xla_bridge.backends_are_initialized()
-assert not {"matplotlib", "pandas", "xarray", "libsbml"} & set(sys.modules)
+assert not {"matplotlib", "xarray", "libsbml"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

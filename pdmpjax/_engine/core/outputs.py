@@ -239,7 +239,7 @@ def record_row(
     is_sample = (outcome.kind == int(JumpKind.SAMPLE)) & after.running
     kept = (after.n_jumps > before.n_jumps) | is_sample
     if problem.starts_at_rest:
-        kept &= before.t >= 0
+        kept &= (before.t >= 0) & (outcome.jumped | is_sample)
     if record.only is not None:
         kept &= _chosen(record.only, outcome)
     row = before.get(Recorder).n_rows

@@ -21,6 +21,7 @@ from pdmpjax._engine.ode import tolerance
 from pdmpjax._engine.ode.crossing import Course, Locator
 from pdmpjax._engine.ode.dense_output import Quintic
 from pdmpjax._engine.ode.stepper import Stepper
+from pdmpjax._engine.ode.watching.switches import measured
 from pdmpjax._model.leaves import leaf_keys
 from pdmpjax._model.status import Status
 
@@ -29,6 +30,8 @@ Values = Float[Array, " values"]
 # A cubic may understate a peak, so its rise above the step's ends counts this many
 # times. With less a record could be missed, and with more, steps land on lesser peaks.
 _DOUBT = 1.5
+# A path that rests on a switch takes steps longer than this share of its usual ones.
+_HOP = 0.01
 
 
 class Integrals(Feature, Functional, FlowObserver, StepReviewer):
@@ -77,7 +80,12 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
         # Growth from zero like t**6 has the same relative error at any step size.
         gap = jnp.where(move.stop < jnp.inf, move.stop - path.t, recent)
         is_instant = h <= tolerance.negligible_share(problem) * gap
-        is_moot = (error == 0) | (is_instant & (own.sizes == 0) & jnp.isfinite(error))
+        is_instant &= own.sizes == 0
+        if move.switches is not None:  # no shorter step could cross a switch better
+            _, _, across = measured(move)
+            hops = (across.is_hop & (across.course.d0 != 0)).any()
+            is_instant |= hops & (h <= _HOP * path.get(Stepper).dt)
+        is_moot = (error == 0) | (is_instant & jnp.isfinite(error))
         return jnp.square(jnp.where(is_moot, 0, error / limit)).sum()
 
     def after_move(

@@ -155,7 +155,8 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         """A save at the very end of the step waits for a jump at that time."""
         passes, first = moved & _passes_a_save(problem, before, move), before.n_saved
         end = if_any(
-            passes, lambda: _n_earlier(problem, _short_of(problem, path.t), passes)
+            passes,
+            lambda: _n_earlier(problem, _short_of(problem, path.t, move), passes),
         )
         end = jnp.where(passes, end, first)
         times = before.t, before.t_carry, move.elapsed
@@ -170,12 +171,12 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
 
 
 def _passes_a_save(problem: Problem, path: Path, move: Move) -> Flag:
-    return path.next_save < _short_of(problem, end_time(path, move))
+    return path.next_save < _short_of(problem, end_time(path, move), move)
 
 
-def _short_of(problem: Problem, t: Scalar) -> Scalar:
+def _short_of(problem: Problem, t: Scalar, move: Move) -> Scalar:
     """A save that only rounding puts before a scheduled jump must wait for it too."""
-    return t - stops.rounding(problem, t)
+    return jnp.where(move.reaches_jump, t, t - stops.rounding(problem, t))
 
 
 def _n_earlier(problem: Problem, t: Scalar, is_wanted: Flag) -> Count:

@@ -242,7 +242,7 @@ class _Implicit(_Stateless):
             xc = tolerance.allowed(problem, zeros.xc, damped_noise(damp), elapsed)
             unit = jnp.where(plan.chv, jnp.abs(first.dependent), 1)
             others = jax.tree.map(
-                lambda _: tolerance.of_clock(problem, 1.0), y0.integrals
+                lambda x: x + tolerance.of_clock(problem, 1.0), zeros.integrals
             )
             return Point(xc, tolerance.of_clock(problem, unit), others)
 
