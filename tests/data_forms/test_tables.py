@@ -65,6 +65,8 @@ FILES = {
     "wide": CSV.replace(",", "\t").encode("utf-16"),
     "european": EUROPEAN.replace("time", "Time (µs)").encode("cp1252"),
     "title": f"Cells over time, day 2\n\n{CSV},,\n".encode(),
+    "title like a heading": f"Time\n{CSV}".encode(),
+    "no mark": CSV.replace("\n", "\r\n").encode("utf-16-le"),
     "spaces": CSV.replace(",,", ",NA,").replace(",", "  ").encode(),
 }  # fmt: skip
 

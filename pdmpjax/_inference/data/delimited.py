@@ -46,10 +46,11 @@ def delimited(path: FilePath, raw: bytes, is_header: IsHeader, time: str) -> She
     heads = list(enumerate(top[:MOST_TITLE_LINES]))
     # NumPy puts its header behind a `#`, as the last line before the numbers.
     behind = [(i, x.lstrip("# ")) for i, x in reversed(heads) if x.startswith("#")]
-    for start, line in [(i, x) for i, x in heads if not x.startswith("#")] + behind:
+    candidates = [(i, x) for i, x in heads if not x.startswith("#")] + behind
+    for layout, (start, line) in itertools.product((_layout, _one_column), candidates):
         body = [x for x in top[start + 1 :] if x.strip() and not x.startswith("# ")]
         is_typed = top[start].startswith("#")
-        if found := _layout(line, body[:_SAMPLED_LINES], is_header, is_typed):
+        if found := layout(line, body[:_SAMPLED_LINES], is_header, is_typed):
             header, separator = found
             titles = [(i + 1, _cells(x, separator)) for i, x in heads[:start]]
             place = start + 2, sum(map(len, top[: start + 1]))
@@ -87,8 +88,15 @@ def _layout(
         is_loose = separator != " " and separator == of_header
         if usual > 1 and (is_loose or usual == len(header)):
             return header, separator
-    lone = _cells(line, "\t")
-    return (lone, "\t") if len(lone) == 1 and is_header(lone) else None
+    return None
+
+
+def _one_column(
+    line: str, body: list[str], is_header: IsHeader, is_typed: bool
+) -> tuple[list, str] | None:
+    """As of event times. It is tried last, since a title may be the word "time" too."""
+    header = _cells(line, "\t")
+    return (header, "\t") if len(header) == 1 and is_header(header) else None
 
 
 def _text(raw: bytes) -> str:
