@@ -17,7 +17,9 @@ from scipy.integrate import quad
 from scipy.special import exprel
 
 import pdmpjax as px
+from pdmpjax._api.arguments import make_problem
 from pdmpjax._compilers.trace.primitives import CLASSES
+from pdmpjax._engine.ode.watching.onset import Onset
 
 LIST_PRIMITIVES = """
 import gc, jax.extend.core, jax.nn, jax.scipy.linalg, jax.scipy.signal, jax.scipy.stats
@@ -308,3 +310,16 @@ def test_no_step_passes_the_cusp_of_a_cube_root():
     ends = zip(-centres / 0.005, (1 - centres) / 0.005, strict=True)
     wanted = [quad(shape, *x, points=[-1, 0, 1], limit=500)[0] for x in ends]
     np.testing.assert_allclose(paths.xc_final, wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rate", "is_regular"),
+    [
+        (lambda x: jnp.log(1 + jnp.exp(x)) + jnp.sqrt(x * x + 1e-4), True),
+        (lambda x: jnp.sqrt(x * x), False),
+        (lambda x: jnp.sqrt(x + 1e-4) + jnp.sqrt(1 + x**2), False),
+    ],
+)
+def test_only_a_root_that_may_vanish_needs_a_first_step_of_its_own(rate, is_regular):
+    model = Counter(lambda t, xc, xd: rate(xc), lambda t, xc, xd: 1.0)
+    assert Onset.is_needed(make_problem(model, 0.0, 0, None, t1=1.0)) != is_regular

@@ -6,13 +6,15 @@ such an argument, with the kind of operation that it goes into. `primitives.py` 
 rule for each operation.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from pdmpjax._compilers.xla.private import Equation
+from pdmpjax._compilers.xla.private import Equation, is_literal
 
 from .plain import Plain, is_complex, is_float, is_opaque
 from .primitives import Kind, is_sign_bit, probes_of
@@ -78,3 +80,33 @@ class Prober(Plain):
             reads = any(map(is_float, eqn.invars)) and eqn.outvars
             return [(Kind.OPAQUE, 0.0)] if reads else []
         return probes_of(eqn, operands, results, marks)
+
+
+class Vanishing(Prober):
+    """Notes the branch points that a path might reach. A square or an exponential plus
+    a positive constant, as in a smooth norm or a softplus, reaches none."""
+
+    def __init__(self) -> None:
+        super().__init__(frozenset([Kind.BRANCH]))
+        self.least: dict[Any, float] = {}  # a lower bound of each variable that has one
+
+    def notes(self, eqn: Any, operands: list, results: list, marks: Marks) -> list:
+        name, inputs = eqn.primitive.name, eqn.invars
+        bounds = [self._least(x) for x in inputs]
+        is_square = name == "mul" and inputs[0] is inputs[1]
+        is_square |= name == "integer_pow" and eqn.params["y"] % 2 == 0
+        if is_square or name in ("abs", "exp", "square"):
+            self.least[eqn.outvars[0]] = 0.0
+        elif name == "add":
+            self.least[eqn.outvars[0]] = sum(bounds)
+        edge = {"sqrt": 0, "rsqrt": 0, "log": 0, "log1p": -1}.get(name)
+        if edge is not None and bounds[0] > edge:
+            return []
+        return super().notes(eqn, operands, results, marks)
+
+    def _least(self, variable: Any) -> float:
+        if not is_float(variable):
+            return -math.inf
+        if is_literal(variable):
+            return float(np.min(variable.val))
+        return self.least.get(variable, -math.inf)

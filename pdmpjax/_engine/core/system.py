@@ -53,6 +53,8 @@ class Signature:
     ends_drifts: bool = False
     # The probes of each method that t or xc can move, as (method, kind, marks).
     probes: frozenset[tuple[str, Any, int]] = frozenset()
+    # The methods whose roots and logarithms are all of plainly positive arguments.
+    regular: frozenset[str] = frozenset()
     # The methods whose slopes JAX cannot take.
     unreadable: frozenset[str] = frozenset()
     # The flow or the rates check, print or loop on the state that they are given.

@@ -16,7 +16,7 @@ from pdmpjax._compilers.trace import walk
 from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.trace.guarded import needs_valid_states
 from pdmpjax._compilers.trace.plain import Plain
-from pdmpjax._compilers.trace.probes import STATE, UNREADABLE, Kind, Prober
+from pdmpjax._compilers.trace.probes import STATE, UNREADABLE, Kind, Prober, Vanishing
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._engine.core.draws import Seed
 from pdmpjax._engine.core.events import possible_jumps
@@ -118,6 +118,7 @@ def _reading(
 ) -> dict:
     """What the traced programs of the model's methods hold."""
     probes, unreadable, is_checking, length = set(), set(), False, 0
+    regular = set()
     for name, method in between_jumps(system).items():
         jaxpr = jax.make_jaxpr(method)(t, xc, past, xd).jaxpr
         is_checking |= needs_valid_states(jaxpr)
@@ -125,6 +126,9 @@ def _reading(
         reader = Prober(frozenset(Kind))
         read = functools.partial(read_method, reader, method, past=past, xd=xd)
         found = {(name, x.kind, x.marks) for x in jax.eval_shape(read, t, xc)[1]}
+        if any(kind is Kind.BRANCH for _, kind, _ in found):
+            near = functools.partial(read_method, Vanishing(), method, past=past, xd=xd)
+            regular |= set() if jax.eval_shape(near, t, xc)[1] else {name}
         if _has_slope(read, t, xc):
             probes |= found
         else:
@@ -138,6 +142,7 @@ def _reading(
             unreadable.add(JUMP_METHODS[kind])
     return {
         "probes": frozenset(probes),
+        "regular": frozenset(regular),
         "unreadable": frozenset(unreadable),
         "needs_valid_states": is_checking,
         "is_long": length > _LONG,

@@ -101,7 +101,7 @@ def _one_column(
 
 def _text(raw: bytes) -> str:
     """Each line ends with a newline."""
-    text = UnicodeDammit(raw, user_encodings=_ENCODINGS).unicode_markup or ""
+    text = UnicodeDammit(raw or b"\n", user_encodings=_ENCODINGS).unicode_markup or ""
     for old, new in _TIDIED.items():
         text = text.replace(old, new) if old[0] in text else text
     return text.rstrip("\x1a") + "\n"

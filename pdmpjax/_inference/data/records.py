@@ -48,7 +48,7 @@ class Rows(NamedTuple):
         return whose(self.labels, individual)
 
     def column(self, name: str) -> Hashable:
-        return tables.column_named(self.table, name, "covariates` or another argument")
+        return tables.column_named(self.table, name, None)
 
     def numbers(self, name: str) -> np.ndarray:
         column = self.column(name)
@@ -103,7 +103,7 @@ def rows_of(
         raise ValueError(
             "The Dataset has a dimension beside the time. Name it with `by`."
         )
-    named = [tables.column_named(table, x, "covariates") for x in columns]
+    named = [tables.column_named(table, x, None) for x in columns]
     owner = None if by is None else tables.column_named(table, by, "by")
     clock = (
         _time_column(table.without([owner, *named]))

@@ -114,15 +114,16 @@ def as_table(
     return Table([(name, data[name]) for name in names])
 
 
-def column_named(table: Table, wanted: str, argument: str) -> Hashable:
+def column_named(table: Table, wanted: str, argument: str | None) -> Hashable:
     """The table's own spelling of a column that `argument` names."""
+    asker = "An argument" if argument is None else f"`{argument}`"
     if not isinstance(wanted, str):
-        raise TypeError(f"`{argument}` must name a column, got {wanted!r}.")
+        raise TypeError(f"{asker} must name a column, got {wanted!r}.")
     if wanted in table.names:
         return wanted
     if not (found := matches([wanted], table.names)):
         raise ValueError(
-            f"`{argument}` names {wanted!r}, but the table's columns are {table.names}."
+            f"{asker} names {wanted!r}, but the table's columns are {table.names}."
         )
     return _only(table, wanted, found[wanted])
 
@@ -143,7 +144,7 @@ def _from_dataset(
         stated = [(k, x) for k, x in known.columns if k in data.variables and x.ndim]
         time = time_column(Table(stated), shapes)
     time = column_named(known, time, "time")
-    kept = [time, *(column_named(known, x, "by` or `covariates") for x in keys)]
+    kept = [time, *(column_named(known, x, None) for x in keys)]
     along = set(data[time].dims)
     variables = {
         k: x

@@ -54,7 +54,8 @@ class Onset(Feature, Singular, FlowObserver, JumpObserver):
     @classmethod
     def is_needed(cls, problem: Problem) -> bool:
         """The library's own formulas already guard a power of an amount."""
-        names, is_users = watched(problem, SINGULAR), has_users_code(problem.system)
+        names = set(watched(problem, SINGULAR)) - problem.signature.regular
+        is_users = has_users_code(problem.system)
         return any(
             name in names and kind is Kind.BRANCH and (is_users or marks == TIME)
             for name, kind, marks in problem.signature.probes
