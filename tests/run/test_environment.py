@@ -228,7 +228,7 @@ def test_strict_settings_leave_inference_alone():
     model, ts = px.catalog.TwoStateGene(), [1.0, 2.0]
     data = np.random.default_rng(0).poisson(3, (50, 2))
     run = dict(key=KEY, ts=ts, observe=lambda t, xc, xd: px.noise.Poisson(xc + 1))
-    result = px.fit(model, data=data, steps=3, n_paths=64, train="production", **run)
+    result = px.fit(model, data=data, n_paths=64, train="production", **run)
     assert np.isfinite(result.log_likelihood(key=KEY, n_paths=64).mean)
     assert np.isfinite(px.particle_filter(model, data=data[0], **run).log_likelihood)
     assert np.isfinite(small_fit().losses).all()
