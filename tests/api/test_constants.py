@@ -9,6 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from helpers import KEY, STANDARD_ERRORS, assert_mean, both_precisions
 
@@ -148,6 +149,51 @@ def by_loss(constants):
     return lambda: px.fit(model, key=KEY, ts=[1.0], loss=loss, steps=80).model.scale
 
 
+def by_rule(constants, kind=jax.custom_jvp):
+    same = kind(lambda x: x)
+    if kind is jax.custom_jvp:
+        same.defjvps(lambda dx, *_: constants["rate"] * dx)
+    else:
+        same.defvjp(lambda x: (x, None), lambda _, dy: (constants["rate"] * dy,))
+
+    def loss(simulated, weights, data):
+        return same((weights * simulated["count"]).sum())
+
+    # The slope by the logarithm of `scale` is the rule's constant times the mean.
+    run = dict(key=KEY, ts=[1.0], loss=loss, steps=1, optimizer=optax.sgd(0.1))
+    model = arrivals({"rate": 1.0})()
+    return lambda: -10 * np.log(px.fit(model, n_paths=8192, **run).model.scale)
+
+
+def by_reverse_rule(constants):
+    return by_rule(constants, jax.custom_vjp)
+
+
+def by_rule_in_the_model(constants):
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvps(lambda dx, *_: constants["rate"] * dx)
+
+    class Arrivals(arrivals({})):
+        def rates(self, t, xc, xd):
+            return same(self.scale)
+
+    def first_wait(scale):
+        run = dict(key=KEY, n_jumps=1, exponentials=[1.0], gradient=px.Pathwise())
+        return px.simulate(Arrivals(scale), **run).t_final
+
+    return lambda: -jax.grad(first_wait)(1.0)
+
+
+def by_optimizer(constants):
+    def loss(simulated, weights, data):
+        return (weights * simulated["count"]).sum()
+
+    optimizer = optax.sgd(lambda step: 0.1 * constants["rate"])
+    run = dict(key=KEY, ts=[1.0], loss=loss, steps=1, optimizer=optimizer)
+    model = arrivals({"rate": 1.0})()
+    return lambda: -10 * np.log(px.fit(model, n_paths=8192, **run).model.scale)
+
+
 arrivals_at_rest = arrivals({"rate": 0.0})()
 
 
@@ -157,6 +203,7 @@ arrivals_at_rest = arrivals({"rate": 0.0})()
     [
         *(by_network, by_start, by_save, by_summary, by_gradient),
         *(by_likelihood, by_observe, by_fit, by_change, by_loss),
+        *(by_rule, by_reverse_rule, by_rule_in_the_model, by_optimizer),
     ],
 )
 def test_every_function_of_the_user_is_read_afresh(make):

@@ -268,3 +268,24 @@ def test_a_series_is_read_by_its_labels_too():
         )
         np.testing.assert_array_equal(values[..., 0], PRODUCT)
         assert panel._records.covariates["alpha"].tolist() == [6, 7]
+
+
+def test_a_wide_file_that_is_cut_within_a_character_is_refused(tmp_path):
+    (tmp_path / "cells.csv").write_bytes(CSV.encode("utf-16")[:-3])
+    with pytest.raises(ValueError, match="marked as utf-16le, and is damaged"):
+        read(tmp_path / "cells.csv")
+
+
+@pytest.mark.parametrize(
+    ("last", "labels"),
+    [("7", [7]), ("007", ["007", "7"]), ("7.10", ["7", "7.10"]), ("P7", ["7", "P7"])],
+)
+@pytest.mark.parametrize("marks", [",.", ";,", "\t,"])
+def test_a_label_keeps_its_spelling_far_down_a_file(last, labels, marks, tmp_path):
+    rows = [f"7,{k},1.25" for k in range(1500)]
+    text = "\n".join(["id,time,x", *rows, "?,2000,1.250"])
+    text = text.translate(str.maketrans(",.", marks)).replace("?", last)
+    (tmp_path / "cells.csv").write_text(text)
+    series = px.TimeSeries(tmp_path / "cells.csv", by="id")
+    assert series.individuals.tolist() == labels
+    assert series._records.values.numbers("x").tolist() == [1.25] * 1501

@@ -216,3 +216,25 @@ def test_a_frailty_is_fitted():
     found = np.log(result.model.rate), result.spread["rate"]
     assert loss(found) - optimize.minimize(loss, [0.5, 0.6]).fun < 0.5
     assert len(result.rescaled_waits(key=KEY)[0]) == counts.sum() + 150
+
+
+@pytest.mark.long
+def test_records_in_several_cohorts_keep_their_order(monkeypatch):
+    class Constant(px.PDMP):
+        rate: float = 1.0
+
+        def rates(self, t, xc, xd):
+            return self.rate
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd + 1
+
+    monkeypatch.setattr("pdmpjax._inference.data.panel._SMALL_PANEL", 0)
+    random = np.random.default_rng(0)
+    waits = [random.exponential(0.5, n) for n in [2] * 20 + [100] + [1] * 20]
+    data = px.Events([x.cumsum() for x in waits])
+    result, waits = px.fit(Constant(), None, 0, key=KEY, data=data), np.hstack(waits)
+    assert len(result._setup.experiments[0].cohorts) == 2
+    np.testing.assert_allclose(result.model.rate, 1 / waits.mean(), 2e-3)
+    rescaled, _ = result.rescaled_waits(key=KEY)
+    np.testing.assert_allclose(rescaled, result.model.rate * waits, 1e-6)

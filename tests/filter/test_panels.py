@@ -1,6 +1,7 @@
 """Many individuals: exact states, covariates, random effects, and saved fits."""
 
 import pickle
+import tracemalloc
 
 import jax
 import jax.numpy as jnp
@@ -497,3 +498,45 @@ def test_copies_of_a_few_starts_are_named_unless_the_start_is_forgotten():
     assert run(1.0).ess.min() > 5
     with pytest.warns(RuntimeWarning, match="copies of a few"):
         run(0.0)
+
+
+def ragged(n_short, n_rows):
+    """Running counts: twice for most individuals, and `n_rows` times for one."""
+    random = np.random.default_rng(0)
+    who = np.sort(np.append(np.arange(n_short).repeat(2), np.full(n_rows, 7)))
+    table = pd.DataFrame({"id": who, "dt": random.uniform(0.1, 0.3, len(who))})
+    table["exposure"] = random.uniform(0.5, 2, n_short)[who]
+    table["new"] = random.poisson(2 * table.exposure * table.dt)
+    sums = table.groupby("id")[["dt", "new"]].cumsum()
+    return table.assign(time=sums.dt, observed=sums.new)
+
+
+@pytest.mark.long
+def test_ragged_series_take_memory_in_proportion_to_their_rows():
+    table = ragged(10_000, 10_000)
+    tracemalloc.start()
+    data = px.TimeSeries(
+        table[["id", "time", "observed", "exposure"]], by="id", covariates=["exposure"]
+    )
+    px.likelihood(Arrivals(1.0), data=data, observe=lambda t, xc, xd: xd)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10_000 * 10_000 * 8 / 10  # a tenth of one padded array
+
+
+@pytest.mark.long
+def test_series_in_several_cohorts_are_fitted_and_sampled(monkeypatch):
+    monkeypatch.setattr("pdmpjax._inference.data.panel._SMALL_PANEL", 0)
+    table = ragged(200, 200)
+    data = px.TimeSeries(
+        table[["id", "time", "observed", "exposure"]], by="id", covariates=["exposure"]
+    )
+    result = px.fit(Arrivals(1.0), key=KEY, data=data, observe=lambda t, xc, xd: xd)
+    assert len(result._setup.experiments[0].cohorts) == 2
+    total, exposure = table.new.sum(), table.exposure @ table.dt
+    error = total**0.5 / exposure
+    assert abs(result.model.rate - total / exposure) < 0.3 * error
+    counts = result.sample(key=KEY, n_paths=20_000).reshape(100, 200, -1)
+    assert np.array_equal(np.isnan(counts[0]), np.isnan(data.ts))
+    own = table.groupby("id").exposure.first().to_numpy()
+    assert_mean(counts[..., 1] - result.model.rate * own * data.ts[:, 1], 0)

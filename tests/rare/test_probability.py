@@ -403,3 +403,21 @@ def test_large_counts_beside_a_shock_are_both_counted():
     for key in jax.random.split(KEY, 3):
         found = px.probability(model, None, 0, key=key, score=count, level=1200, t1=1.0)
         assert_near(found, stats.poisson.sf(1199, 1000) + 5e-10)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("level", "t1"), [(16, 0.02), (20, 10.0)])
+def test_from_rest_the_score_counts_from_zero_and_a_rare_start_counts(level, t1):
+    class Servers(px.PDMP):
+        def rates(self, t, xc, xd):
+            return jnp.array([3.0, xd])
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd + 1 - 2 * channel
+
+    n = np.arange(level)
+    generator = np.diag(-3.0 - n) + 3 * np.eye(level, k=1) + np.diag(n[1:], -1)
+    later = stats.poisson.pmf(n, 3) @ (1 - expm(generator * t1).sum(1))
+    run = dict(key=KEY, score=count, level=level, t0=-np.inf, t1=t1)
+    found = px.probability(Servers(), None, 0, **run)
+    assert_near(found, stats.poisson.sf(level - 1, 3) + later)

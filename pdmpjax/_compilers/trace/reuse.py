@@ -16,17 +16,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from pdmpjax._compilers.xla import caches
 from pdmpjax._compilers.xla.private import (
+    Equation,
+    apply_equation,
+    conversions_in,
     forget_conversions,
+    has_users_rule,
     is_literal,
     is_program,
     is_tracer,
     open_program,
 )
 from pdmpjax._compilers.xla.settings import traced_in_this_verb
+
+from .walk import equations
 
 F = TypeVar("F")
 
@@ -53,20 +59,41 @@ def digest_of(fn: Callable, *args: PyTree) -> Digest:
     """Of the program of `fn(*args)`. The arrays in `args` count by their shapes."""
     arrays, rest = eqx.partition(args, _is_array)
 
-    def trace() -> tuple:
+    def trace() -> tuple[Digest, list]:
         def numbers(arrays: PyTree) -> PyTree:  # new, or JAX would remember its trace
             return eqx.filter(fn(*eqx.combine(arrays, rest)), eqx.is_array_like)
 
-        return jax.make_jaxpr(numbers, return_shape=True)(arrays)
+        program, shapes = jax.make_jaxpr(numbers, return_shape=True)(arrays)
+        digest, is_whole = hashlib.sha256(), True
+        for part in _contents([program, _leaf_names(shapes), _custom_rules(program)]):
+            is_whole &= part is not None
+            digest.update(b"?" if part is None else b"%d " % len(part) + part)
+        return Digest(digest.hexdigest(), is_whole), conversions_in(program)
 
-    program, shapes = trace()
-    if forget_conversions(program):
-        program, shapes = trace()
-    digest, is_whole = hashlib.sha256(), True
-    for part in _contents([program, _leaf_names(shapes)]):
-        is_whole &= part is not None
-        digest.update(b"?" if part is None else b"%d " % len(part) + part)
-    return Digest(digest.hexdigest(), is_whole)
+    digest, conversions = trace()
+    return trace()[0] if forget_conversions(conversions) else digest
+
+
+def _custom_rules(program: Any) -> list:
+    """The programs of the user's own derivative rules, which JAX traces only when a
+    derivative is taken."""
+
+    def rule_of(eqn: Equation) -> Any:
+        def pulled_back(*operands: Array) -> Any:
+            n_closed = eqn.params["num_consts"]
+            results, pull = eqx.filter_vjp(
+                lambda free: apply_equation(eqn, [*operands[:n_closed], *free]),
+                operands[n_closed:],
+            )
+            return pull(eqx.filter(results, eqx.is_inexact_array))
+
+        shapes = (jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in eqn.invars)
+        try:
+            return jax.make_jaxpr(pulled_back)(*shapes)
+        except Exception:  # A rule that JAX cannot trace is in no compiled code either.
+            return None
+
+    return [rule_of(eqn) for eqn in equations(program.jaxpr) if has_users_rule(eqn)]
 
 
 def refresh(name: str, fn: Callable, *args: PyTree) -> bool:

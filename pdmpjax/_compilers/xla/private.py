@@ -41,6 +41,7 @@ CALL_PARAMS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -134,18 +135,33 @@ def open_program(program: Any) -> tuple[Any, Sequence]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def forget_conversions(program: Any) -> bool:
-    """Make JAX read the NumPy arrays behind these constants again. True if it had any.
+def conversions_in(program: Any) -> list[weakref.ref]:
+    """The constants that may be JAX's 32-bit copies of NumPy arrays."""
+    arrays = (x for x in program.consts if isinstance(x, np.ndarray))
+    return [weakref.ref(x) for x in arrays if x.itemsize < 8]
+
+
+def forget_conversions(conversions: list[weakref.ref]) -> bool:
+    """Make JAX read the arrays behind these copies again. True if it had kept any.
 
     JAX keeps its float32 copy of a float64 array while any program holds the copy, so a
-    new trace would miss a change in place. The copy's weak reference removes the entry.
+    new trace would miss a change in place. A copy that has died with the latest trace
+    was fresh. Of the others, JAX's own weak reference removes the entry.
     """
-    copies = [x for x in program.consts if isinstance(x, np.ndarray) and x.itemsize < 8]
-    references = [each for x in copies for each in weakref.getweakrefs(x)]
-    for reference in references:
-        if reference.__callback__ is not None:
-            reference.__callback__(reference)
-    return bool(references)
+    alive = [copy for each in conversions if (copy := each()) is not None]
+    references = [x for copy in alive for x in weakref.getweakrefs(copy)]
+    kept = [x for x in references if x.__callback__ is not None]
+    for reference in kept:
+        reference.__callback__(reference)
+    return bool(kept)
+
+
+def has_users_rule(eqn: Equation) -> bool:
+    """Whether it calls a function with a custom derivative that is not JAX's own."""
+    if eqn.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return False
+    source = open_program(eqn.params["call_jaxpr"])[0].debug_info.func_src_info
+    return _JAX_FOLDER not in (source or "")
 
 
 def run_jaxpr(jaxpr: Any, consts: Sequence, inputs: Sequence) -> list:
@@ -189,9 +205,7 @@ def is_unguarded_write(eqn: Equation) -> bool:
     for callee, caller in itertools.pairwise(codes):
         if callee.co_qualname.startswith("_IndexUpdateRef."):
             keywords = (x for x in caller.co_consts if isinstance(x, tuple))
-            is_jax = caller.co_filename.startswith(
-                os.path.dirname(jax.__file__) + os.sep
-            )
+            is_jax = caller.co_filename.startswith(_JAX_FOLDER)
             return not (is_jax or any("mode" in each for each in keywords))
     return False
 

@@ -60,7 +60,10 @@ class Passage(Feature, Terminal, EventSource, FlowObserver, JumpObserver, Rememb
 
     def next_stop(self, problem: Problem, path: Path) -> Scalar:
         model: Any = problem.system.model
-        return model.steering.until
+        until = model.steering.until
+        if not model.has_burn_in:
+            return until
+        return jnp.where(path.t < 0, jnp.minimum(until, 0), until)
 
     def memory(self, problem: Problem, path: Path) -> Memory:
         return {"best": self.best, "n_saved": path.n_saved, "n_jumps": path.n_jumps}
@@ -84,7 +87,8 @@ class Passage(Feature, Terminal, EventSource, FlowObserver, JumpObserver, Rememb
         moved: Flag,
     ) -> Path:
         model: Any = problem.system.model
-        return self._looking(problem, path) if model.drifts else path
+        may_change = model.drifts or model.has_burn_in
+        return self._looking(problem, path) if may_change else path
 
     def after_jump(
         self, problem: Problem, before: Path, path: Path, outcome: Outcome

@@ -113,6 +113,14 @@ def population(
     return Population(held, covariates, effects, change)
 
 
+def among(model: PDMP | Population, members: np.ndarray | None) -> PDMP | Population:
+    """For some of the individuals, or with None for all."""
+    if members is None or not isinstance(model, Population):
+        return model
+    own = {name: x[members] for name, x in model.covariates.items()}
+    return dataclasses.replace(model, covariates=own)
+
+
 def effects_of(model: PDMP | Population) -> Effects | None:
     return model.effects if isinstance(model, Population) else None
 

@@ -96,8 +96,12 @@ def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
             arrays = jax.tree.leaves(outputs)
             if not (job.fail_fast and outputs.final.status.any()):
                 checkpoint.save(name, arrays)
+        targets = jax.tree.leaves(whole)
         # The last arrays tell what has underflowed, and 0.3.0 did not store those.
-        for target, array in zip(jax.tree.leaves(whole), arrays, strict=False):
+        memory = None if job.problem.is_resumable else whole.final.memory
+        if len(arrays) == len(targets) - len(jax.tree.leaves(memory)):
+            targets = targets[: len(arrays)]
+        for target, array in zip(targets, arrays, strict=True):
             target[batch.first : batch.first + batch.n_paths] = array
         if job.fail_fast and whole.final.status[batch.first :][: batch.n_paths].any():
             break

@@ -41,7 +41,7 @@ class Sheet(NamedTuple):
 
 
 def delimited(path: FilePath, raw: bytes, is_header: IsHeader, time: str) -> Sheet:
-    text = _text(raw)
+    text = _text(path, raw)
     top = list(itertools.islice(_lines(text, 0), MOST_TITLE_LINES + _SAMPLED_LINES))
     heads = list(enumerate(top[:MOST_TITLE_LINES]))
     # NumPy puts its header behind a `#`, as the last line before the numbers.
@@ -99,9 +99,14 @@ def _one_column(
     return (header, "\t") if len(header) == 1 and is_header(header) else None
 
 
-def _text(raw: bytes) -> str:
+def _text(path: FilePath, raw: bytes) -> str:
     """Each line ends with a newline."""
-    text = UnicodeDammit(raw or b"\n", user_encodings=_ENCODINGS).unicode_markup or ""
+    found = UnicodeDammit(raw or b"\n", user_encodings=_ENCODINGS)
+    marked, text = found.detector.sniffed_encoding, found.unicode_markup or ""
+    if marked not in (None, "utf-8", found.original_encoding):
+        raise ValueError(
+            f"{path} is marked as {marked}, and is damaged or cut off. Save it again."
+        )
     for old, new in _TIDIED.items():
         text = text.replace(old, new) if old[0] in text else text
     return text.rstrip("\x1a") + "\n"
@@ -136,10 +141,24 @@ def _plain_rows(header: list, separator: str) -> re.Pattern:
     return re.compile(rf"(?:(?!{other}){row}\n)*+")
 
 
+def _is_all_plain(body: str, header: list, separator: str) -> bool:
+    """Whether `_plain_rows` takes it all, as the marks alone show ten times sooner."""
+    marks = f'{separator} \t"#\n'.encode()
+    left = body.encode().translate(None, bytes(set(range(256)) - set(marks)))
+    empty = separator * (len(header) - 1) + "\n"
+    if separator == " " or left != empty.encode() * (len(left) // len(empty)):
+        return False
+    has_empty_row = body.startswith(empty) or "\n" + empty in body
+    return not (has_empty_row or max(filter(None, header), key=len) in body)
+
+
 def _rows(
     path: FilePath, text: str, line: int, offset: int, separator: str, header: list
 ) -> Iterator[Row]:
     """Left to itself, pandas would fill a short row and shift a long one."""
+    if _is_all_plain(body := text[offset:].rstrip("\n") + "\n", header, separator):
+        yield line, body
+        return
     plain = _plain_rows(header, separator)
     while offset < len(text):
         found = plain.match(text, offset)

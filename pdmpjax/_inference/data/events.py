@@ -74,14 +74,12 @@ class Events(TimeSeries):
         self._dataset, self._records = None, data
         # Events at one time stay apart, since each is a jump.
         self._places = np.arange(len(data.who)) - np.searchsorted(data.who, data.who)
-        self._ts = np.full((data.who[-1] + 1, self._places.max() + 1), np.nan)
-        self._ts[data.who, self._places] = data.times
 
     def __repr__(self) -> str:
         own, names = self._records, ", ".join(self._records.covariates)
         return (
-            f"Events: {np.sum(own.values['codes'] >= 0):,} of {len(self._ts):,} "
-            f"individual(s), up to the time {own.times.max():g}"
+            f"Events: {np.sum(own.values['codes'] >= 0):,} of "
+            f"{self._n_individuals:,} individual(s), up to the time {own.times.max():g}"
         ) + f", covariates {names}" * bool(names)
 
 
@@ -226,11 +224,10 @@ def events_panel(
     )
 
 
-def with_pauses(events: Events) -> tuple[Events, np.ndarray]:
-    """The same records, where a row without an event precedes each row, at its time.
-    Also which of the old rows are events."""
+def with_pauses(events: TimeSeries) -> Events:
+    """The same records, where a row without an event precedes each row, at its time."""
     own = events._records
     codes = own.values["codes"]
     values = own.values | {"codes": np.column_stack([0 * codes - 1, codes]).ravel()}
     twice = {"who": own.who.repeat(2), "times": own.times.repeat(2), "values": values}
-    return Events(own._replace(**twice)), codes >= 0
+    return Events(own._replace(**twice))

@@ -5,11 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, Int, PyTree
 
 from pdmpjax._compilers.xla.private import is_tracer
 
 from .samples import filled
+
+# A panel may have this many cells for each row of data, and a small one any number.
+# Less padding takes more cohorts, and each cohort is compiled on its own.
+_MOST_PADDING, _SMALL_PANEL = 4, 2**20
 
 
 class Panel(NamedTuple):
@@ -43,16 +48,27 @@ def as_panel(ts: Any, values: Any, dtype: Any) -> Panel:
     return jax.device_put(panel)
 
 
-def slots(who: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each individual's distinct times, padded with NaN, and each row's place there."""
-    order = np.lexsort((times, who))
-    owners, ordered = who[order], times[order]
-    is_new = np.append(True, (np.diff(owners) != 0) | (np.diff(ordered) != 0))
-    counts, places = np.cumsum(is_new), np.empty(len(who), int)
-    places[order] = counts - counts[np.searchsorted(owners, owners)]
-    ts = np.full((owners[-1] + 1, places.max() + 1), np.nan)
-    ts[who, places] = times
-    return ts, places
+def places_of(who: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The rank of each row's time among its individual's distinct times."""
+    rises, gaps = np.diff(who), np.diff(times)
+    if not np.all((rises > 0) | ((rises == 0) & (gaps >= 0))):
+        ranks, distinct = pd.factorize(times, sort=True)  # `lexsort` is far slower
+        order, places = np.argsort(who * len(distinct) + ranks), np.empty(len(who), int)
+        places[order] = places_of(who[order], times[order])
+        return places
+    counts = np.cumsum(np.append(0, (rises != 0) | (gaps != 0)))
+    return counts - counts[np.flatnonzero(np.append(1, rises))][who]
+
+
+def cohorts_of(n_times: np.ndarray) -> list[np.ndarray]:
+    """The individuals in groups, each of which fits a `Panel` with little padding."""
+    left, cohorts = np.argsort(-n_times, kind="stable"), []
+    while len(left):
+        padded = n_times[left[0]] * np.arange(1, len(left) + 1)
+        allowed = np.maximum(_MOST_PADDING * np.cumsum(n_times[left]), _SMALL_PANEL)
+        members, left = np.split(left, [np.sum(padded <= allowed)])
+        cohorts.append(np.sort(members))
+    return cohorts
 
 
 def gridded(rows: PyTree, who: np.ndarray, places: np.ndarray) -> PyTree:

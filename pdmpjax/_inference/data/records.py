@@ -32,6 +32,22 @@ class Records(NamedTuple):
     t0: np.ndarray | None = None  # of each individual
     side: str | None = None
 
+    def among(self, members: np.ndarray) -> "Records":
+        """Of some individuals, whose indices are sorted. No table may be left."""
+        assert self.labels is not None
+        rows = np.isin(self.who, members)
+
+        def own_rows(x: Any) -> Any:
+            return x[rows] if isinstance(x, np.ndarray) else x
+
+        who = np.searchsorted(members, self.who[rows])
+        times, values, changing = jax.tree.map(
+            own_rows, (self.times, self.values, self.changing)
+        )
+        fixed, t0 = jax.tree.map(lambda x: x[members], (self.covariates, self.t0))
+        labels = self.labels[members]
+        return Records(labels, who, times, values, fixed, changing, t0, self.side)
+
 
 class Rows(NamedTuple):
     """The rows of a table that are not empty, and whose each is."""
@@ -200,6 +216,9 @@ def _individuals(
     who, cells = pd.factorize(
         np.asarray(table.cells(column))[kept], use_na_sentinel=False
     )
+    if cells.dtype.kind == "i":
+        labels, order = np.unique(cells.astype(int), return_inverse=True)
+        return labels, order[who]
     texts = [str(x).strip() for x in cells]
     whole = (x.removesuffix(".0") for x in texts)
     if _WHOLE_NUMBERS.fullmatch(",".join(texts) + ",") and "," not in "".join(texts):

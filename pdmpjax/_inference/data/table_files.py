@@ -108,9 +108,10 @@ def _columns(
         )
     if separator:
         texts = [is_text(name or "") for name in header[:width]]
-        table = _parsed(rows, separator, len(header), texts)
+        table, has_commas = _parsed(rows, separator, len(header), texts)
+        has_commas |= separator == ";" or any(map(_has_decimal_comma, table))
     else:
-        table = list(np.array(rows, object).T)
+        table, has_commas = list(np.array(rows, object).T), False
     columns = [(x, own) for x, own in zip(header, table, strict=False) if x is not None]
     first = [str(cell).strip(" :").casefold() for cell in table[0][-2:]]
     if first[-1] in _SUMMARIES and first[0] != first[-1]:
@@ -118,16 +119,14 @@ def _columns(
             f"Line {lines[-1][-1]} of {path} is a row of {first[-1]}s, and no "
             "measurement. Remove it."
         )
-    has_commas = separator == ";" or (
-        bool(separator) and any(_has_decimal_comma(x) for _, x in columns)
-    )
     return FileColumns(columns, has_commas, np.concatenate(lines))
 
 
 def _parsed(
     rows: list, separator: str, n_cells: int, texts: list[bool]
-) -> list[np.ndarray]:
-    """The first columns: numbers where pandas cannot misread them, and else text."""
+) -> tuple[list[np.ndarray], bool]:
+    """The first columns: numbers where pandas cannot misread them, and else text. Also
+    whether the first rows have decimal commas."""
 
     def written(row: list[str]) -> str:
         cells = (x.replace('"', '""') for x in row + [""] * (n_cells - len(row)))
@@ -147,28 +146,47 @@ def _parsed(
             na_values=dict.fromkeys(numbers, ("", "NA", ".")),
             keep_default_na=False,
             skipinitialspace=True,
-            low_memory=False,
             **more,
         )
         return {k: frame[k].to_numpy() for k in numbers + others}
 
     every = list(range(len(texts)))
     sample = read([], every, nrows=_SAMPLED_ROWS)
-    texts = [texts[k] or "," in "".join(sample[k]) for k in every]
-    table = read([k for k in every if not texts[k]], [k for k in every if texts[k]])
-    # pandas takes 1.200 for a decimal, which is certain only beside a plainer one.
-    unsure = [
-        k
-        for k, x in table.items()
-        if not (texts[k] or x.dtype.kind == "i")
-        and not (x.dtype.kind == "f" and has_plain_point(sample[k]))
-    ]
-    table |= read([], unsure) if unsure else {}
-    return [table[k] for k in every]
+    has_commas = separator != "," and any(map(_has_decimal_comma, sample.values()))
+    point, group = ",." if has_commas else ".,"
+
+    def is_words(k: int) -> bool:
+        """Labels stay text if two of them, such as 7 and 007, could be one number."""
+        cells = "".join(sample[k])
+        if texts[k]:
+            return not cells.isdecimal() or _has_leading_zero(data, point)
+        return group in cells
+
+    words = list(filter(is_words, every))
+    # A column of mixed types is read again below, as text.
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        table = read([k for k in every if k not in words], words, decimal=point)
+
+    def is_sure(k: int) -> bool:
+        """pandas takes 1.200 for a decimal, which is certain only beside a plainer."""
+        if (kind := table[k].dtype.kind) != "f" or texts[k]:
+            return k in words or kind == "i"
+        return has_plain_point(np.array([x.replace(point, ".") for x in sample[k]]))
+
+    if unsure := [k for k in every if not is_sure(k)]:
+        table |= read([], unsure)
+    return [table[k] for k in every], has_commas
+
+
+def _has_leading_zero(data: bytes, point: str) -> bool:
+    codes = np.frombuffer(b" " + data, np.uint8)
+    is_digit = codes - np.uint8(ord("0")) < 10
+    is_inside = is_digit[:-2] | (codes[:-2] == ord(point))
+    return bool(np.any((codes[1:-1] == ord("0")) & is_digit[2:] & ~is_inside))
 
 
 def _has_decimal_comma(column: np.ndarray) -> bool:
-    cells = column if column.dtype == object else ()
+    cells = column if column.dtype == object and "," in "".join(column.tolist()) else ()
     return any(_DECIMAL.fullmatch(x.strip()) for x in cells if "," in x)
 
 

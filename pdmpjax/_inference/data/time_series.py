@@ -1,8 +1,9 @@
 """Individuals that were followed over time."""
 
 import copy
+import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,11 +21,13 @@ from pdmpjax._model.pdmp import PDMP, defines
 
 from . import records, samples, tables
 from .labelled import by_labels, is_labelled
-from .panel import Panel, as_panel, gridded, slots
+from .panel import Panel, as_panel, cohorts_of, gridded, places_of
 from .records import Records
 
 if TYPE_CHECKING:
     import xarray
+
+S = TypeVar("S", bound="TimeSeries")
 
 
 class TimeSeries:
@@ -97,9 +100,18 @@ class TimeSeries:
             )
         else:
             self._records = records.from_arrays(data, ts, covariates, t0)
-        self._ts, self._places = slots(self._records.who, self._records.times)
+        self._places = places_of(self._records.who, self._records.times)
         self._records = self._records._replace(side=side or self._records.side)
-        _changing(self)  # to refuse two values at one time
+        _check_changing(self)
+
+    @functools.cached_property
+    def _ts(self) -> np.ndarray:
+        """By individual and time. Ragged series need it only for a few at a time."""
+        return _on_grid(self, self._records.times)
+
+    @property
+    def _n_individuals(self) -> int:
+        return 1 if self.individuals is None else len(self.individuals)
 
     @property
     def individuals(self) -> np.ndarray | None:
@@ -115,8 +127,8 @@ class TimeSeries:
     def __repr__(self) -> str:
         times, names = self._records.times, ", ".join(self._records.covariates)
         return (
-            f"TimeSeries: {len(self._ts):,} individual(s), {len(times):,} rows, times "
-            f"from {times.min():g} to {times.max():g}"
+            f"TimeSeries: {self._n_individuals:,} individual(s), {len(times):,} rows, "
+            f"times from {times.min():g} to {times.max():g}"
         ) + f", covariates {names}" * bool(names)
 
 
@@ -166,13 +178,25 @@ def as_observed(
     return observed_series, columns
 
 
+def in_cohorts(series: S) -> list[tuple[np.ndarray | None, S]]:
+    """Groups of individuals of about one length, with their indices if several."""
+    own, n_times = series._records, np.zeros(series._n_individuals, int)
+    np.maximum.at(n_times, own.who, series._places + 1)
+    if len(cohorts := cohorts_of(n_times)) == 1:
+        return [(None, series)]
+    return [(members, type(series)(own.among(members))) for members in cohorts]
+
+
 def panel_of(series: TimeSeries, model: PDMP, t0: Any, dtype: DTypeLike) -> Panel:
     """For a series that `as_observed` gave."""
     own = series._records
     if not is_tracer(t0):
         check_times(series, t0, dtype)
     panel = as_panel(series._ts, gridded(own.values, own.who, series._places), dtype)
-    changing = dict(_as_parameter(model, *x, 2) for x in _changing(series).items())
+    changing = dict(
+        _as_parameter(model, name, _held(series, values), 2)
+        for name, values in (own.changing or {}).items()
+    )
     return panel._replace(
         t0=None if own.t0 is None else jax.device_put(own.t0.astype(dtype)),
         covariates=changing or None,
@@ -210,26 +234,37 @@ def check_times(
             )
 
 
-def _changing(series: TimeSeries) -> dict[str, np.ndarray]:
-    """By individual and time. The first value also holds before its row."""
-    own, grids = series._records, {}
+def _on_grid(series: TimeSeries, values: np.ndarray) -> np.ndarray:
+    """From a value for each row to the axes (individuals, times), padded with NaN."""
+    grid = np.full((series._n_individuals, series._places.max() + 1), np.nan)
+    known = ~np.isnan(values)
+    grid[series._records.who[known], series._places[known]] = values[known]
+    return grid
+
+
+def _held(series: TimeSeries, values: np.ndarray) -> np.ndarray:
+    """A changing covariate on the grid. The first value also holds before its row."""
+    return pd.DataFrame(_on_grid(series, values).T).ffill().bfill().to_numpy().T
+
+
+def _check_changing(series: TimeSeries) -> None:
+    own = series._records
     for name, values in (own.changing or {}).items():
-        grid, known = np.full(series._ts.shape, np.nan), ~np.isnan(values)
-        grid[own.who[known], series._places[known]] = values[known]
-        for i in np.flatnonzero(known & (grid[own.who, series._places] != values))[:1]:
+        first = pd.Series(values).groupby([own.who, series._places]).transform("first")
+        for i in np.flatnonzero(~np.isnan(values) & (first != values))[:1]:
             raise ValueError(
                 f"The covariate `{name}` has two values at the time {own.times[i]:g}"
                 f"{records.whose(own.labels, own.who[i])}. Keep one, and let `by` say "
                 "whose each row is."
             )
-        grids[name] = pd.DataFrame(grid.T).ffill().bfill().to_numpy().T
-    return grids
 
 
 def covariates_of(series: TimeSeries, model: PDMP) -> dict[str, Array]:
     """By the full name of a parameter, its first value for each individual."""
-    given = series._records.covariates | {
-        k: x[:, 0] for k, x in _changing(series).items()
+    own, order = series._records, np.argsort(series._places, kind="stable")
+    given = own.covariates | {
+        name: np.asarray(pd.Series(x[order]).groupby(own.who[order]).first())
+        for name, x in (own.changing or {}).items()
     }
     gaps = {k: np.isnan(x) for k, x in given.items() if np.isnan(x).any()}
     # A schedule is padded with times that never come, and its amounts with zeros.

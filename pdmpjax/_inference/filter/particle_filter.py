@@ -160,7 +160,7 @@ def particle_filter(
     problem = problem.replace(n_kept=_n_kept(problem), keeps_ends=bool(resumable))
     seed = job.seed[:2]
     if isinstance(data, TimeSeries):
-        seed = with_sides_checked(seed, problem, observer, data)
+        seed = with_sides_checked(seed, job.problem, panel, observer, data)
     found = filter_all(problem, seed, progress=progress)
     arrays = compiled(_arrays, outermost=False)(found, panel, labels is None)
     if throw:

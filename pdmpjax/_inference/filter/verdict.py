@@ -15,8 +15,10 @@ from pdmpjax._api.steady.dynamics import jumped
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import any_in_batch, known_value
 from pdmpjax._engine.core.parts import Count, any_of, constant
+from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.stops import rounding
 from pdmpjax._inference.data.observe import LAW_GAVE_NAN, Observer
+from pdmpjax._inference.data.panel import Panel
 from pdmpjax._inference.data.records import whose
 from pdmpjax._inference.data.time_series import TimeSeries
 from pdmpjax._model.per_path import for_path
@@ -24,7 +26,7 @@ from pdmpjax._model.solution import PathEnds
 from pdmpjax._model.structure import draws_its_start
 
 from .bootstrap import Filtered
-from .problem import Filtering
+from .problem import Filtering, filtering
 
 T = TypeVar("T")
 
@@ -110,12 +112,15 @@ def too_few(
 
 
 def with_sides_checked(
-    value: T, problem: Filtering, observer: Observer, series: TimeSeries
+    value: T, problem: Problem, panel: Panel, observer: Observer, series: TimeSeries
 ) -> T:
     """`value`, unless a measurement could be on either side of a jump that it shows."""
     system = for_path(problem.system, 0)
     if series._records.side is not None or not system.has("scheduled_jump"):
         return value
+    if panel.channels is not None:  # recorded events measure no state
+        return value
+    problem = filtering(problem, panel, observer, 2)
     flags = compiled(_are_ambiguous, outermost=False)(
         constant(problem), constant(observer)
     )

@@ -16,7 +16,7 @@ from pdmpjax._api.arguments import OMITTED, as_parameters
 from pdmpjax._api.resuming import check_series, ends_of, span_of
 from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._engine.run.describe import any_key, example_arguments
-from pdmpjax._engine.run.population import changed
+from pdmpjax._engine.run.population import among, changed
 from pdmpjax._inference.data import samples
 from pdmpjax._inference.data.events import Events, events_panel
 from pdmpjax._inference.data.labelled import by_labels
@@ -27,9 +27,9 @@ from pdmpjax._inference.data.time_series import (
     as_observed,
     covariates_of,
     earliest_start,
+    in_cohorts,
     panel_of,
 )
-from pdmpjax._inference.filter.problem import filtering
 from pdmpjax._inference.filter.verdict import with_sides_checked
 from pdmpjax._inference.losses.histogram import BinnedDistance, Histogram
 from pdmpjax._inference.losses.losses import EnergyDistance
@@ -40,7 +40,7 @@ from pdmpjax._model.pdmp import PDMP
 from .design import Condition, Design
 from .objectives.distance import Distance, with_targets
 from .objectives.experiment import Experiment, Likelihood
-from .objectives.series import Series
+from .objectives.series import Cohort, Series
 from .objectives.snapshots import Snapshots
 
 
@@ -190,36 +190,37 @@ def _series(
     t0 = earliest_start(data, shared.t0, None)
     if t0 == np.inf:
         raise ValueError("`t0` must be finite, or -inf for a start at rest.")
-    design, ends = shared.design, np.array([np.nanmin(data.ts), np.nanmax(data.ts)])
+    design, times = shared.design, data._records.times
     signature = design.job(
         changed(model, design.change), any_key(), 2
     ).problem.signature
-    earlier = design.options.get("start")
+    earlier, observer = design.options.get("start"), design.observer
     earliest = t0 if earlier is None else span_of(ends_of(earlier))[0]
-    if isinstance(data, Events):
-        panel = events_panel(data, model, signature.n_channels, t0, signature.dtype)
-    else:
-        panel = panel_of(data, model, earliest, signature.dtype)
-    observer = design.observer
-    ends = np.maximum(ends, t0)  # individuals that go on do so from their own times
+    # Individuals that go on from an earlier run do so from their own times.
+    ends = np.maximum([times.min(), times.max()], t0)
+    is_named = isinstance(data._records.values, dict) and not isinstance(data, Events)
     design = dataclasses.replace(
         design,
         ts=jnp.asarray(ends),
-        observer=observer.only(panel.values)
-        if isinstance(panel.values, dict)
-        else observer,
+        observer=observer.only(data._records.values) if is_named else observer,
         span=jnp.asarray(np.array([t0 if t0 > -np.inf else ends[0], ends[1]])),
         covariates=covariates_of(data, model),
-        n_individuals=len(panel.ts),
+        n_individuals=data._n_individuals,
     )
-    check_series(earlier, data.individuals, panel.ts[:, 0])
+    everyone, cohorts = design.population(model, None), []
+    # The rows of an earlier run belong to the individuals by position.
+    for members, own in in_cohorts(data) if earlier is None else [(None, data)]:
+        if isinstance(own, Events):
+            panel = events_panel(own, model, signature.n_channels, t0, signature.dtype)
+        else:
+            panel = panel_of(own, model, earliest, signature.dtype)
+        check_series(earlier, own.individuals, panel.ts[:, 0])
+        job = design.job(among(everyone, members), any_key(), 2)
+        with_sides_checked(None, job.problem, panel, design.observer, own)
+        cohorts.append(Cohort.of(members, own, panel, varies))
     condition = dataclasses.replace(shared.condition, data=data)
     shared = shared.replace(condition=condition, design=design, columns=columns)
-    job = design.job(design.population(model, None), any_key(), 2)
-    if not isinstance(data, Events):
-        problem = filtering(job.problem, panel, design.observer, 2)
-        with_sides_checked(None, problem, design.observer, data)
-    return Series.of(shared, panel, job, varies)
+    return Series.of(shared, cohorts, design.job(everyone, any_key(), 2), varies)
 
 
 def _times(

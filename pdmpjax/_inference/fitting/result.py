@@ -316,7 +316,7 @@ class FitResult(Portable):
         each = experiments[
             checks.count("condition", condition, 0, len(experiments) - 1)
         ]
-        if not isinstance(each, Series) or each.panel.channels is None:
+        if not isinstance(each, Series) or not each.has_events:
             raise TypeError("Only a fit of px.Events has waits to rescale.")
         key, varies = checks.random_key(key), self._setup.parameters.varied
         own = self.individuals(key=key, condition=condition) if varies else {}

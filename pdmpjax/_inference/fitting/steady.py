@@ -44,7 +44,7 @@ def _is_open(each: Experiment) -> bool:
 
 def _times(each: Experiment) -> np.ndarray:
     given = each.condition.ts
-    return np.sort(each.condition.data.ts, None)[:1] if given is None else given
+    return each.condition.data._records.times.min()[None] if given is None else given
 
 
 def with_span(each: E, model: PDMP | Population, key: jax.Array) -> E:

@@ -20,6 +20,7 @@ from pdmpjax._api.estimate import Estimate
 from pdmpjax._api.few_events import warn_if
 from pdmpjax._api.guards import raise_if
 from pdmpjax._api.resuming import Earlier
+from pdmpjax._api.steady.rest import rested
 from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.trace.reuse import refresh
 from pdmpjax._compilers.xla.compile import compiled
@@ -38,6 +39,7 @@ from pdmpjax._engine.methods.thinning import Thinning
 from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
+from pdmpjax._engine.run.threads import Job
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import ByPath, for_path
 from pdmpjax._model.solution import Solution, explain
@@ -155,12 +157,7 @@ def probability(
         )
     _refuse_sweeps((model, xc0, xd0))
     plain = make_problem(model, xc0, xd0, SIZE, **options)
-    if plain.starts_at_rest:
-        raise ValueError(
-            "px.probability needs a finite `t0`. For a start at rest, begin well "
-            "before 0, with a score such as jnp.where(t >= 0, xd, 0)."
-        )
-    problem = _watching(plain, score, level)
+    problem = _watching(plain, score, level, seed)
     require_memory(
         8 * SIZE * bytes_per_path(Driver(), problem),
         "Lower `max_history` and `max_pending`.",
@@ -232,7 +229,7 @@ def _refuse_sweeps(tree: PyTree) -> None:
         )
 
 
-def _watching(problem: Problem, score: Any, level: Any) -> Problem:
+def _watching(problem: Problem, score: Any, level: Any, seed: Seed) -> Problem:
     """The same problem, with the model wrapped."""
     model, signature = problem.system.model, problem.signature
     _refuse_sweeps(model)  # a filter as `start` may have brought covariates
@@ -274,7 +271,10 @@ def _watching(problem: Problem, score: Any, level: Any) -> Problem:
     )
     guide = Guide.none(count, dtype) if 0 < count <= _MOST_GUIDED else None
     plain = Steering(far, jax.device_put(np.True_), ones, far, zero, one, guide)
-    scored = ScoredModel(model, score, checks.cast(level, dtype), plain, drifts)
+    level, has_burn_in = checks.cast(level, dtype), problem.starts_at_rest
+    scored = ScoredModel(model, score, level, plain, drifts, has_burn_in)
+    problem = rested(Job(Driver(), problem, seed, SIZE, None)).problem
+    problem = dataclasses.replace(problem, starts_at_rest=False)
     return with_model(problem, scored)
 
 

@@ -38,6 +38,7 @@ class ScoredModel(PDMP):
     level: Scalar
     steering: Steering
     drifts: bool = eqx.field(static=True)  # whether the flow can change the score
+    has_burn_in: bool = eqx.field(static=True)  # the score counts from the time 0 on
 
     initial_state = _passed_on("initial_state")
     flow = _passed_on("flow")
@@ -61,7 +62,8 @@ class ScoredModel(PDMP):
         return jnp.where(target < self.level, target, self.level)
 
     def _score(self, t: Array, xc: PyTree, xd: PyTree) -> Scalar:
-        return score_of(self.score, self.inner, t, xc, xd)
+        score = score_of(self.score, self.inner, t, xc, xd)
+        return jnp.where(t < 0, -jnp.inf, score) if self.has_burn_in else score
 
     def _place(self, t1: Array, xc: PyTree, xd: PyTree) -> Place:
         """By the score that the state would have at the end, since a score for an event

@@ -1,10 +1,11 @@
 """From the bytes of a file to libsbml's document, within limits."""
 
-import codecs
 import os
 import re
 from types import ModuleType
 from typing import Any
+
+from bs4.dammit import UnicodeDammit
 
 from .archives import from_antimony, is_antimony, unpacked
 from .repairs import repaired
@@ -22,19 +23,7 @@ _HARMLESS = {
     **dict.fromkeys((20203, 20206, 20409, 21103, 21123, 21203), "a list is empty"),
 }
 
-# The longer marks come first, since UTF-32's starts like UTF-16's.
-_SIGNATURES = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (b"<\0\0\0", "utf-32-le"),
-    (b"\0\0\0<", "utf-32-be"),
-    (b"<\0", "utf-16-le"),
-    (b"\0<", "utf-16-be"),
-)
 _DECLARATION = re.compile(r"[\s\ufeff]*<\?xml\s[^>]*\?>")
-_ENCODING = re.compile(rb"""<\?xml\s[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def import_libsbml() -> ModuleType:
@@ -51,7 +40,8 @@ def read_document(path: str | os.PathLike) -> tuple[Any, list[str]]:
     """The document, and a remark on its harmless faults if it has any."""
     libsbml = import_libsbml()
     name, data = unpacked(path)
-    text = _decode(data)
+    text = UnicodeDammit(data or b" ", user_encodings=["utf-8"]).unicode_markup or ""
+    text = text.replace("\0", "")  # as between the letters of UTF-16 without its mark
     text = _as_utf8_document(from_antimony(text) if is_antimony(name, text) else text)
     screen(text)
     text, faults = repaired(text)
@@ -77,25 +67,9 @@ def _is_about_drawing(message: str) -> bool:
     return re.search("[Pp]ackage '?(layout|render)", message) is not None
 
 
-def _decode(data: bytes) -> str:
-    for signature, encoding in _SIGNATURES:
-        if data.startswith(signature):
-            return data.decode(encoding, errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    declared = _ENCODING.search(data[:1000])
-    for encoding in ("utf-8", declared[1].decode() if declared else "utf-8"):
-        try:
-            if "<" in (text := data.decode(encoding))[:1000]:
-                return text
-        except (UnicodeError, LookupError):
-            continue
-    # Ids and numbers are ASCII, so a wrong code page can garble only names and notes.
-    return data.decode("latin-1")
-
-
 def _as_utf8_document(text: str) -> str:
     """Declare the encoding that libsbml will get, without moving any line."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     old = _DECLARATION.match(text)
     body = "\n" * old[0].count("\n") + text[old.end() :] if old else text
     return '<?xml version="1.0" encoding="UTF-8"?>' + body

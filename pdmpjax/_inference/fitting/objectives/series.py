@@ -8,7 +8,7 @@ that is unbiased, and so can be averaged.
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.xla.compile import compiled
-from pdmpjax._engine.core.draws import seed_of
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
-from pdmpjax._engine.run.population import Population, drawn, population
+from pdmpjax._engine.run.population import Population, among, drawn, population
 from pdmpjax._engine.run.runner import Attempt, with_retries
 from pdmpjax._engine.run.threads import Job
-from pdmpjax._inference.data.events import events_panel, with_pauses
+from pdmpjax._inference.data.events import Events, events_panel, with_pauses
 from pdmpjax._inference.data.panel import Panel
+from pdmpjax._inference.data.time_series import TimeSeries
 from pdmpjax._inference.filter.bootstrap import Filtered
 from pdmpjax._inference.filter.individuals import filter_all
 from pdmpjax._inference.filter.problem import (
@@ -57,10 +57,38 @@ _MOST_VARIANCE = 1.5
 BOOST, _MOST_BOOST = 4, 16
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Series(Likelihood):
+class Cohort(NamedTuple):
+    """Individuals whose series are of about one length, and so share one panel."""
+
+    members: np.ndarray | None  # their indices, or None for everyone
+    data: TimeSeries
     panel: Panel
     ends: np.ndarray  # by individual and time, whether a row ends there
+
+    @classmethod
+    def of(
+        cls, members: np.ndarray | None, data: TimeSeries, panel: Panel, varies: bool
+    ) -> "Cohort":
+        flags = jax.device_get(jax.tree.leaves(panel.present))
+        ends = np.any([x.reshape(*x.shape[:2], -1).any(-1) for x in flags], 0)
+        if varies:
+            last = np.arange(ends.shape[1]) == np.asarray(panel.n_times)[:, None] - 1
+            ends = last & ends.any(1, keepdims=True)
+        return cls(members, data, panel, ends)
+
+    def whose(self, own: np.ndarray) -> np.ndarray:
+        """The indices among everyone, from those within the cohort."""
+        return own if self.members is None else self.members[own]
+
+    def key(self, key: PRNGKeyArray) -> PRNGKeyArray:
+        return key if self.members is None else jax.random.fold_in(key, self.members[0])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Series(Likelihood):
+    cohorts: list[Cohort]
+    owners: np.ndarray  # the individual of each row, in rising order
+    order: np.ndarray  # which sorts the cohorts' joined rows into that order
     resamples: bool
     is_certain: bool  # nothing is random, so that one particle is as good as many
     boost: int = 1  # a factor on the number of particles
@@ -68,36 +96,48 @@ class Series(Likelihood):
     is_series: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, shared: Experiment, panel: Panel, job: Job, varies: bool) -> "Series":
-        flags = jax.device_get(jax.tree.leaves(panel.present))
-        ends = np.any([x.reshape(*x.shape[:2], -1).any(-1) for x in flags], 0)
-        if varies:
-            last = np.arange(ends.shape[1]) == np.asarray(panel.n_times)[:, None] - 1
-            ends = last & ends.any(1, keepdims=True)
-        resamples = draws_after_start(job.problem, panel, shared.design.observer)
+    def of(
+        cls, shared: Experiment, cohorts: list[Cohort], job: Job, varies: bool
+    ) -> "Series":
+        longest, observer = cohorts[0].panel, shared.design.observer
+        resamples = draws_after_start(job.problem, longest, observer)
         is_certain = not (
             resamples
             or varies
             or any(map(callable, job.problem.start))
             or has_sweep(job.problem)
         )
-        own = {"ends": ends, "resamples": resamples, "is_certain": is_certain}
-        return cls(**vars(shared), panel=panel, **own)
+        owners = np.hstack([each.whose(each.ends.nonzero()[0]) for each in cohorts])
+        order = np.argsort(owners, kind="stable")
+        return cls(
+            **vars(shared),
+            cohorts=cohorts,
+            owners=owners[order],
+            order=order,
+            resamples=resamples,
+            is_certain=is_certain,
+        )
+
+    @property
+    def has_events(self) -> bool:
+        return isinstance(self.condition.data, Events)
 
     @property
     def counts(self) -> np.ndarray:
-        return np.ones(self.ends.sum())
+        return np.ones(len(self.owners))
 
     @property
     def which(self) -> np.ndarray:
-        return np.where(self.ends.any(1), np.cumsum(self.ends.sum(1)) - 1, -1)
+        n_rows = np.bincount(self.owners, minlength=self.design.n_individuals)
+        return np.where(n_rows > 0, np.cumsum(n_rows) - 1, -1)
 
     def n_moves(self, n_paths: int) -> int:
         """Of particles from one time to the next, in a batch."""
-        return int(np.sum(self.panel.n_times)) * self.n_particles(n_paths)
+        n_times = sum(int(np.sum(each.panel.n_times)) for each in self.cohorts)
+        return n_times * self.n_particles(n_paths)
 
     def n_particles(self, n_paths: int) -> int:
-        share = math.ceil(n_paths / min(len(self.ends), _MOST_SHARES))
+        share = math.ceil(n_paths / min(self.design.n_individuals, _MOST_SHARES))
         return 2 if self.is_certain else self.boost * max(share, 2)
 
     def batches(
@@ -116,8 +156,7 @@ class Series(Likelihood):
     def rows(self, parts: list[RowEstimates]) -> RowEstimates:
         """`raised` has a finite stand-in for each measurement that was missed."""
         logs, raised, support, scores = pooled(parts)
-        owners = np.nonzero(self.ends)[0]
-        is_first = np.diff(owners, prepend=-1) > 0
+        is_first = np.diff(self.owners, prepend=-1) > 0
 
         def terms(sums: np.ndarray) -> np.ndarray:
             return (sums.T - np.where(is_first, 0, np.roll(sums, 1, 0).T)).T
@@ -142,76 +181,103 @@ class Series(Likelihood):
         return self.replace(boost=BOOST * self.boost) if is_noisy else self
 
     def doubt(self, parts: list[RowEstimates]) -> str | None:
-        ess, support = np.full(self.ends.shape, np.inf), pooled(parts).support
-        ess[self.ends] = np.where(support < 0.5, 0, support)
-        ts, n_times = jax.device_get(self.panel[:2])
-        labels = self.condition.data.individuals
-        if self.is_certain:
-            ess[ess > 0] = np.inf
-        if not (text := too_few(ess, ts, n_times, 2**16, self.resamples, labels)):
-            return None
-        return (
-            f"{text} The fit may be far off. Look for a mistake in the data there, use "
-            "a law with longer tails, or raise `n_paths`."
-        )
+        support = pooled(parts).support
+        ess = np.where(support < 0.5, 0, np.inf if self.is_certain else support)
+        sizes = np.cumsum([each.ends.sum() for each in self.cohorts])
+        shares = np.split(ess[np.argsort(self.order)], sizes)
+        for cohort, share in zip(self.cohorts, shares, strict=False):
+            own = np.full(cohort.ends.shape, np.inf)
+            own[cohort.ends] = share
+            ts, n_times = jax.device_get(cohort.panel[:2])
+            labels = cohort.data.individuals
+            if text := too_few(own, ts, n_times, 2**16, self.resamples, labels):
+                return (
+                    f"{text} The fit may be far off. Look for a mistake in the data "
+                    "there, use a law with longer tails, or raise `n_paths`."
+                )
+
+    def _filter(
+        self, cohort: Cohort, model: PDMP | Population, key: PRNGKeyArray, n_paths: int
+    ) -> tuple[Filtering, Filtered]:
+        count = 2 if self.is_certain else n_paths
+        job = self.design.job(among(model, cohort.members), cohort.key(key), count)
+        problem = filtering(job.problem, cohort.panel, self.design.observer, count)
+        return problem, filter_all(problem, job.seed[:2])
 
     def total(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int, throw: bool
     ) -> Scalar:
-        count = 2 if self.is_certain else n_paths
-        job = self.design.job(model, key, count)
-        problem = filtering(job.problem, self.panel, self.design.observer, count)
-        found = filter_all(problem, job.seed[:2])
-        value = terms_of(found).sum()
-        if throw:
-            value = checked(value, value, PathEnds(found.status, found.t_final), model)
-        warn_of_few(problem, found.ess, self.condition.data.individuals, throw)
-        return value
+        values = []
+        for cohort in self.cohorts:
+            problem, found = self._filter(cohort, model, key, n_paths)
+            value, ends = terms_of(found).sum(), PathEnds(found.status, found.t_final)
+            values.append(checked(value, value, ends, model) if throw else value)
+            warn_of_few(problem, found.ess, cohort.data.individuals, throw)
+        return sum(values[1:], values[0])
 
     def rescaled_waits(
         self, model: PDMP, own: dict[str, Array], key: PRNGKeyArray
     ) -> tuple:
         """For each wait between recorded events, minus the log-probability that none
         came in it, and whether one ends it. `own` are further covariates."""
-        events, is_event = with_pauses(self.condition.data)
-        everyone = population(
-            model, self.design.covariates | own, None, self.design.change
-        )
-        count = 2 if self.is_certain else PATHS_PER_BATCH
-        problem = self.design.job(everyone, key, count).problem
-        facts = problem.signature.n_channels, self.t0, problem.signature.dtype
-        panel = events_panel(events, model, *facts)
-        found = filter_all(
-            filtering(problem, panel, self.design.observer, count), seed_of(key)
-        )
-        terms = np.asarray(terms_of(found))[events._records.who, events._places]
-        return -terms[::2], is_event
+        design, waits = self.design, []
+        everyone = population(model, design.covariates | own, None, design.change)
+        signature = design.job(everyone, key, 2).problem.signature
+        for cohort in self.cohorts:
+            events = with_pauses(cohort.data)
+            facts = signature.n_channels, self.t0, signature.dtype
+            paused = cohort._replace(panel=events_panel(events, model, *facts))
+            found = self._filter(paused, everyone, key, PATHS_PER_BATCH)[1]
+            terms = np.asarray(terms_of(found))[events._records.who, events._places]
+            waits.append(-terms[::2])
+        owners = np.hstack([x.whose(x.data._records.who) for x in self.cohorts])
+        is_event = self.condition.data._records.values["codes"] >= 0
+        return np.hstack(waits)[np.argsort(owners, kind="stable")], is_event
 
     def sample(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int
     ) -> PyTree:
-        if self.panel.channels is not None:
+        """Path i is like individual i, and NaN past that individual's last time."""
+        if self.has_events:
             raise TypeError(
                 "A fit of px.Events observes no values. Simulate `result.model` with "
                 "px.ensemble and save_jumps=True."
             )
-        model = drawn(model, key, n_paths)
+        owners, parts, rows = np.arange(n_paths) % self.design.n_individuals, [], []
+        for cohort in self.cohorts:
+            members = cohort.whose(np.arange(len(cohort.ends)))
+            if (own := np.flatnonzero(np.isin(owners, members))).size:
+                parts.append(self._sample(cohort, model, cohort.key(key), len(own)))
+                rows.append(own)
+        if len(self.cohorts) == 1:
+            return parts[0]
+        order = np.argsort(np.hstack(rows))
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
+
+    def _sample(
+        self, cohort: Cohort, model: PDMP | Population, key: PRNGKeyArray, n_paths: int
+    ) -> PyTree:
+        model = drawn(among(model, cohort.members), key, n_paths)
         job, observer = self.design.job(model, key, n_paths), self.design.observer
-        size = n_paths * self.ends.shape[1] * bytes_per_path(job.driver, job.problem)
+        width = self.cohorts[0].ends.shape[1]
+        size = n_paths * width * bytes_per_path(job.driver, job.problem)
         require_memory(size, "Lower `n_paths`.")
 
         def run(attempt: Attempt) -> tuple:
-            own = filtering(attempt.applied(job.problem), self.panel, observer, n_paths)
+            problem = attempt.applied(job.problem)
+            own = filtering(problem, cohort.panel, observer, n_paths)
             return compiled(simulated, outermost=False)(own, observer, key, n_paths)
 
         first = self.design.attempt
         _, (values, status, t_final) = with_retries(run, lambda x: x[1], first)
         if cause := diagnose(Health(status, t_final, jnp.ones(1, bool)), model):
             raise SimulationError(cause)
-        n_times = np.resize(self.panel.n_times, n_paths)
-        if (is_used := np.arange(self.ends.shape[1]) < n_times[:, None]).all():
+        n_times = np.resize(cohort.panel.n_times, n_paths)
+        if (is_used := np.arange(width) < n_times[:, None]).all():
             return values
-        return jax.tree.map(lambda x: jnp.where(is_used.T, x.T, jnp.nan).T, values)
+        return jax.tree.map(
+            lambda x: jnp.where(is_used.T, x[:, np.arange(width)].T, jnp.nan).T, values
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -230,10 +296,18 @@ class _Filters(RowBatch):
         return self._run(free, None)
 
     def _run(self, free: Free, mask: Free | None) -> tuple[RowEstimates, Health]:
-        series, ends = self.series, self.series.ends
-        fixed = self.parameters, series.design, series.panel, self.n_particles
-        run = compiled(_filtered, outermost=True)
-        found = jax.device_get(run(*fixed, free, mask, self.key, self.place))
+        parts = [self._rows(each, free, mask) for each in self.series.cohorts]
+        rows, status, t_final = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        rows = jax.tree.map(lambda x: x[self.series.order], rows)
+        has_law = np.isfinite(rows.raised).all()
+        return rows, Health(status, t_final, np.ones(1, bool), has_law=has_law)  # pyright: ignore[reportArgumentType]
+
+    def _rows(self, cohort: Cohort, free: Free, mask: Free | None) -> tuple:
+        """Also each individual's status and last time."""
+        series, run = self.series, compiled(_filtered, outermost=True)
+        fixed = self.parameters, series.design, cohort.members, cohort.panel
+        random = self.n_particles, cohort.key(self.key), self.place
+        found = jax.device_get(run(*fixed, free, mask, *random))
         raised = np.cumsum(found.terms, 1, float)
         logs = np.where(np.cumsum(found.ess == 0, 1) > 0, -np.inf, raised)
         ess = found.ess
@@ -241,9 +315,8 @@ class _Filters(RowBatch):
             ess = np.fmin.accumulate(ess, 1)
         scores = np.cumsum(found.slopes, 1, float)
         support = np.maximum(np.nan_to_num(ess), 1e-9)
-        estimates = RowEstimates(*(x[ends] for x in (logs, raised, support, scores)))
-        ended = found.status[:, 0], found.t_final[:, 0], np.ones(1, bool)
-        return estimates, Health(*ended, has_law=np.isfinite(raised).all())  # pyright: ignore[reportArgumentType]
+        rows = RowEstimates(*(x[cohort.ends] for x in (logs, raised, support, scores)))
+        return rows, found.status[:, 0], found.t_final[:, 0]
 
     def watched(self, free: Free) -> tuple[Any, Health]:
         estimates, health = self.loss(free)
@@ -258,10 +331,11 @@ class _Filters(RowBatch):
 def _filtered(
     parameters: Parameters,
     design: Design,
+    members: np.ndarray | None,
     panel: Panel,
-    n_particles: int,
     free: Free,
     mask: Free | None,
+    n_particles: int,
     key: PRNGKeyArray,
     place: Array,
 ) -> Filtered:
@@ -270,7 +344,7 @@ def _filtered(
 
     def terms(flat: Array) -> tuple[Array, Filtered]:
         def model_at(free: Free) -> PDMP | Population:
-            return design.at(parameters, free)
+            return among(design.at(parameters, free), members)
 
         how = key, n_particles, mask, True
         job, moving = job_for(design, model_at, unflatten(flat), *how)

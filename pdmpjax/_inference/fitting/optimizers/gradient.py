@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
+from pdmpjax._compilers.trace.reuse import refresh
 from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._inference.fitting.objectives.evaluate import Evaluation
@@ -157,13 +159,8 @@ def checked_optimizer(
             f"{optimizer!r}."
         )
 
-    def one_update(free: Free) -> tuple[Free, Any]:
-        now = Iterate(free, optimizer.init(free), ())
-        loss = jnp.zeros((), _dtype(free))
-        return _update(optimizer, now, (loss, free), free)
-
     try:
-        jax.eval_shape(one_update, free)
+        eqx.filter_eval_shape(_first_update, optimizer, free)
     except Exception as error:  # each part of optax raises its own kind
         if "value_fn" in str(error):
             raise TypeError(
@@ -174,7 +171,15 @@ def checked_optimizer(
             f"`optimizer` ({_made_by(optimizer)}) cannot be used: it raised "
             f"{type(error).__name__}: {error}. {_TAKEN}"
         ) from error
+    refresh("`optimizer`", _first_update, optimizer, free)
     return optimizer
+
+
+def _first_update(
+    optimizer: optax.GradientTransformation, free: Free
+) -> tuple[Free, Any]:
+    now = Iterate(free, optimizer.init(free), ())
+    return _update(optimizer, now, (jnp.zeros((), _dtype(free)), free), free)
 
 
 def _made_by(optimizer: Any) -> str:
