@@ -17,7 +17,7 @@ CALL = "pdmpjax_native"
 # over the program is a task for a core.
 MARKS = ALONE, IN_TURN, TASK = "pdmpjax_alone", "pdmpjax_in_turn", "pdmpjax_task"
 # Their results are the same for all lanes.
-ACROSS_LANES = "unvmap_any", "unvmap_all", "unvmap_max"
+ACROSS_LANES = "unvmap_any", "unvmap_all", "unvmap_max", "pdmpjax_sum"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, slots=True)

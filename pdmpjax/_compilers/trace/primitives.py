@@ -81,7 +81,7 @@ DISCRETE = _names(
     random_fold_in random_seed random_split random_unwrap random_wrap raw_bits
     reduce_and reduce_or reduce_xor rng_bit_generator shape_assertion shift_left
     shift_right_arithmetic shift_right_logical threefry2x32 threefry4x32 to_edtype
-    unvmap_all unvmap_any unvmap_max xor
+    pdmpjax_sum unvmap_all unvmap_any unvmap_max xor
     """
 )
 # No rule reads these. They are listed so that the test knows that they were considered.

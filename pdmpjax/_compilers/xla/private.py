@@ -25,7 +25,7 @@ from jax.extend.core import (
 )
 from jax.extend.random import threefry_prng_impl
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 # One operation of a jaxpr.
 Equation = core.JaxprEqn
@@ -47,6 +47,21 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 def any_in_batch(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """Reduce over every enclosing `vmap`, so that `lax.cond` still skips work."""
     return eqxi.unvmap_any(flag)
+
+
+def sum_in_batch(count: Int[Array, ""]) -> Int[Array, ""]:
+    """Add up over every enclosing `vmap`. Native code adds up over its lanes."""
+    return _sum_p.bind(count)
+
+
+_sum_p = Primitive("pdmpjax_sum")
+_sum_p.def_impl(lambda x: x)
+_sum_p.def_abstract_eval(lambda aval: aval)
+batching.primitive_batchers[_sum_p] = lambda xs, _: (
+    _sum_p.bind(xs[0].sum(dtype=xs[0].dtype)),
+    None,
+)
+mlir.register_lowering(_sum_p, lambda _, x: [x])
 
 
 def is_tracer(tree: PyTree) -> bool:

@@ -35,14 +35,14 @@ from .system import JUMP_METHODS, System
 _JUMPS_PER_TICK = 16
 
 
-def settle(problem: Problem, path: Path) -> tuple[Path, Rows]:
+def settle(problem: Problem, path: Path, now: rates.Rates) -> tuple[Path, Rows]:
     """Take at most one jump and one save. A path with nothing due is unchanged.
 
     A random jump is due once the integral of the total rate R has used up the draw.
     Channel k then fires with probability r_k / R, at the rates of that moment, and the
     next draw is a new unit exponential.
     """
-    jumped, outcome = _jump(problem, path)
+    jumped, outcome = _jump(problem, path, now)
     jumped, row, jump = record_row(problem, path, jumped, outcome)
     saved, save_row = _save(problem, jumped)
     path = _finish(problem, saved)
@@ -70,9 +70,8 @@ def jump_key(path: Path, kind: JumpKind, stream: Stream = Stream.JUMP) -> PRNGKe
     )
 
 
-def _jump(problem: Problem, path: Path) -> tuple[Path, Outcome]:
+def _jump(problem: Problem, path: Path, now: rates.Rates) -> tuple[Path, Outcome]:
     """The draw comes first, then the events of the features in their order."""
-    path, now = rates.checked(problem, path)
     live, waits = ~stops.has_ended(problem, path), path.hazard_left > 0
     path, drawn, events = _spend_draw(problem, path, now, path.running & live & ~waits)
     free = path.running & live & waits

@@ -1,14 +1,18 @@
 """What a path leaves behind, and how that becomes a `Solution`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
 
+from pdmpjax._compilers.xla.backend import is_native
+from pdmpjax._compilers.xla.private import any_in_batch
 from pdmpjax._model.solution import JumpKind, Jumps, Solution
 from pdmpjax._model.status import Status
 from pdmpjax._model.structure import names_of
@@ -176,7 +180,13 @@ def write(outputs: Outputs, rows: Rows, *path_index: Any) -> Outputs:
     if rows.save_index is not None:
         saves = scatter(saves, (*path_index, rows.save_index), rows.saved)
     if record is not None and record.t.size:
-        record = scatter(record, (*path_index, rows.record_index), rows.record)
+        index = (*path_index, rows.record_index)
+        stored = functools.partial(scatter, index=index, values=rows.record)
+        if is_native():  # a record of rare jumps mostly has no row to store
+            has_rows = any_in_batch(jnp.any(index[-1] < record.t.shape[-1]))
+            record = lax.cond(has_rows, stored, lambda same: same, record)
+        else:
+            record = stored(record)
     return Outputs(saves, record, outputs.final)
 
 

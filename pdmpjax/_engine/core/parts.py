@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -106,6 +106,14 @@ def constant(tree: T) -> T:
 def add_up(parts: Iterable[Array]) -> Any:
     sums = [part.sum() if part.ndim else part for part in parts]
     return functools.reduce(operator.add, sums) if sums else 0.0
+
+
+def pairwise(combine: Callable[[T, T], T], values: Sequence[T]) -> T:
+    """As `functools.reduce`, in a tree, so that few operations wait for another."""
+    if len(values) == 1:
+        return values[0]
+    halves = values[: len(values) // 2], values[len(values) // 2 :]
+    return combine(*(pairwise(combine, half) for half in halves))
 
 
 def any_of(flags: Iterable[Flag | bool]) -> Flag:

@@ -20,7 +20,9 @@ T = TypeVar("T")
 
 # Statuses that a user never sees. `failures.inspect` resolves all but the first.
 RUNNING, SUSPECT, STUCK, PAUSED = -1, -2, -3, -4
-# Nor this one: the run starts again with a solver for stiff flows.
+# The path sits out a part of one pass.
+HELD = -5
+# The run starts again with a solver for stiff flows.
 STIFF = 99
 
 
@@ -112,6 +114,8 @@ class Feature(eqx.Module):
 
     # The flow must be solved in steps, even if the model has an `exact_flow`.
     needs_solver: ClassVar[bool] = False
+    # Each step must be one of the solver's, and none a short step.
+    needs_usual_steps: ClassVar[bool] = False
     # The floats of the state have derivatives.
     has_tangent: ClassVar[bool] = False
 

@@ -39,7 +39,10 @@ def usable_at(
 
 def _usable(path: Path, channels: Parts) -> Parts:
     """Solver error may push a rate just below zero. NaN is kept."""
-    channels = tuple(jnp.where(rate < 0, 0, rate) for rate in channels)
+    return tilted(path, tuple(jnp.where(rate < 0, 0, rate) for rate in channels))
+
+
+def tilted(path: Path, channels: Parts) -> Parts:
     return path.ask_one(Tilting, lambda each: each.tilted(channels)) or channels
 
 

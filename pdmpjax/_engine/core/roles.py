@@ -111,6 +111,11 @@ class StepReviewer:
     def step_error(self, problem: Problem, path: Path, move: Move) -> Scalar | None:
         """A squared error of its own. Above 1 the step is rejected."""
 
+    def short_step_error(
+        self, problem: Problem, path: Path, move: Move
+    ) -> Scalar | None:
+        """The same for a short step, in which no other hook of this role is asked."""
+
     def postpone(
         self, problem: Problem, path: Path, move: Move, is_accurate: Flag
     ) -> tuple[Feature, Flag] | None:

@@ -78,6 +78,7 @@ class Move(NamedTuple):
     reaches_stop: Flag
     stop: Scalar
     flows: tuple[Parts, Parts] | None = None  # at the two ends, if they are known
+    rates: tuple[Scalar, Scalar] | None = None  # of draws, likewise
     dropped: Parts | None = None  # what rounding has kept out of `xc`
     switches: Any = None  # how it stands to each, as `Switches` has measured
     interpolant: Any = None  # the way between the ends, and its errors: `DenseOutput`

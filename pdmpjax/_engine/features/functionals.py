@@ -69,12 +69,8 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
         if not problem.signature.functionals_drift:
             return None
         own, problem, path, move = constant((self, problem, path, move))
-        assert move.integral_errors is not None
         h, recent = move.elapsed, path.get(Stepper).recent_dt
-        error, gain = (x["functionals"] for x in (move.integral_errors, move.integrals))
-        span = jnp.where(h > 0, h, 1)
-        usual = (own.sizes + jnp.abs(gain)) / (path.t - problem.t0 + span)
-        height = jnp.maximum(jnp.abs(gain) / span, usual)
+        error, height = own._error_and_height(problem, path, move)
         (noise,) = tolerance.noise_of("functionals", problem, path, path.t, path.xc)
         limit = problem.method.rtol * jnp.maximum(h, recent) * height + h * noise
         # Growth from zero like t**6 has the same relative error at any step size.
@@ -87,6 +83,27 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
             is_instant |= hops & (h <= _HOP * path.get(Stepper).dt)
         is_moot = (error == 0) | (is_instant & jnp.isfinite(error))
         return jnp.square(jnp.where(is_moot, 0, error / limit)).sum()
+
+    def short_step_error(
+        self, problem: Problem, path: Path, move: Move
+    ) -> Scalar | None:
+        """If the integrand changes by a share x in the step, the cubic term is about x²
+        of the gain, and the error that it leaves is x³."""
+        if not problem.signature.functionals_drift:
+            return None
+        error, height = self._error_and_height(problem, path, move)
+        share = jnp.where(error == 0, 0, jnp.abs(error) / (move.elapsed * height))
+        return (share**3).sum() / problem.method.rtol**2
+
+    def _error_and_height(
+        self, problem: Problem, path: Path, move: Move
+    ) -> tuple[Values, Values]:
+        """The height is the integrand's size in this step, or on average if larger."""
+        assert move.integral_errors is not None
+        gain = jnp.abs(move.integrals["functionals"])
+        span = jnp.where(move.elapsed > 0, move.elapsed, 1)
+        usual = (self.sizes + gain) / (path.t - problem.t0 + span)
+        return move.integral_errors["functionals"], jnp.maximum(gain / span, usual)
 
     def after_move(
         self,
@@ -119,7 +136,7 @@ class Highest(Locator, Functional, FlowObserver):
 
     records: Values
 
-    has_tangent = True
+    has_tangent = needs_usual_steps = True
 
     @classmethod
     def used_by(cls, system: System) -> bool:

@@ -72,6 +72,7 @@ class Lags(
     is_recalled: bool = eqx.field(static=True, default=False)
 
     needs_solver: ClassVar[bool] = True
+    needs_usual_steps: ClassVar[bool] = True
     has_discontinuities: ClassVar[bool] = True
     has_tangent: ClassVar[bool] = True
     remembers: ClassVar[str | None] = "lags"

@@ -30,7 +30,7 @@ class Recorded(Feature, Tilting, FlowObserver, JumpObserver, StepReviewer):
     hazard: Scalar  # H
     pending: Count  # the channel that is to fire when the path goes on, or -1
 
-    has_tangent = needs_solver = True
+    has_tangent = needs_solver = needs_usual_steps = True
 
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:

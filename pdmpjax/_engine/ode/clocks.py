@@ -72,15 +72,19 @@ def origin(problem: Problem, path: Path) -> Point:
 def time_within(
     problem: Problem, path: Path, plan: StepPlan, elapsed: Scalar
 ) -> Scalar:
-    """The time of a stage, kept inside the step: the model may be undefined beyond."""
     elapsed = problem.derivative.timing(elapsed)
     if plan.stretch is not None:
         elapsed *= plan.stretch
+    return time_before(problem, path, plan.stop, elapsed)
+
+
+def time_before(problem: Problem, path: Path, stop: Scalar, elapsed: Scalar) -> Scalar:
+    """The time of a stage, kept inside the step: the model may be undefined beyond."""
     t = path.t + (elapsed + path.t_carry)
-    inside = jnp.clip(t, path.t, plan.stop)
+    inside = jnp.clip(t, path.t, stop)
     if any(feature.has_discontinuities for feature in path.each(EventSource)):
         # Stay on this side of a discontinuity, whether it was written with < or <=.
-        start, stop = lax.stop_gradient((path.t, plan.stop))
+        start, stop = lax.stop_gradient((path.t, stop))
         inside = jnp.clip(t, jnp.nextafter(start, stop), jnp.nextafter(stop, start))
     return problem.derivative.stage_time(t, inside)
 

@@ -19,6 +19,7 @@ from pdmpjax._engine.core.steps import Move, Point, Review, StepPlan, Trial
 from pdmpjax._model.status import Status
 
 from . import clocks, decay, solvers, tolerance
+from .short_steps import ShortSteps
 from .stepper import Stepper
 from .stiffness import Stiffness
 from .watching.curves import Curves
@@ -55,6 +56,7 @@ def solver_features(problem: Problem) -> tuple[type[Feature], ...]:
         Curves: watched(problem, CURVES),
         Switches: watched(problem, SWITCHES),
         Underflow: Underflow.is_needed(problem),
+        ShortSteps: ShortSteps.suits(problem),
         Stiffness: isinstance(problem.method.solver, solvers.AutoStiff),
     }
     return tuple(each for each in wanted if wanted[each] and problem.may_solve)
@@ -178,7 +180,13 @@ def _next_stepper(
         held = old.n_held_at_zero + leaves_zero
         held = jnp.where(leaves_zero & verdict.is_accurate, 0, held)
         new = new.replace(n_held_at_zero=held)
-    return select(plan.active, _count(new, old, move, accepted), old)
+    elapsed = lax.stop_gradient(move.elapsed)
+    recent = jnp.maximum(_MEMORY * old.recent_dt, elapsed)
+    new = new.replace(
+        recent_dt=jnp.where(accepted, recent, _DOUBT * new.recent_dt),
+        forces_time_clock=new.forces_time_clock | (old.forces_time_clock & ~accepted),
+    )
+    return select(plan.active, new, old).counted(elapsed, plan.active, accepted)
 
 
 def as_move(problem: Problem, plan: StepPlan, trial: Trial) -> Move:
@@ -254,10 +262,15 @@ def _judge(
         per_time = 1 / jnp.where(plan.chv, slope.dependent, 1)
         return lax.stop_gradient(tuple(part * per_time for part in slope.xc))
 
+    def rate(slope: Point) -> Scalar:
+        per_time = 1 / jnp.where(plan.chv, slope.dependent, 1)
+        return jnp.where(plan.chv, per_time, slope.dependent)
+
     estimates = trial.estimates
     move, errors = as_move(problem, plan, trial), estimates.error.xc
     move = move._replace(
         flows=(flow(estimates.damped_first), flow(estimates.last)),
+        rates=(rate(estimates.first), rate(estimates.last)),
         integral_errors=estimates.error.integrals,
     )
     if decay.applies(problem):
@@ -269,9 +282,7 @@ def _judge(
     of_clock = jnp.square(
         estimates.error.dependent / _clock_tolerance(problem, path, plan, trial, move)
     )
-    # In a large state a plain mean would drown the error of the clock.
-    size = problem.signature.xc.size
-    error = jnp.maximum((of_state + of_clock) / (size + 1), of_clock / 4)
+    error = tolerance.norm(problem, of_state, of_clock)
     for own in path.ask(
         StepReviewer, lambda each: each.step_error(problem, path, move)
     ):
@@ -357,19 +368,6 @@ def _resize(
         dt = jnp.minimum(dt, dtmax)
     return old.replace(
         dt=dt, forces_time_clock=plan.chv & (clock_fails | ~(error < jnp.inf))
-    )
-
-
-def _count(stepper: Stepper, old: Stepper, move: Move, accepted: Flag) -> Stepper:
-    elapsed = jnp.where(accepted, lax.stop_gradient(move.elapsed), 0)
-    recent = jnp.maximum(_MEMORY * old.recent_dt, elapsed)
-    return stepper.replace(
-        recent_dt=jnp.where(accepted, recent, _DOUBT * stepper.recent_dt),
-        age=old.age + elapsed,
-        forces_time_clock=stepper.forces_time_clock
-        | (old.forces_time_clock & ~accepted),
-        n_steps=old.n_steps + 1,
-        n_rejected=old.n_rejected + ~accepted,
     )
 
 

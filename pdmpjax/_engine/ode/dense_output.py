@@ -115,15 +115,20 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         )
 
     @staticmethod
+    def passes_saves(problem: Problem, path: Path, dt: Scalar) -> Flag:
+        return stops.save_time(problem, path.n_saved + _LEAST_PASSED) < path.t + dt
+
+    @staticmethod
     def stop(problem: Problem, path: Path, dt: Scalar) -> Scalar:
         """Where a step of about `dt` must end at the latest."""
         last = stops.save_time(problem, jnp.int32(problem.n_saves - 1))
-        passes = stops.save_time(problem, path.n_saved + _LEAST_PASSED) < path.t + dt
+        passes = DenseOutput.passes_saves(problem, path, dt)
         save = jnp.where(passes, last, path.next_save)
         return stops.next_stop(problem, path._replace(next_save=save))
 
     def refine(self, problem: Problem, path: Path, move: Move) -> Move:
-        assert move.flows is not None
+        if move.flows is None:
+            return move
         h, (first, last) = move.elapsed, move.flows
 
         def change(u: Scalar, xc: Parts) -> Parts:
@@ -153,6 +158,8 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         moved: Flag,
     ) -> Path:
         """A save at the very end of the step waits for a jump at that time."""
+        if plan is None:
+            return path
         passes, first = moved & _passes_a_save(problem, before, move), before.n_saved
         end = if_any(
             passes,

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pdmpjax._engine.core import events, move
+from pdmpjax._engine.core import events, move, rates
 from pdmpjax._engine.core.outputs import Rows
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
+
+from .short_steps import ShortSteps, short_or_usual
 
 
 class Pass(NamedTuple):
@@ -25,6 +27,9 @@ def one_pass(
     """
     if problem.may_advance_exactly:
         path = move.advance_exactly(problem, path)
+    if path.find(ShortSteps):
+        path, now = short_or_usual(problem, path, follow_flow)
+        return Pass(path, *events.settle(problem, path, now))
     if problem.may_solve:
         path = follow_flow(problem, path)
-    return Pass(path, *events.settle(problem, path))
+    return Pass(path, *events.settle(problem, *rates.checked(problem, path)))

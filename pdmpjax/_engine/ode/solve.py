@@ -32,8 +32,9 @@ def solve(problem: Problem, path: Path) -> Path:
         control.TERM,
         solvers.prepare(problem),
         t0=jnp.zeros_like(plan.span),
-        # The controller ends the solve. diffrax would round a step up to a nearby end.
-        t1=jnp.where(plan.active, _finite(2 * plan.span), 0),
+        # The controller ends the solve. diffrax would round a step up to a nearby end,
+        # and takes a hundred operations to prepare for one that is not a constant.
+        t1=jnp.full_like(plan.span, jnp.finfo(plan.span.dtype).max),
         dt0=None,
         y0=clocks.origin(problem, path),
         args=(problem, path, plan),
@@ -53,10 +54,6 @@ def solve(problem: Problem, path: Path) -> Path:
 def _as_list(s: Scalar, y: Point, args: FieldArgs) -> list[Array]:
     """diffrax cannot save a pytree with an empty tuple in it."""
     return jax.tree.leaves(y)
-
-
-def _finite(span: Scalar) -> Scalar:
-    return jnp.minimum(span, jnp.finfo(span.dtype).max)
 
 
 class _SolveState(NamedTuple):

@@ -40,6 +40,13 @@ class Stepper(Feature, JumpObserver):
         usual = jnp.where(self.age > 0, self.proven_dt, guess)
         return tolerance.negligible_share(problem) * usual
 
+    def counted(self, elapsed: Scalar, tried: Flag, accepted: Flag) -> "Stepper":
+        return self.replace(
+            age=self.age + jnp.where(accepted, elapsed, 0),
+            n_steps=self.n_steps + tried,
+            n_rejected=self.n_rejected + (tried & ~accepted),
+        )
+
     def after_jump(
         self, problem: Problem, before: Path, path: Path, outcome: Outcome
     ) -> Path:

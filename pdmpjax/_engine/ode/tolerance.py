@@ -96,3 +96,10 @@ def squares(errors: Parts, limits: Parts) -> ArrayLike:
         jnp.where(limit < jnp.inf, jnp.square(error / limit), jnp.nan)
         for error, limit in zip(errors, limits, strict=True)
     )
+
+
+def norm(problem: Problem, of_state: ArrayLike, of_clock: Scalar) -> Scalar:
+    """The mean of the squared errors, from their sum over `xc` and that of the clock.
+    In a large state a plain mean would drown the error of the clock."""
+    mean = (of_state + of_clock) / (problem.signature.xc.size + 1)
+    return jnp.maximum(mean, of_clock / 4)

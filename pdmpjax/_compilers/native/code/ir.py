@@ -159,8 +159,11 @@ def place_pure(new: Instruction, meaning: object) -> Instruction:
         if found := outer.written.get(key):
             return found
         outer = outer.parent
-    while region.depth > needed and isinstance(region.owner, Loop):
-        region = region.parent
+    # It leaves every loop that it can, and a branch only on the way out of a loop.
+    outer = region
+    while outer.depth > needed:
+        is_loop, outer = isinstance(outer.owner, Loop), outer.parent
+        region = outer if is_loop else region
     region.written[key] = new
     return _append(region, new)
 

@@ -253,12 +253,13 @@ def _sort(site: Site, *arrays: Array) -> list[Array]:
 
 
 def _over_lanes(name: str, site: Site, x: Array) -> Array:
-    """Equinox's reductions over a batch, which decide whether work can be skipped."""
+    """Reductions over a batch, which decide whether work can be skipped."""
     own = _reduced(name, x.dtype, x.shape, x.at, x.varies)
     if own.width > 1:
         own = select(active_lanes(), own, _MONOIDS[name][1](x.dtype))
     sign = "" if name != "max" else "s" if x.dtype.kind == "i" else "u"
-    return scalar(convert(across_lanes(sign + name, own), site.dtype))
+    reduction = "add" if name == "sum" else sign + name
+    return scalar(convert(across_lanes(reduction, own), site.dtype))
 
 
 RULES: dict[str, Rule] = {
@@ -271,6 +272,7 @@ RULES: dict[str, Rule] = {
     "argmin": functools.partial(_place_of_best, operator.lt),
     "dot_general": _dot,
     "sort": _sort,
+    "pdmpjax_sum": functools.partial(_over_lanes, "sum"),
     "unvmap_all": functools.partial(_over_lanes, "and"),
     "unvmap_any": functools.partial(_over_lanes, "or"),
     "unvmap_max": functools.partial(_over_lanes, "max"),

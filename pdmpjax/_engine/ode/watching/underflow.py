@@ -113,6 +113,10 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         own = Underflow(flags, height, sign, _SURPRISE * jnp.abs(rate), self.search)
         return path.put(select(memory["is_lost"].any(), own, self))
 
+    @property
+    def has_lost(self) -> Flag:
+        return any_of(x.any() for x in self.is_lost)
+
     def step_limit(self) -> Scalar:
         room = jnp.maximum(_RETURN - self.height, 1)
         return jnp.where(self.rate > 0, room / self.rate, jnp.inf)
@@ -139,7 +143,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
                 outcome.jumped, (0 * self.sign,) * 2, (self.sign, self.rate)
             )
             own = self.replace(sign=sign, rate=rate)
-            is_due = outcome.jumped & any_of(x.any() for x in self.is_lost)
+            is_due = outcome.jumped & self.has_lost
             carried = functools.partial(own._carried, problem, before, path, outcome)
             own = select(is_due, if_any(is_due, carried, lambda: own), own)
             return path.put(own).fail_if(own.height > _MOST_GROWTH, Status.PRECISION)
@@ -278,7 +282,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         # A hop across a switch is as sharp as the time lets it be.
         is_hop = h <= 32 * problem.eps * jnp.abs(after.t)
         most_doubt = select(is_hop, _MOST_DOUBT**0.5, _MOST_DOUBT)
-        was_lost, old = any_of(x.any() for x in self.is_lost), of_lost(before.xc)
+        was_lost, old = self.has_lost, of_lost(before.xc)
         start = select(
             was_lost, self.height, jnp.log(jnp.abs(old)) - math.log(threshold)
         )
