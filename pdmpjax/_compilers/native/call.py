@@ -25,7 +25,7 @@ from pdmpjax._compilers.xla.settings import warn_once
 from . import function, handler, kernel, machine
 from .code.ir import Unsupported
 from .program import ALONE, CALL, IN_TURN, TASK, Flags, Program
-from .reader import is_key, read
+from .reader import check_sizes, is_key, read
 from .tasks import Tasks, cut
 
 T = TypeVar("T")
@@ -136,8 +136,10 @@ def as_one_program(fn: Callable[[], T], *marks: Any) -> T:
     with backend.tracing_native():
         closed, shapes = jax.make_jaxpr(marked, return_shape=True)()
     jaxpr, operands = with_constants_as_inputs(closed)
+    program = read(jaxpr)
+    check_sizes(program, is_repeated=not program.has_loop)
     results = _primitive.bind(
-        *operands, jaxpr=jaxpr, program=read(jaxpr), sizes=(), batched=()
+        *operands, jaxpr=jaxpr, program=program, sizes=(), batched=()
     )
     return jax.tree.structure(shapes).unflatten(results)
 

@@ -21,6 +21,7 @@ from pdmpjax._compilers.xla.private import (
 
 from .code.ir import Unsupported
 from .code.values import BOOL, POINTER, TYPES
+from .invariants import out_of_loop
 from .program import CALL, Operation, Program, Variable, mapped, pruned
 from .rules import RULES
 from .rules.expansions import expansion_of
@@ -33,7 +34,10 @@ _IDENTITIES = frozenset(
     """.split()  # noqa: SIM905
 )
 # Beyond these, XLA's libraries are faster than the plain loops here.
-_MOST_PRODUCTS, _MOST_SORTED, _MOST_FACTORED = 2**16, 256, 32
+_MOST_WORK, _MOST_FACTORED = 2**16, 32
+# Work that is done once may take some hundredths of a second, if it spares a loop XLA.
+_MOST_WORK_ONCE = 2**26
+_FACTORISATIONS, _LOOPS = ("cholesky", "lu", "triangular_solve"), ("scan", "while")
 
 
 def is_key(dtype: DTypeLike) -> bool:
@@ -113,28 +117,29 @@ def _add(
         which = int(np.clip(inputs[0].known, 0, len(params["branches"]) - 1))
         return _inline(params["branches"][which], inputs[1:], operations)
     outputs = [_variable(x.aval) for x in eqn.outvars]
-    _check_size(name, params, inputs, outputs)
+    if name in _FACTORISATIONS and inputs[0].shape[-1] > _MOST_FACTORED:
+        raise Unsupported(f"the arrays of a {name} are large")
     is_batched_loop = name == "while" and params["cond_jaxpr"].out_avals[0].shape
     if name not in RULES or is_batched_loop:
         return _inline(_expanded(eqn), inputs, operations)
-    operations.append(Operation(name, inputs, outputs, _with_programs(eqn)))
+    operation = Operation(name, inputs, outputs, _with_programs(eqn))
+    operations += out_of_loop(operation) if name in _LOOPS else [operation]
     return outputs
 
 
-def _check_size(
-    name: str, params: dict, inputs: list[Variable], outputs: list[Variable]
-) -> None:
-    size, most = 0, 0
-    if name == "dot_general":
-        summed = params["dimension_numbers"][0][0]
-        size = outputs[0].size * math.prod(inputs[0].shape[axis] for axis in summed)
-        most = _MOST_PRODUCTS
-    elif name == "sort":
-        size, most = inputs[0].shape[params["dimension"]], _MOST_SORTED
-    elif name in ("cholesky", "lu", "triangular_solve"):
-        size, most = inputs[0].shape[-1], _MOST_FACTORED
-    if size > most:
-        raise Unsupported(f"the arrays of a {name} are large")
+def check_sizes(program: Program, is_repeated: bool) -> None:
+    """Refuse large products and sorts, and ones that run only once if they are huge."""
+    for operation in program.operations:
+        name, params, work = operation.name, operation.params, 0
+        if name == "dot_general":
+            shape, summed = operation.inputs[0].shape, params["dimension_numbers"][0][0]
+            work = operation.outputs[0].size * math.prod(shape[k] for k in summed)
+        elif name == "sort":
+            work = operation.inputs[0].shape[params["dimension"]] ** 2
+        if work > (_MOST_WORK if is_repeated else _MOST_WORK_ONCE):
+            raise Unsupported(f"the arrays of a {name} are large")
+        for inner in operation.programs:
+            check_sizes(inner, is_repeated or name in _LOOPS)
 
 
 def _expanded(eqn: Any) -> Any:

@@ -7,18 +7,23 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from pdmpjax._compilers.trace.probes import DISCONTINUOUS
+from pdmpjax._compilers.trace.dependence import depends_on_first
+from pdmpjax._compilers.trace.probes import DISCONTINUOUS, Prober
 from pdmpjax._engine.core import rates
+from pdmpjax._engine.core.draws import seed_of
 from pdmpjax._engine.core.parts import Flag, Scalar, select
 from pdmpjax._engine.core.path import Feature, Path
 from pdmpjax._engine.core.problem import Derivative, Problem
 from pdmpjax._engine.core.roles import FlowObserver, JumpObserver
 from pdmpjax._engine.core.steps import Instant, Move, Outcome, StepPlan, Trial
 from pdmpjax._engine.ode.stepper import Stepper
-from pdmpjax._engine.ode.watching.reading import watched
+from pdmpjax._engine.ode.watching.reading import between_jumps, read_method, watched
+from pdmpjax._engine.run.describe import example_arguments, methods_in_use
+from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
 
+from .chosen import ChosenLeaves
 from .moving import blind_spots
 from .moving.crossings import Crossings
 from .moving.stretch import Stretch
@@ -35,6 +40,7 @@ class Mode(Derivative):
     is_taken: ClassVar[bool] = True
     # The tolerance of the tangents is never tighter than this.
     least_rtol: ClassVar[float]
+    moves_state: ClassVar[bool] = True
 
     def features(self, problem: Problem) -> tuple[type, ...]:
         return (
@@ -180,6 +186,40 @@ class FixedTimes(Mode):
             zeros = blind_spots.zero_rates(problem, first, paths[0])
             still[Status.ZERO_RATE_GRADIENT] = zeros
         return HeldFixed(still, slow)
+
+
+class FixedPaths(FixedTimes):
+    """The same, for parameters that enter only the rates. With its jumps held fixed,
+    the whole path then stands still, so that only the score needs tangents."""
+
+    moves_state: ClassVar[bool] = False
+
+    @staticmethod
+    def suits(problem: Problem, chosen: ChosenLeaves) -> bool:
+        signature = problem.signature
+        if not all(name.startswith("system.model.") for name in chosen.names):
+            return False
+        if signature.n_lags or signature.functionals or signature.unreadable:
+            return False
+
+        def all_but_the_rates(parameters: list[Array]) -> list:
+            own = for_path(chosen.put(problem, parameters), 0)
+            system, examples = own.system, example_arguments(signature)
+            (t, xc, xd), key = examples["ends"], examples["jump"][-1]
+            results = [own.start.draw(system.method, seed_of(key))]
+            results += [own.save and own.save(t, xc, xd)]
+            for name, arguments in methods_in_use(system, own.start, examples).items():
+                results += [] if name == "rates" else [system.apply(name, *arguments)]
+            if system.has("rates"):  # a step of theirs in time stretches the path
+                state = signature.xc.split(xc), None, signature.xd.split(xd)
+                rates = between_jumps(system)["rates"]
+                results += read_method(Prober(DISCONTINUOUS), rates, t, *state)[1]
+            return eqx.filter(results, eqx.is_array)
+
+        return not depends_on_first(all_but_the_rates, chosen.get(problem))
+
+    def moving_fields(self, path: Path) -> set[str]:
+        return set()
 
 
 def mode_of(problem: Problem) -> Mode:

@@ -18,18 +18,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from pdmpjax._compilers.xla.compile import compiled
+from pdmpjax._compilers.xla.compile import compiled, traced_once
 from pdmpjax._compilers.xla.interrupts import interruptible
 from pdmpjax._compilers.xla.private import is_traced, linear_map
 from pdmpjax._compilers.xla.settings import own_settings
 from pdmpjax._engine.core.outputs import Outputs
+from pdmpjax._engine.core.parts import constant
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
 from pdmpjax._engine.run.run import run_job, run_or_restart
 from pdmpjax._engine.run.threads import Job
 
 from .chosen import ChosenLeaves, by_name, no_tangent, perturbed, scale_of
 from .hoist import hoist
-from .modes import Mode
+from .modes import FixedPaths, Mode
 from .refusal import SECOND_DERIVATIVE, refuse_derivatives
 from .reverse.replay import pull_back
 from .tangents import TangentDriver, direction_weights
@@ -77,8 +78,7 @@ def run_differentiable(
     @jax.custom_jvp
     def run(arrays: tuple) -> Differentiated:
         outputs = _with_score(run_or_restart(job_for(arrays), plain)[1], mode)
-        drift = jax.tree.map(lambda x: _zeros(x.shape, x.dtype), _floats(outputs))
-        return Differentiated(outputs, drift, _zeros((), np.dtype(bool)))
+        return Differentiated(outputs, _no_drift(outputs), _zeros((), np.dtype(bool)))
 
     @own_settings()
     def rule(primals: tuple, tangents: tuple) -> tuple:
@@ -95,6 +95,10 @@ def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
     if is_traced(()):
         return jnp.zeros(shape, dtype)
     return jax.device_put(np.zeros(shape, dtype))
+
+
+def _no_drift(outputs: Outputs) -> Outputs:
+    return jax.tree.map(lambda x: _zeros(x.shape, x.dtype), _floats(outputs))
 
 
 def _floats(tree: PyTree) -> PyTree:
@@ -133,6 +137,8 @@ def _differentiate(
         mode.check_argument(re.split(r"\W", name)[0])
     chosen, tangents = ChosenLeaves(tuple(given)), list(given.values())
     parameters = list(map(jnp.asarray, chosen.get(job.problem)))
+    if mode.has_score and traced_once(FixedPaths.suits, constant(job.problem), chosen):
+        mode = FixedPaths()
     live = {f"system.model.{name}": x for name, x in by_name(arrays[2]).items()}
     few = sum(x.size for x in parameters) <= most
     directions = directions_for(parameters, [live.get(x) for x in chosen.names], few)
@@ -157,7 +163,10 @@ def _differentiate(
             job = job.with_problem(attempt.applied(job.problem, may_restart=False))
             return with_tangents(job, mode, directions=directions, **settings)
 
-        moved = _by_rerunning(job_for, setup, arrays, directions, tangents, outputs)
+        moved = _by_rerunning(
+            job_for, setup, arrays, directions, tangents, outputs, drift
+        )
+    drift = eqx.combine(drift, _no_drift(outputs))
     result = Differentiated(outputs, drift, misses_jumps)
     zeros = no_tangent(result)
     return result, zeros._replace(outputs=eqx.combine(moved, zeros.outputs))
@@ -210,11 +219,13 @@ def _by_rerunning(
     direction: list,
     tangents: list,
     outputs: Outputs,
+    drift: Outputs,
 ) -> Outputs:
+    """The outputs that move are those of `drift`."""
     final = outputs.final
     work = jnp.maximum(final.n_steps, final.n_jumps + final.n_fictitious)
     fixed, fixed_structure = jax.tree.flatten((arrays, direction, work))
-    like, structure = jax.tree.flatten(_floats(outputs))
+    like, structure = jax.tree.flatten(drift)
 
     @interruptible
     @own_settings()

@@ -16,10 +16,11 @@ from jaxtyping import Array, PyTree
 
 from pdmpjax._engine.core import outputs
 from pdmpjax._engine.core.draws import Seed
+from pdmpjax._engine.core.outputs import Saved
 from pdmpjax._engine.core.parts import add_up, any_of
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.core.steps import StepPlan, Trial
+from pdmpjax._engine.core.steps import Point, StepPlan, Trial
 from pdmpjax._engine.ode import clocks, control, failures, tolerance
 from pdmpjax._engine.ode.passes import Pass, one_pass
 from pdmpjax._engine.ode.stepper import Stepper
@@ -32,6 +33,7 @@ from .chosen import ChosenLeaves
 from .modes import HeldFixed, mode_of
 from .moving import blind_spots
 from .moving.blind_spots import Nearby
+from .moving.stretch import Stretch
 
 
 def direction_weights(size: int) -> np.ndarray:
@@ -55,15 +57,25 @@ def moving(problem: Problem, tree: PyTree) -> PyTree:
 
     def keep(node: PyTree) -> PyTree:
         if isinstance(node, StepPlan):
-            return floats(node, mode.moves_times)._replace(stretch=floats(node.stretch))
+            stretch = floats(node.stretch, mode.moves_state)
+            return floats(node, mode.moves_times)._replace(stretch=stretch)
+        if isinstance(node, Point):
+            return floats(node, mode.moves_state)._replace(integrals=node.integrals)
+        if isinstance(node, Saved):
+            return floats(node, mode.moves_state)._replace(score=node.score)
         if not isinstance(node, Path):
             return floats(node)
         own = {name: floats(getattr(node, name)) for name in mode.moving_fields(node)}
-        path = floats(node, False)._replace(**own)
-        features = tuple(floats(each, each.has_tangent) for each in node.features)
-        return path._replace(features=features)
+        features = tuple(
+            floats(
+                x, x.has_tangent and (mode.moves_state or not isinstance(x, Stretch))
+            )
+            for x in node.features
+        )
+        return floats(node, False)._replace(**own, features=features)
 
-    return jax.tree.map(keep, tree, is_leaf=lambda x: isinstance(x, Path | StepPlan))
+    kinds = Path | StepPlan | Point | Saved
+    return jax.tree.map(keep, tree, is_leaf=lambda x: isinstance(x, kinds))
 
 
 class TangentDriver(Driver):
@@ -261,7 +273,8 @@ class TangentDriver(Driver):
             floating = jnp.issubdtype(dtype, jnp.floating)
             return full((*shape, self.n_tangents), 0, dtype) if floating else None
 
-        return Dual(*(outputs.blank(problem, batch, make) for make in (full, zeros)))
+        values, tangents = (outputs.blank(problem, batch, x) for x in (full, zeros))
+        return Dual(values, moving(problem, tangents))
 
     def write(self, problem: Problem, stored: Dual, rows: Dual, *at: Indices) -> Dual:
         d_rows = rows.tangent._replace(
@@ -312,19 +325,16 @@ def _tangent_error(
     """As the error of the state itself, with a looser tolerance."""
     mode = mode_of(problem)
     rtol = jnp.maximum(10 * problem.method.rtol, mode.least_rtol)
-    noise, elapsed = (
-        trial.estimates.flow_noise,
-        jnp.where(plan.chv, trial.end.dependent, trial.size),
-    )
-    floors = tolerance.allowed(
-        problem, tuple(map(jnp.abs, trial.end.xc)), noise, elapsed
-    )
+    elapsed = jnp.where(plan.chv, trial.end.dependent, trial.size)
+    sizes, noise = tuple(map(jnp.abs, trial.end.xc)), trial.estimates.flow_noise
+    floors = tolerance.allowed(problem, sizes, noise, elapsed)
     parts = zip(d_trial.estimates.error.xc, floors, d_xc, d_trial.end.xc, strict=True)
     squares = add_up(
         jnp.square(
             e / (floor / problem.method.rtol + jnp.maximum(jnp.abs(a), jnp.abs(b)))
         )
         for e, floor, a, b in parts
+        if mode.moves_state
     ) / max(problem.signature.xc.size, 1)
     squares += jnp.square(mode.clock_error(path, plan, trial, d_trial))
     # A tangent that is NaN fails the path at its end, and must not stall it.

@@ -67,7 +67,8 @@ def attempt(problem: Problem, path: Path, plan: StepPlan) -> Trial:
     end, estimates, _ = solvers.prepare(problem).attempt(
         TERM, jnp.zeros_like(size), size, start, (problem, path, plan)
     )
-    return Trial(size, plan.size >= plan.span, end, estimates)
+    trial = Trial(size, plan.size >= plan.span, end, estimates)
+    return decay.shortcut(problem, path, plan, trial)
 
 
 def step(problem: Problem, path: Path) -> Path:
@@ -273,10 +274,6 @@ def _judge(
         rates=(rate(estimates.first), rate(estimates.last)),
         integral_errors=estimates.error.integrals,
     )
-    if decay.applies(problem):
-        move, errors = decay.shortcut(
-            problem, path, move, flow(estimates.first), errors
-        )
     move = refined(problem, path, move)
     of_state = _state_error(problem, path, plan, trial, move, errors)
     of_clock = jnp.square(

@@ -4,50 +4,85 @@ To keep its relative error small, a solver takes several steps for each e-fold, 
 way down to underflow. But where the slope of a component is in a fixed proportion to
 it, the end of any step is known: x exp(h slope / x). The solver's own stages may then
 be far off. Whatever reads them shows that in its own error, and shortens the step.
+
+The error of that end is how far its own slope is from the same proportion. A tangent
+that does not decay with its component shows in the tangent of that error.
 """
 
 import jax.numpy as jnp
+from jax import lax
 
-from pdmpjax._engine.core.move import end_time
-from pdmpjax._engine.core.parts import Parts
+from pdmpjax._compilers.xla.branches import if_any
+from pdmpjax._engine.core.parts import Parts, any_of, constant, select
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.core.steps import Move
+from pdmpjax._engine.core.steps import Point, StepPlan, Trial
+
+from . import clocks
 
 # Over fewer e-folds than this the solver is as good.
 _LEAST_DECAY = 0.1
 
 
 def applies(problem: Problem) -> bool:
-    """Tangents, roots inside a step and a model that checks need good stages."""
-    needs_stages = problem.derivative.is_taken or problem.method._locates_events
-    needs_stages |= problem.signature.needs_valid_states
+    """Roots inside a step and a model that checks its state need good stages."""
+    needs_stages = (
+        problem.method._locates_events or problem.signature.needs_valid_states
+    )
     has_state = problem.signature.xc.size > 0
     return has_state and problem.method.atol is None and not needs_stages
 
 
-def shortcut(
-    problem: Problem, path: Path, move: Move, first: Parts, errors: Parts
-) -> tuple[Move, Parts]:
-    """The move and its errors, exact where they can be. `first` is the first flow."""
-    assert move.flows is not None
-    h, rtol = move.elapsed, problem.method.rtol
-    folds = [h * (f / x) for f, x in zip(first, path.xc, strict=True)]
-    decays, ends = [], []
-    for fold, x0, x1, f1 in zip(folds, path.xc, move.xc, move.flows[1], strict=True):
-        decays.append((fold < -_LEAST_DECAY) & (jnp.abs(h * (f1 / x1) - fold) < rtol))
-        # In two halves, since the factor may underflow before the product does.
-        half = jnp.exp(fold / 2)
-        ends.append(jnp.where(decays[-1], x0 * half * half, x1))
-    # A source too faint to show at the start may be all that is left at the end.
-    t = end_time(path, move)
-    checks = problem.system.flow(t, tuple(ends), path.xd, path.past(problem, t))
-    new_errors, lasts = [], []
-    for k, (fold, end, flow) in enumerate(zip(folds, ends, checks, strict=True)):
-        size = jnp.maximum(jnp.abs(end), jnp.finfo(end.dtype).tiny / problem.eps)
-        # The tolerance is relative to the start, and this error to the end.
-        error = (h * flow - fold * end) / size * path.xc[k]
-        new_errors.append(jnp.where(decays[k], error, errors[k]))
-        lasts.append(jnp.where(decays[k], flow, move.flows[1][k]))
-    flows = move.flows[0], tuple(lasts)
-    return move._replace(xc=tuple(ends), flows=flows), tuple(new_errors)
+def shortcut(problem: Problem, path: Path, plan: StepPlan, trial: Trial) -> Trial:
+    """The trial with its end and its errors in closed form, where they can be."""
+    if not applies(problem):
+        return trial
+    estimates, stretch = trial.estimates, 1 if plan.stretch is None else plan.stretch
+    h = jnp.where(plan.chv, trial.end.dependent, trial.size)
+
+    def changes(slope: Point) -> Parts:
+        """Over the whole step, at this slope."""
+        span = h * (1 / jnp.where(plan.chv, slope.dependent, 1))
+        return tuple(span * part for part in slope.xc)
+
+    first, last = changes(estimates.first), changes(estimates.last)
+    units, decays = [1 / x for x in constant(path.xc)], []
+    for unit, d0, x1, d1 in zip(
+        units, *constant((first, trial.end.xc, last)), strict=True
+    ):
+        fold = d0 * unit
+        is_steady = jnp.abs(d1 - fold * x1) < problem.method.rtol * jnp.abs(x1)
+        decays.append(plan.active & (fold < -_LEAST_DECAY) & is_steady)
+
+    def exactly() -> tuple[Parts, Parts, Parts]:
+        folds, ends = [], []
+        starts = zip(decays, units, path.xc, first, trial.end.xc, strict=True)
+        for own, unit, x0, d0, x1 in starts:
+            # This is d0 / x0, in a form whose derivative does not overflow.
+            unit = jnp.where(own, unit, 0)
+            folds.append(d0 * unit * (1 - (x0 - lax.stop_gradient(x0)) * unit))
+            # In two halves, since the factor may underflow before the product does.
+            half = jnp.exp(folds[-1] / 2)
+            ends.append(jnp.where(own, x0 * half * half, x1))
+        # A source too faint to show at the start may be all that is left at the end.
+        flows = clocks.flow_within(problem, path, plan, h, tuple(ends))
+        errors, lasts = [], []
+        for x0, fold, end, flow in zip(path.xc, folds, ends, flows, strict=True):
+            size = jnp.maximum(jnp.abs(end), jnp.finfo(end.dtype).tiny / problem.eps)
+            # The tolerance is relative to the start, and this error to the end.
+            miss = (h * stretch * flow - fold * end) / lax.stop_gradient(size)
+            errors.append(miss * lax.stop_gradient(x0))
+            lasts.append(
+                stretch * flow * jnp.where(plan.chv, estimates.last.dependent, 1)
+            )
+        return tuple(ends), tuple(errors), tuple(lasts)
+
+    old = trial.end.xc, estimates.error.xc, estimates.last.xc
+    new = if_any(any_of(x.any() for x in decays), exactly)
+    end, error, last = (
+        tuple(map(select, decays, a, b)) for a, b in zip(new, old, strict=True)
+    )
+    estimates = estimates._replace(
+        error=estimates.error._replace(xc=error), last=estimates.last._replace(xc=last)
+    )
+    return trial._replace(end=trial.end._replace(xc=end), estimates=estimates)

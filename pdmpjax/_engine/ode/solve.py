@@ -95,6 +95,7 @@ class _Controller(diffrax.AbstractStepSizeController):
     ) -> PyTree:
         problem, _, first = args
         trial = Trial(s1 - s0, s1 >= first.span, _since(y0, y1), estimates)
+        trial = decay.shortcut(problem, state.path, state.plan, trial)
         path, accepted = control.review(problem, state.path, state.plan, trial)
         path, plan = clocks.plan_step(problem, path)
         s = jnp.where(accepted, s1, s0)

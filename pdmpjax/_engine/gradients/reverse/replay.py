@@ -212,9 +212,13 @@ def _weigh(weights: Any, at: tuple, values: Any) -> Any:
         )
         return jnp.sum(weight * jnp.where(weight == 0, 0, value))
 
-    floats = jax.tree.leaves(eqx.filter(values, eqx.is_inexact_array))
-    pairs = zip(jax.tree.leaves(weights), floats, strict=True)
-    return sum(product(weight, value) for weight, value in pairs if weight.size)
+    products = jax.tree.map(
+        lambda x, y: None if x is None or not x.size else product(x, y),
+        weights,
+        values,
+        is_leaf=lambda x: x is None,
+    )
+    return sum(jax.tree.leaves(products))
 
 
 @eqx.filter_custom_vjp

@@ -22,6 +22,7 @@ from pdmpjax._compilers.native.call import natively, side_by_side
 from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import any_in_batch, known_value
+from pdmpjax._engine.core.parts import any_of
 from pdmpjax._engine.run.describe import any_key
 from pdmpjax._engine.run.population import Population, drawn, effects_of, with_effects
 from pdmpjax._inference.filter.verdict import checked
@@ -140,6 +141,7 @@ class _States(NamedTuple):
     values: Any
     tangents: Any = None  # of the float leaves
     scores: Any = None
+    moves: Any = False  # whether any of the tangents is not zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,6 +164,8 @@ class _ByRow(RowBatch):
 
     def _rows(self, free: Free, states: _States, health: Health) -> tuple:
         run = compiled(_block, outermost=True)
+        if not states.moves:  # as when all the parameters are of the rates
+            states = states._replace(tangents=None)
         arguments = self.objective, free, self.key, self.place, states
         pairs = zip(self.rows.blocks, self.rows.split(self.powers), strict=True)
         parts = jax.device_get([run(*arguments, *pair) for pair in pairs])
@@ -210,7 +214,7 @@ def _with_tangents(
 ) -> tuple[_States, Health]:
     (flat, unflatten), key = ravel_pytree(free), key_of(key, place)
 
-    def states(flat: Array) -> tuple[tuple, Any]:
+    def seen(flat: Array) -> tuple[tuple, Any]:
         scored = scored_run(
             objective.parameters,
             unflatten(flat),
@@ -225,7 +229,7 @@ def _with_tangents(
         leaves = jax.tree.leaves(_by_time(scored.paths))
         return ([x for x in leaves if _is_float(x)], scored.score.T), scored
 
-    (tangents, scores), scored = jax.jacfwd(states, has_aux=True)(flat)
+    (tangents, scores), scored = jax.jacfwd(seen, has_aux=True)(flat)
     tangents, scores = jax.tree.map(
         lambda x: jnp.moveaxis(x, -1, 0), (tangents, scores)
     )
@@ -235,9 +239,9 @@ def _with_tangents(
         lambda: objective.mark_steps(free, mask, scored, key),
         lambda: health.status,
     )
-    return _States(_by_time(scored.paths), tangents, scores), health._replace(
-        status=status
-    )
+    moves = any_of(x.any() for x in tangents)
+    states = _States(_by_time(scored.paths), tangents, scores, moves)
+    return states, health._replace(status=status)
 
 
 def _is_float(x: Array) -> bool:
@@ -280,7 +284,11 @@ def _rows_of_block(
             setting = design.observer, model, design.times, block.time
             return row_log_probs(*setting, state, key, row)
 
-        logs, push = jax.linearize(logs_at, flat, [x for x in leaves if _is_float(x)])
+        floats = [x for x in leaves if _is_float(x)]
+        if tangents is None:
+            logs, push = jax.linearize(lambda x, _: logs_at(x, floats), flat, None)
+        else:
+            logs, push = jax.linearize(logs_at, flat, floats)
         power = power.astype(logs.dtype)
         raised, total, shares = _log_mean(power * logs)
         is_raised = any_in_batch(power != 1)
@@ -292,7 +300,7 @@ def _rows_of_block(
         return RowEstimates(plain, raised, total, moves.sum(1) / total)
 
     tangents = scores = None
-    if states.tangents is not None:
+    if states.scores is not None:
         tangents, scores = jax.tree.map(
             lambda x: x[:, block.time], (states.tangents, states.scores)
         )
