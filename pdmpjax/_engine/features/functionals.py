@@ -180,13 +180,12 @@ class Highest(Locator, Functional, FlowObserver):
     ) -> Path:
         first, last = _values(problem, before), _values(problem, path)
         is_higher = first > self.records
-        if move.crossing is not None:
-            # A peak at a switch of the flow moves with the moment of that switch.
-            crosses, delay = move.crossing
+        if problem.derivative.is_taken and move.flows is not None:
             ends = _ends(*constant((problem, before, move)))
-            shifts = [jnp.where(crosses, slope, 0) * delay for _, slope in ends]
-            first, last = first + shifts[0], last + shifts[1]
-            is_higher |= crosses & (first == self.records)
+            first, last, is_corner = _at_corner(
+                move, first, last, ends[0][1], ends[1][1]
+            )
+            is_higher |= is_corner & (first == self.records)
         records = _higher(jnp.where(is_higher, first, self.records), last)
         counts = moved & before.is_counting
         path = path.fail_if(counts & jnp.isnan(last).any(), Status.FLOW_NOT_FINITE)
@@ -196,6 +195,25 @@ class Highest(Locator, Functional, FlowObserver):
         records = _higher(self.records, _values(problem, path))
         layout = dict(problem.signature.functionals)["highest"]
         return {"highest": layout.unravel(records)}
+
+
+def _at_corner(
+    move: Move, first: Values, last: Values, rise: Values, fall: Values
+) -> tuple[Values, Values, Array]:
+    """The values at a step's ends, with the tangent of a peak at a switch between them.
+
+    Such a peak moves with its moment. At a discontinuity the move knows that delay. At
+    a kink the peak is where the two sides meet, which have the slopes `rise` and
+    `fall`.
+    """
+    crosses, delay = move.crossing or (False, 0)
+    turns = (rise > 0) & (fall < 0) & jnp.logical_not(crosses)
+    share = jnp.where(turns, rise, 0) / jnp.where(turns, rise - fall, 1)
+    apart = jnp.where(turns, last - first, 0)
+    apart -= lax.stop_gradient(apart)
+    first += share * apart + jnp.where(crosses, rise, 0) * delay
+    last += (share - 1) * apart + jnp.where(crosses, fall, 0) * delay
+    return first, last, turns | crosses
 
 
 def _higher(records: Values, values: Values) -> Values:

@@ -30,13 +30,17 @@ def outer_product(
     scores, first, second = (
         x - counts @ x / counts.sum() for x in (scores, first, second)
     )
-    noisy = scores.T * counts @ scores
+    noisy, crossed = _summed(counts, scores, scores), _summed(counts, first, second)
     noisy += np.diag(_LEAST_CURVATURE + 1e-10 * np.diag(noisy))
-    crossed = first.T * counts @ second
     root = np.linalg.cholesky(noisy)
     inverse = np.linalg.inv(root)
     shares, axes = np.linalg.eigh(inverse @ (crossed + crossed.T) / 2 @ inverse.T)
     return root @ axes * np.clip(shares, _DAMPING, 1) @ axes.T @ root.T
+
+
+def _summed(counts: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Not by `@`, after which the threads of BLAS spin on the cores that paths need."""
+    return np.einsum("ri,rj->ij", counts[:, None] * left, right)
 
 
 class Secants(NamedTuple):

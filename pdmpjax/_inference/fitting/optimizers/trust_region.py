@@ -118,16 +118,24 @@ class TrustRegion(Optimizer):
             )
         require_finite(slopes, "the gradient for `{}`")
         reading, n_steps = jackknife(found), _steps_in_pool(setup, now)
-        new = _judged(old, _model_at(found, reading))
+        units = _units(setup, now.free)
+        new = _judged(old, _model_at(found, reading, units), units)
         n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
         ample = np.clip(rows.support / (_SUPPORT + _SHARE * n_paths), 0.25, 4)
         new = new._replace(powers=np.clip(old.powers * ample, 1e-12, 1))
         new, move = _next_move(
-            new, n_steps, _tolerance(found, now), _largest_pool(setup)
+            new, units, n_steps, _tolerance(found, now), _largest_pool(setup)
         )
         free = free_of(new.accepted.point + move, now.free)
         update = Update(setup, free, new, loss, flat_of(slopes), n_steps)
         return _checked_for_the_end(found, reading, now, update)
+
+
+def _units(setup: Setup, free: Free) -> np.ndarray:
+    """In which the region is a ball. A parameter with no logarithmic scale may move in
+    proportion to its size, or one that starts at zero would never get far."""
+    is_linear = flat_of(setup.parameters.is_linear()) > 0
+    return np.where(is_linear, np.maximum(np.abs(flat_of(free)), 1), 1)
 
 
 def _largest_pool(setup: Setup) -> int:
@@ -140,20 +148,21 @@ def _steps_in_pool(setup: Setup, now: Iterate) -> int:
     return left if left < 1.5 * size else size
 
 
-def _model_at(found: Evaluation, reading: Jackknife) -> Accepted:
+def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Accepted:
     counts, (whole, *halves) = found.setup.counts, found.halves()
     a, b = (counts @ half.scores for half in halves)
     # The logarithm of a mean is biased, and twice as much in each half.
     gradient = 2 * counts @ whole.scores - (a + b) / 2
-    curvature = outer_product(counts, whole.scores, *(x.scores for x in halves))
+    curvature = outer_product(counts, *(units * x.scores for x in (whole, *halves)))
     # This keeps a move that is all noise to about the longest one.
-    curvature += np.diag(np.abs(a - b) / 2 / _LONGEST)
+    curvature += np.diag(units * np.abs(a - b) / 2 / _LONGEST)
+    curvature /= np.outer(units, units)
     value, spread = map(np.array, (reading.values[0], variance(reading.values)))
     point = flat_of(found.free).astype(float)
     return Accepted(point, value, spread, gradient, (a - b) / 2, curvature)
 
 
-def _judged(region: Region, new: Accepted) -> Region:
+def _judged(region: Region, new: Accepted, units: np.ndarray) -> Region:
     """Step 2. The gain is measured twice, by the change of the value and by the
     trapezoid of the two slopes, and each counts by its precision."""
     old, step = region.accepted, new.point - region.accepted.point
@@ -170,7 +179,7 @@ def _judged(region: Region, new: Accepted) -> Region:
     ]
     weights = 1 / (np.array(variances) + _TOLERANCE**2)
     gain, error = weights @ gains / weights.sum(), weights.sum() ** -0.5
-    length = np.linalg.norm(step)
+    length = np.linalg.norm(step / units)
     if gain < -max(3 * error, predicted / 4, 10 * _TOLERANCE):
         return region._replace(radius=np.array(length / 4))
     radius = region.radius
@@ -194,7 +203,7 @@ def _promises(region: Region) -> tuple[float, float]:
 
 
 def _next_move(
-    region: Region, n_steps: int, tolerance: float, largest: int
+    region: Region, units: np.ndarray, n_steps: int, tolerance: float, largest: int
 ) -> tuple[Region, np.ndarray]:
     """Steps 3 and 4. While the gradient is no more than its noise, the moves are those
     of Robbins and Monro, which average over all the updates since it was clear."""
@@ -204,8 +213,9 @@ def _next_move(
     pool = max(pool // 2, 1) if gain > 30 * (doubt + tolerance) else pool
     n_pooled = n_steps + region.n_pooled * (gain < 3 * doubt)
     curvature = region.secants.corrected(at.curvature) * n_pooled / n_steps
-    move = within(float(region.radius), curvature, at.gradient)
-    move *= _LONGEST / max(np.abs(move).max(), _LONGEST)
+    scaled = curvature * np.outer(units, units), at.gradient * units
+    move = within(float(region.radius), *scaled)
+    move *= units * _LONGEST / max(np.abs(move).max(), _LONGEST)
     return region._replace(pool=np.array(pool), n_pooled=np.array(n_pooled)), move
 
 
