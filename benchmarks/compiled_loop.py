@@ -31,7 +31,8 @@ def tableau_header():
 def _sundials():
     """The flags to compile with, and those to link with."""
     prefix = os.environ.get("SUNDIALS", "/usr")
-    libraries = ["-lsundials_cvode", "-lsundials_core"]
+    has_core = pathlib.Path(prefix, "include/sundials/sundials_core.h").exists()  # 7 on
+    libraries = ["-lsundials_cvode", *["-lsundials_core"] * has_core]
     return [f"-I{prefix}/include"], [
         f"-L{prefix}/lib",
         f"-Wl,-rpath,{prefix}/lib",

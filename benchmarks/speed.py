@@ -3,7 +3,7 @@
     pip install ".[dev]" -r benchmarks/requirements.txt
     python benchmarks/speed.py [--only-compiled] [--only NAME ...] [--sbml FILE T1]
 
-It needs a C compiler, and SUNDIALS 7 under /usr or under the folder in $SUNDIALS.
+It needs a C compiler, and SUNDIALS 6 or 7 under /usr or the folder in $SUNDIALS.
 `--only-compiled` leaves out the other peers, and `--only` the other workloads. With
 either, nothing is written. Each `--sbml` adds a stiff network, run to the time T1.
 """

@@ -7,6 +7,10 @@
 
 #include "peer.h"
 
+#if SUNDIALS_VERSION_MAJOR < 7
+#define SUN_COMM_NULL NULL
+#endif
+
 static int field(double s, N_Vector state, N_Vector slope, void *on) {
     double *y = NV_DATA_S(state), *k = NV_DATA_S(slope), pace = 1 / (0.05 + 0.1 * y[0]);
     double first = 0.04 * y[0] - 1e4 * y[1] * y[2], second = 3e7 * y[1] * y[1];

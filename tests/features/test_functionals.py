@@ -272,3 +272,18 @@ def test_steady_progress_passes_a_million_jumps_and_an_explosion_does_not():
         model = Counter(lambda t, xc, xd: (1.0 + xd) ** 2)
         path = px.simulate(model, None, 0, key=KEY, t1=50.0, throw=False)
     assert path.status == px.Status.MAX_JUMPS and path.n_jumps <= 2 * 10**6
+
+
+@pytest.mark.long
+@both_precisions
+def test_a_peak_on_a_kink_of_its_own_function_moves_with_both_sides():
+    def peak(p):
+        def lesser(t, xc, xd):
+            return jnp.minimum(p[0] * xc, p[1] * (1 - xc))
+
+        run = dict(key=KEY, t1=5.0, highest=lesser, gradient=px.Pathwise())
+        return px.simulate(Infusion(9.0), **run).highest_final
+
+    p = jnp.array([1.0, 3.0])
+    wanted = jax.grad(lambda p: p.prod() / p.sum())(p)
+    np.testing.assert_allclose(jax.grad(peak)(p), wanted, 2e-3)

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jax._src.lax import lax as private_lax
 
+from pdmpjax._compilers.xla.private import sum_in_batch
+
 FLOATS = ["float32", "float64"]
 SIGNED = ["int8", "int16", "int32", "int64"]
 INTEGERS = [*SIGNED, "uint8", "uint16", "uint32", "uint64"]
@@ -445,7 +447,7 @@ def _(name, draw):
     def loop(n, x):
         def step(state):
             i, x = state
-            most = eqxi.unvmap_max(i) * 0 + eqxi.unvmap_all(i >= 0)
+            most = (eqxi.unvmap_max(i) + sum_in_batch(i)) * 0 + eqxi.unvmap_all(i >= 0)
             return i + most, x.at[i].set(1.0)
 
         return eqxi.while_loop(

@@ -85,14 +85,17 @@ def advances_exactly(problem: Problem, path: Path) -> Flag:
     return jnp.array(problem.may_advance_exactly)
 
 
-def advance_exactly(problem: Problem, path: Path) -> Path:
+def advance_exactly(problem: Problem, path: Path) -> tuple[Path, rates.Rates]:
     """Go straight to the next jump or stop, under a constant rate or a bound.
 
     At a constant rate R the draw S is used up after a time S / R. Without a flow this
     is Gillespie's direct method, and with a bound and an `exact_flow` it is thinning.
+    Also gives the rates where it began.
     """
-    path, (channels, total, rate) = rates.checked(problem, path)
-    rate, stop = problem.derivative.timing((rate, stops.next_stop(problem, path)))
+    path, first = rates.checked(problem, path)
+    rate, stop = problem.derivative.timing(
+        (first.intensity, stops.next_stop(problem, path))
+    )
     path = path.tell(
         FlowObserver, lambda each, path: each.before_step(problem, path, rate)
     )
@@ -111,9 +114,9 @@ def advance_exactly(problem: Problem, path: Path) -> Path:
         path = path.fail_if(active & ~all_finite(xc), Status.FLOW_NOT_FINITE)
     if not problem.signature.is_constant or problem.method._has_constant_rate:
         path = count_idle(problem, path, active & (jumps | (stop != path.next_save)))
-    steady = integrands(problem, path, path.t, path.xc, channels, total)
+    steady = integrands(problem, path, path.t, path.xc, first.channels, first.total)
     move = Move(xc, elapsed, rate * elapsed, {}, jumps, ~jumps, stop)
     move = stretched(move, path.ask_one(MovingTimes, lambda each: each.stretch()))
     integrals = jax.tree.map(lambda value: value * move.elapsed, steady)
     move = refined(problem, path, move._replace(integrals=integrals))
-    return make_move(problem, path, None, move, active & path.running)
+    return make_move(problem, path, None, move, active & path.running), first

@@ -22,7 +22,7 @@ from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.core.steps import Point, StepPlan, Trial
 from pdmpjax._engine.ode import clocks, control, failures, tolerance
-from pdmpjax._engine.ode.passes import Pass, one_pass
+from pdmpjax._engine.ode.control import Pass, one_pass
 from pdmpjax._engine.ode.stepper import Stepper
 from pdmpjax._engine.run.lanes import Driver, Indices, Seeds, each_lane, replace_paths
 from pdmpjax._engine.run.start import start

@@ -27,10 +27,10 @@ from .dense_output import DenseOutput
 from .stepper import Stepper
 from .stiffness import Stiffness
 
-# A jump is out of sight if the present rate needs more steps than this to reach it. 1/R
-# is then so large and so steep that time is the better clock. A wrong choice costs
-# rejected steps, and no accuracy.
-_SIGHT = 1000
+# A step is taken in H once the present rate would reach the jump within this many
+# steps. Further off, time is the better clock, since 1 / R is steep where a rate rises
+# from zero. Below 1, steps in time would pass the jump and be rejected.
+_SIGHT = 1.5
 # In the CHV clock a step's duration is only known afterwards, so it aims this far
 # short.
 _SHARE_OF_DTMAX = 0.9
@@ -99,10 +99,10 @@ def flow_within(
 def plan_step(problem: Problem, path: Path) -> tuple[Path, StepPlan]:
     """Check the rates where the path stands, and choose the clock and the step.
 
-    At the present rate R the jump is `hazard_left` / R away. If that comes before the
-    next stop, the step is taken in H, where it can end exactly on the jump. The choice
-    only affects the cost: a step that overshoots its other target is rejected, and the
-    next try is in time.
+    At the present rate R the jump is `hazard_left` / R away. If that is near, and
+    before the next stop, the step is taken in H, where it can end exactly on the jump.
+    The choice only affects the cost: a step that overshoots its other target is
+    rejected, and the next try is in time.
     """
     path, (_, _, rate) = rates.checked(problem, path)
     path = path.tell(

@@ -1,5 +1,7 @@
-"""Step-size control: accept a step or not, land on targets, and size the next."""
+"""A pass of every loop, and its step-size control: accept a step or not, land on
+targets, and size the next."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import diffrax
@@ -10,16 +12,24 @@ from jaxtyping import Array
 
 from pdmpjax._compilers.trace.probes import CURVES, SWITCHES
 from pdmpjax._compilers.xla.elementary import rough_power
-from pdmpjax._engine.core.move import count_idle, make_move, refined, stretched
+from pdmpjax._engine.core import events, rates
+from pdmpjax._engine.core.move import (
+    advance_exactly,
+    count_idle,
+    make_move,
+    refined,
+    stretched,
+)
+from pdmpjax._engine.core.outputs import Rows
 from pdmpjax._engine.core.parts import Flag, Parts, Scalar, any_of, select
 from pdmpjax._engine.core.path import PAUSED, STUCK, Feature, Path
 from pdmpjax._engine.core.problem import Problem
-from pdmpjax._engine.core.roles import StepReviewer
+from pdmpjax._engine.core.roles import ExtraDraws, StepReviewer
 from pdmpjax._engine.core.steps import Move, Point, Review, StepPlan, Trial
 from pdmpjax._model.status import Status
 
 from . import clocks, decay, solvers, tolerance
-from .short_steps import ShortSteps
+from .short_steps import ShortSteps, short_or_usual
 from .stepper import Stepper
 from .stiffness import Stiffness
 from .watching.curves import Curves
@@ -394,3 +404,29 @@ def _check_progress(
         return path
     is_time = stepper.n_steps & (_STEPS_BETWEEN_STIFFNESS_CHECKS - 1) == 0
     return path.fail_if(plan.active & is_time, PAUSED)
+
+
+class Pass(NamedTuple):
+    flowed: Path
+    settled: Path
+    rows: Rows
+
+
+def one_pass(
+    problem: Problem, path: Path, follow_flow: Callable[[Problem, Path], Path]
+) -> Pass:
+    """Move towards the next jump or stop, and then do what is due there.
+
+    The loops differ only in `follow_flow`: one step of the solver, a whole solve, or
+    the review of a step that was tried with its tangents.
+    """
+    if problem.may_advance_exactly:
+        path, now = advance_exactly(problem, path)
+        if problem.signature.is_constant and not path.each(ExtraDraws):
+            return Pass(path, *events.settle(problem, path, now))
+    if path.find(ShortSteps):
+        path, now = short_or_usual(problem, path, follow_flow)
+        return Pass(path, *events.settle(problem, path, now))
+    if problem.may_solve:
+        path = follow_flow(problem, path)
+    return Pass(path, *events.settle(problem, *rates.checked(problem, path)))

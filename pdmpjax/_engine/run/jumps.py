@@ -10,7 +10,7 @@ from pdmpjax._engine.core.outputs import Outputs, Rows
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.ode import failures
-from pdmpjax._engine.ode.passes import one_pass
+from pdmpjax._engine.ode.control import one_pass
 from pdmpjax._engine.ode.solve import solve
 
 from .sparse.direct_method import sparse_jumps

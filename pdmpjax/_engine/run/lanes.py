@@ -25,8 +25,8 @@ from pdmpjax._engine.core.parts import Count, Flag
 from pdmpjax._engine.core.path import Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.ode import control, failures
+from pdmpjax._engine.ode.control import one_pass
 from pdmpjax._engine.ode.dense_output import DenseOutput, write_segments
-from pdmpjax._engine.ode.passes import one_pass
 from pdmpjax._engine.ode.solve import solve
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.status import Status

@@ -25,7 +25,7 @@ _FORMAT, _VERSION = "pdmpjax.checkpoint", 2
 _SETTINGS = "settings.json"
 # Raise these when a release changes the steps that a solver takes at the same settings.
 # Each compiler has its own, since a rounding can change a step too.
-_XLA_NUMERICS, _NATIVE_NUMERICS = 5, 6
+_XLA_NUMERICS, _NATIVE_NUMERICS = 7, 8
 
 
 class Checkpoint:
