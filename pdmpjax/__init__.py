@@ -4,15 +4,13 @@ The method is in `_engine/methods/chv.py`, and the loop that drives it in
 `_engine/run/jumps.py`.
 """
 
-from pdmpjax._model.per_path import PerPath
-
 from ._api.ensemble import ensemble
 from ._api.estimate import Estimate, estimate_gradient
 from ._api.expectation import expectation
 from ._api.simulate import simulate
 from ._api.summarize import Summary, summarize
 from ._engine.gradients.differences import Differences
-from ._engine.gradients.pathwise import Pathwise
+from ._engine.gradients.refusal import Pathwise
 from ._engine.methods.chv import CHV
 from ._engine.methods.event_location import EventLocation
 from ._engine.methods.mixed import Mixed
@@ -35,6 +33,7 @@ from ._inference.losses.losses import MMD, EnergyDistance, Moments
 from ._inference.rare.probability import probability
 from ._inference.steady.stationary import stationary
 from ._model.pdmp import PDMP, from_functions
+from ._model.per_path import PerPath
 from ._model.solution import JumpKind, Jumps, Record, Solution
 from ._model.status import SimulationError, Status
 

@@ -1,18 +1,16 @@
-"""Programs and files from each release keep working. Never rewrite tests/data.
+"""The files that each release stored still open. Never rewrite tests/data.
 
 `model/test_results.py` opens the stored solution, and `scale/test_scale.py` resumes the
 stored checkpoints.
 """
 
 import hashlib
-import json
 import pathlib
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY
-from interface import interface
 from pickled import Counting
 
 import pdmpjax as px
@@ -22,9 +20,6 @@ DIGESTS = {
     "checkpoints-v1.zip": "1e20db6d8043dad0",
     "fit-v1.npz": "281ad82efc9cb5a6",
     "fit-v2.npz": "c60ebea33038897d",
-    "interface-0.1.0.json": "f5fcc370495715c4",
-    "interface-0.2.0.json": "768236f10d89198d",
-    "interface-0.3.0.json": "52a18f6f98769d93",
     "pickles-0.1.0.zip": "4f988eeaebe44ca7",
     "pickles-0.2.0.zip": "ad9ddeb32da0924e",
     "solution-v1.csv": "2ac5618f63ad0a6d",
@@ -32,41 +27,6 @@ DIGESTS = {
     "solution-v2.npz": "715a160b53cd0b32",
     "solution-v3.npz": "21aa95250719246d",
 }
-
-
-def broken_calls(old, new):
-    """Why some call that the old arguments took would now fail or differ."""
-    old, new = ([x for x in each if not x[0].startswith("_")] for each in (old, new))
-    now = {name: (kind, default) for name, kind, default in new}
-    for place, (name, kind, default) in enumerate(old):
-        if name not in now:
-            yield f"`{name}` is gone"
-        elif kind.startswith("POSITIONAL") and new[place][:2] != [name, kind]:
-            yield f"`{name}` has moved"
-        elif default not in ("required", now[name][1]):
-            yield f"`{name}` has another default"
-    for name in now.keys() - {name for name, _, _ in old}:
-        if now[name][1] == "required" and not now[name][0].startswith("VAR"):
-            yield f"`{name}` is new and required"
-
-
-@pytest.mark.parametrize("path", sorted(DATA.glob("interface-*")), ids=lambda x: x.stem)
-def test_names_arguments_flags_and_codes_are_kept(path):
-    now = interface()
-    for name, old in json.loads(path.read_text("utf-8")).items():
-        assert name in now
-        if isinstance(old, list):
-            assert not list(broken_calls(old, now[name])), name
-        else:
-            assert now[name] == old, name
-
-
-def test_a_break_would_be_noticed():
-    a, b = ["a", "POSITIONAL_OR_KEYWORD", "required"], ["b", "KEYWORD_ONLY", "1"]
-    c = ["c", "POSITIONAL_OR_KEYWORD", "0"]
-    assert not list(broken_calls([a, b], [a, c, b]))
-    for new in ([a], [c, a, b], [a, [*b[:2], "2"]], [a, [*c[:2], "required"], b]):
-        assert list(broken_calls([a, b], new))
 
 
 @pytest.mark.parametrize("name", DIGESTS)

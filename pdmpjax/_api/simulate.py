@@ -5,7 +5,6 @@ import jax
 import numpy.typing as npt
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from pdmpjax._api.resuming import Earlier
 from pdmpjax._compilers.xla.compile import LOOP_PASSES, compiled
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.draws import seed_of
@@ -13,8 +12,11 @@ from pdmpjax._engine.core.outputs import Outputs, as_solution
 from pdmpjax._engine.core.problem import Method
 from pdmpjax._engine.gradients.hoist import hoist
 from pdmpjax._engine.gradients.modes import FixedDraws
-from pdmpjax._engine.gradients.pathwise import Pathwise, check_pathwise
-from pdmpjax._engine.gradients.refusal import refuse_derivatives
+from pdmpjax._engine.gradients.refusal import (
+    Pathwise,
+    check_pathwise,
+    refuse_derivatives,
+)
 from pdmpjax._engine.gradients.rule import run_differentiable
 from pdmpjax._engine.run.jumps import run_path
 from pdmpjax._engine.run.lanes import Driver
@@ -29,7 +31,7 @@ from . import checks
 from .arguments import OMITTED, make_problem
 from .ensemble import check_size
 from .guards import raise_on_failure
-from .resuming import Continuable, keeping_underflow, with_parameters
+from .resuming import Continuable, Earlier, keeping_underflow, with_parameters
 from .steady.rest import rested
 
 # Up to this size of xc a path takes less time to run than to compile.

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdmpjax import CHV, PDMP, AutoStiff, Solution, ensemble
 
-from . import models, outputs, report
+from . import models, report
 from .arguments import METHODS, parser
 from .device import check
 
@@ -59,7 +59,7 @@ def _list(_: argparse.Namespace) -> int:
 
 
 def _simulate(args: argparse.Namespace) -> int:
-    outputs.check(args.out, args.plot)
+    report.check(args.out, args.plot)
     model, t1 = models.load(args)
     method = METHODS[args.method](
         solver=AutoStiff() if args.stiff else CHV().solver,
@@ -93,11 +93,11 @@ def _deliver(
 ) -> int:
     try:
         if args.out:
-            outputs.save(solution, model, args.out)
+            report.save(solution, model, args.out)
     finally:  # a full disk should not cost the summary too
         print(title, report.summary(solution, model), sep="\n")
     if args.plot and solution.ok.any():
-        outputs.draw(solution, model, title, args.plot)
+        report.draw(solution, model, title, args.plot)
     if solution.ok.all():
         return 0
     _tell(f"error: {report.failures(solution)}")
@@ -110,7 +110,7 @@ def _keep_finished(
     if args.out and solution is not None and solution.ok.any():
         # Under another name, so that it replaces no complete result.
         path = args.out.with_suffix(f".partial{args.out.suffix}")
-        outputs.save(solution, model, path)
+        report.save(solution, model, path)
         _tell(f"{int(solution.ok.sum()):,} finished paths are in {path}")
 
 

@@ -4,8 +4,7 @@ from ._bands import bands
 from ._distribution import distribution
 from ._fit import fit, loss
 from ._inference import posterior, profile
-from ._paths import paths
-from ._raster import raster
+from ._paths import paths, raster
 from ._series import filtered
 
 __all__ = [

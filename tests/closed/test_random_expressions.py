@@ -35,7 +35,8 @@ class Shaped(px.PDMP):
         return [1, jnp.where(self.p["as_rate"], 0, self.value(t, xc) / self.p["width"])]
 
     def rates(self, t, xc, xd):
-        return self.p["as_rate"] * self.p["height"] * self.value(t, xc) ** 2
+        own = self.p["as_rate"] * self.p["height"] * self.value(t, xc) ** 2
+        return own + self.p["n_others"] / self.p["end"]
 
     def jump(self, t, xc, xd, channel, key):
         return xc, xd
@@ -58,7 +59,8 @@ def tally(counts, kind, labels, status, is_right):
             print(kind, verdict, label)
 
 
-def try_features(counts, rng, x64, names, n_each, with_gradients):
+def try_features(counts, rng, x64, names, n_each, with_gradients, n_others=0):
+    """With `n_others` jumps of a steady rate beside it, a feature meets short steps."""
     features = [random_feature(rng, name) for name in names]
     size, shapes = n_each * len(features), tuple(x.fn for x in features)
     end, which = 10 ** rng.uniform(-6, 6, size), np.arange(size) % len(features)
@@ -68,6 +70,7 @@ def try_features(counts, rng, x64, names, n_each, with_gradients):
         "width": end
         * 10 ** rng.uniform(np.log10(1 / REACH if x64 else 2e-3), -2, size),
         "which": which,
+        "n_others": np.full(size, float(n_others)),
         "of_time": rng.random(size) < 0.5,
         "as_rate": rng.random(size) < 0.5,
     }
@@ -87,7 +90,11 @@ def try_features(counts, rng, x64, names, n_each, with_gradients):
     # The whole hazard is 1, so the first draw is met and the second is not.
     p["height"] = 1 / (p["width"] * integral("area_of_square", end))
     margin, scale = 2e-3 if x64 else 1e-2, integral("area_of_size", end)
-    draws = [1 - margin, 2 * margin, 9]
+    draws, n_met = [1 - margin, 2 * margin, 9], 2
+    if n_others:  # Each draw is 1, so the jumps count the hazard to within the margin.
+        p["height"] /= margin
+        n_met = n_others + round(1 / margin)
+        draws = np.ones(2 * n_met)
     with jax.enable_x64(x64):
         model = Shaped(px.PerPath(p), shapes)
         options = dict(key=KEY, t1=1e7, throw=False)
@@ -98,7 +105,10 @@ def try_features(counts, rng, x64, names, n_each, with_gradients):
         np.abs(np.asarray(paths.xc_final[:, 1]) - integral("area", end))
         < margin * scale
     )
-    is_right = np.where(p["as_rate"], paths.n_jumps == 2, is_near)
+    is_counted = np.abs(paths.n_jumps - n_met - 0.5 * bool(n_others)) < 1 + bool(
+        n_others
+    )
+    is_right = np.where(p["as_rate"], is_counted, is_near)
     tally(counts, "law", labels, paths.status, is_right)
     if not with_gradients:
         return
@@ -255,6 +265,14 @@ def test_random_features_match_quadrature(x64, with_gradients, seed):
 
 
 @pytest.mark.long
+@seeded(1)
+def test_random_features_among_frequent_jumps_match_quadrature(seed):
+    counts, rng = collections.Counter(), np.random.default_rng(seed)
+    try_features(counts, rng, True, [None] * 3, 20, False, n_others=2000)
+    assert_closed(counts)
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("x64", [False, True])
 @seeded(1)
 def test_random_kinetics_match_scipy(x64, seed):
@@ -263,14 +281,16 @@ def test_random_kinetics_match_scipy(x64, seed):
     assert_closed(counts)
 
 
-def main(seed=0):
+def main(seed=0, n_others=0):
     """Each function in one precision, 25 times over, and 200 cultures in each."""
     counts, rng = collections.Counter(), np.random.default_rng(seed)
     for x64 in (False, True):
         try_laws(counts, rng, x64, 200)
     groups = np.array_split(rng.permutation(list(FUNCTIONS)), len(FUNCTIONS) // 3)
     for i, names in enumerate(groups):
-        try_features(counts, rng, i % 2 == 1, names, 25, with_gradients=i % 3 == 0)
+        try_features(
+            counts, rng, i % 2 == 1, names, 25, i % 3 == 0 and not n_others, n_others
+        )
         jax.clear_caches()
         print(i, dict(counts), flush=True)
 

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 import pdmpjax as px
 from pdmpjax._compilers.native.call import natively
 from pdmpjax._compilers.xla import branches
-from pdmpjax._engine.ode.linear.tridiagonal import cyclic_reduction
+from pdmpjax._engine.ode.linear.solves import cyclic_reduction
 
 
 @pytest.mark.parametrize("n", [3, 64, 131])

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from pdmpjax._compilers.trace.dependence import depends_on_first
-from pdmpjax._compilers.trace.walk import Reader, read
+from pdmpjax._compilers.trace.walk import Reader, depends_on_first, read
 
 
 class Sines(Reader):

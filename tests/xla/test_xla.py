@@ -9,7 +9,7 @@ from jax import lax
 
 from pdmpjax._compilers.trace.scalars import scalarised
 from pdmpjax._compilers.xla import elementary, private
-from pdmpjax._engine.ode.linear.inverse import inverse
+from pdmpjax._engine.ode.linear.solves import inverse
 
 SPECIAL = np.array([0.0, -0.0, 0.5, -0.5, 1, -1, 2, -2, 3, -3, np.inf, -np.inf, np.nan])
 

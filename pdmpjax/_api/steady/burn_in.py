@@ -50,7 +50,7 @@ class Window(NamedTuple):
     burn_in: Scalar
 
 
-class _Round(NamedTuple):
+class _Doubling(NamedTuple):
     number: Count
     horizon: Scalar
     verdict: Verdict
@@ -77,13 +77,13 @@ def find_window(
     attempt = functools.partial(_attempt, job, anchor, is_backward, reads)
     limit = MOST_WORK if most_work is None else most_work
 
-    def goes_on(last: _Round) -> Flag:
+    def goes_on(last: _Doubling) -> Flag:
         is_settled = last.verdict.burn_in < np.inf
         wanted = jnp.where(is_settled, last.verdict.needed / last.horizon, _GROWTH)
         affordable = (last.work * wanted < limit) & (last.number < _MOST_ROUNDS)
         return (wanted > 1) & affordable & ~last.paths.status.any()
 
-    def again(last: _Round) -> _Round:
+    def again(last: _Doubling) -> _Doubling:
         return attempt(last.number + 1, _GROWTH * last.horizon)
 
     begin = jnp.int32(1), first if guess is None else jnp.asarray(2 * guess, near.dtype)
@@ -132,7 +132,7 @@ def _attempt(
     reads: Callable | None,
     count: Count,
     horizon: Scalar,
-) -> _Round:
+) -> _Doubling:
     begin = anchor - (1 + _MARGIN) * horizon if is_backward else anchor
     ts = begin + horizon * SAVES.astype(horizon.dtype)
     t0 = begin if is_backward else job.problem.t0
@@ -144,12 +144,12 @@ def _attempt(
         problem, job.seed, paths, horizon, is_backward, reads
     )
     work = jnp.mean(paths.n_jumps + _STEP_COST * paths.n_steps.astype(horizon.dtype))
-    return _Round(
+    return _Doubling(
         count, horizon, verdict, work, dataclasses.replace(paths, xc=None, xd=None)
     )
 
 
-def _report(problem: Problem, seed: Seed, last: _Round, is_backward: bool) -> None:
+def _report(problem: Problem, seed: Seed, last: _Doubling, is_backward: bool) -> None:
     raise_on_failure(None, last.paths, problem.system.model, _WHILE_SETTLING)
     verdict, horizon = last.verdict, float(last.horizon)
     if verdict.burn_in < np.inf:

@@ -7,6 +7,7 @@ An operation on a large array is a loop itself, so it is moved here, as a whole.
 
 import collections
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from .program import ACROSS_LANES, CALL, MARKS, Operation, Program, Variable, pruned
 from .rules import layout
@@ -59,7 +60,7 @@ def _lifted(operation: Operation, invariant: Collection[Variable]) -> list[Opera
     for k in bodies:
         inputs = [*results.values(), *programs[k].inputs]
         programs[k] = Program(inputs, programs[k].operations, programs[k].outputs)
-    params = operation.params | {"programs": programs}
+    params: dict[str, Any] = operation.params | {"programs": programs}
     if "n_fixed" in params:
         params["n_fixed"] += len(results)
     if "batched" in params:

@@ -20,7 +20,6 @@ from jaxtyping import Array, PyTree
 
 from pdmpjax._compilers.xla import caches
 from pdmpjax._compilers.xla.private import (
-    Equation,
     apply_equation,
     conversions_in,
     forget_conversions,
@@ -78,7 +77,7 @@ def _custom_rules(program: Any) -> list:
     """The programs of the user's own derivative rules, which JAX traces only when a
     derivative is taken."""
 
-    def rule_of(eqn: Equation) -> Any:
+    def rule_of(eqn: Any) -> Any:
         def pulled_back(*operands: Array) -> Any:
             n_closed = eqn.params["num_consts"]
             results, pull = eqx.filter_vjp(

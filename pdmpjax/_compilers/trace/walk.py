@@ -285,3 +285,8 @@ _ENTRANCES: dict[str, Callable] = {
     "while": _enter_while,
 }
 CALLS = frozenset(_ENTRANCES)
+
+
+def depends_on_first(fn: Callable, *args: PyTree) -> bool:
+    """Whether `fn` may read its first argument. It errs only towards yes."""
+    return any(reach(jax.make_jaxpr(fn)(*args), leaf_marks(args, [1])))

@@ -179,11 +179,11 @@ def write(outputs: Outputs, rows: Rows, *path_index: Any) -> Outputs:
     saves, record = outputs.saves, outputs.record
     if rows.save_index is not None:
         saves = scatter(saves, (*path_index, rows.save_index), rows.saved)
-    if record is not None and record.t.size:
+    if record is not None and rows.record_index is not None and record.t.size:
         index = (*path_index, rows.record_index)
         stored = functools.partial(scatter, index=index, values=rows.record)
         if is_native():  # a record of rare jumps mostly has no row to store
-            has_rows = any_in_batch(jnp.any(index[-1] < record.t.shape[-1]))
+            has_rows = any_in_batch(jnp.any(rows.record_index < record.t.shape[-1]))
             record = lax.cond(has_rows, stored, lambda same: same, record)
         else:
             record = stored(record)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.trace.probes import DISCONTINUOUS, Prober
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._engine.core import rates
 from pdmpjax._engine.core.draws import seed_of
 from pdmpjax._engine.core.parts import Flag, Scalar, select

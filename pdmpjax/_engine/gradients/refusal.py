@@ -1,4 +1,4 @@
-"""Raising on a derivative that would be biased or ambiguous."""
+"""Which derivative a run is asked for, and refusing one that is biased or ambiguous."""
 
 import functools
 from typing import Any, TypeVar
@@ -8,6 +8,7 @@ import jax
 from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.private import is_tracer
+from pdmpjax._engine.core.problem import Method
 
 T = TypeVar("T")
 
@@ -40,3 +41,22 @@ def refuse_derivatives(tree: T, message: str = WHICH_GRADIENT) -> T:
     if not is_tracer(arrays):
         return tree
     return eqx.combine(_no_derivative(message, arrays), rest)
+
+
+class Pathwise(eqx.Module):
+    """Differentiate one path of `simulate` with its random draws held fixed.
+
+    This gives the derivatives of jump times and states, in forward and reverse mode.
+    Their mean over paths is in general not the gradient of an expectation.
+    """
+
+
+def check_pathwise(gradient: object, method: Method) -> None:
+    if not isinstance(gradient, Pathwise):
+        raise TypeError(f"`gradient` must be None or px.Pathwise(), got {gradient!r}.")
+    if method._has_constant_rate:
+        raise TypeError(
+            "gradient=px.Pathwise() needs px.CHV() or px.EventLocation(). At fixed "
+            "draws, thinning's jump times follow the bound and not the rates, so their "
+            "derivative means nothing. px.expectation works with every method."
+        )

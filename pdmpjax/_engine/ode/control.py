@@ -87,7 +87,7 @@ def step(problem: Problem, path: Path) -> Path:
     return review(problem, path, plan, attempt(problem, path, plan))[0]
 
 
-class _Verdict(NamedTuple):
+class _StepVerdict(NamedTuple):
     error: Scalar  # over the tolerance; NaN if the step is no number
     is_accurate: Flag
     is_cut: Flag  # it passes something that a feature must land on
@@ -151,7 +151,7 @@ def _verdict(
     move: Move,
     error: Scalar,
     reviews: list[Review],
-) -> _Verdict:
+) -> _StepVerdict:
     excused = any_of(each.excuses_error for each in reviews) & (error < jnp.inf)
     error = jnp.where(excused, 0, error) if reviews else error
     is_accurate = (error <= 1) & ~_dependent_clock_fails(problem, path, plan, trial)
@@ -164,7 +164,7 @@ def _verdict(
     was_limited = (limit < path.get(Stepper).dt for limit in limits)
     keeps_size = is_accurate & any_of([trial.lands, is_cut, *was_limited])
     keeps_size |= any_of(each.explains_error for each in reviews)
-    return _Verdict(error, is_accurate, is_cut, keeps_size)
+    return _StepVerdict(error, is_accurate, is_cut, keeps_size)
 
 
 def _next_stepper(
@@ -173,7 +173,7 @@ def _next_stepper(
     plan: StepPlan,
     trial: Trial,
     move: Move,
-    verdict: _Verdict,
+    verdict: _StepVerdict,
     accepted: Flag,
 ) -> Stepper:
     """What the solver takes from this step to the next."""

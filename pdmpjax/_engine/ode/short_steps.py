@@ -281,7 +281,7 @@ def _is_near(start: Probe, slope: Probe, end: Probe) -> Array:
         return (change > _SMALL_CHANGE + _SHARE * jnp.abs(v0)) & (change < jnp.inf)
     distance = v0 - jnp.round(v0) if start.kind is Kind.STAIRS else v0
     is_near = change > _SHARE * jnp.abs(distance)
-    if start.numerator is None:
+    if start.numerator is None or slope.numerator is None or end.numerator is None:
         return is_near
     # In a 0/0 the divisor is a line, and the quotient n / v keeps to its own tangent.
     # The miss of that tangent is multiplied by v0² v1 here, to spare the divisions.

@@ -13,10 +13,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.trace import walk
-from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.trace.guarded import needs_valid_states
 from pdmpjax._compilers.trace.plain import Plain
 from pdmpjax._compilers.trace.probes import STATE, UNREADABLE, Kind, Prober, Vanishing
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._engine.core.draws import Seed
 from pdmpjax._engine.core.events import possible_jumps

@@ -143,7 +143,7 @@ def _as_columns(data: Any, channel: Any) -> tuple[dict, str | None, str | None]:
 
 
 def _are_events(
-    rows: records.Rows, observed: str | None, used: list[str]
+    rows: records.TableRows, observed: str | None, used: list[str]
 ) -> np.ndarray:
     has_time, table = ~np.isnan(rows.times), rows.table
     if observed is not None:
@@ -170,7 +170,7 @@ def _are_events(
 
 
 def _channels(
-    rows: records.Rows, channel: Any, is_event: np.ndarray, channels: Any
+    rows: records.TableRows, channel: Any, is_event: np.ndarray, channels: Any
 ) -> tuple[np.ndarray, list[str] | None]:
     if channel is None:
         return np.zeros(is_event.sum(), int), None

@@ -66,7 +66,7 @@ def cohorts_of(n_times: np.ndarray) -> list[np.ndarray]:
     while len(left):
         padded = n_times[left[0]] * np.arange(1, len(left) + 1)
         allowed = np.maximum(_MOST_PADDING * np.cumsum(n_times[left]), _SMALL_PANEL)
-        members, left = np.split(left, [np.sum(padded <= allowed)])
+        members, left = np.split(left, [np.count_nonzero(padded <= allowed)])
         cohorts.append(np.sort(members))
     return cohorts
 

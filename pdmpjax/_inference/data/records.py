@@ -49,7 +49,7 @@ class Records(NamedTuple):
         return Records(labels, who, times, values, fixed, changing, t0, self.side)
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """The rows of a table that are not empty, and whose each is."""
 
     table: Table
@@ -109,7 +109,7 @@ def rows_of(
     columns: list[str],
     observed: PyTree[jax.ShapeDtypeStruct],
     needs_times: bool = True,
-) -> Rows:
+) -> TableRows:
     """`columns` are the others that arguments name. `observed` is as for `as_table`."""
     if not tables.is_table(data):
         table = _from_columns(data)
@@ -133,7 +133,7 @@ def rows_of(
         raise ValueError("The table has no rows.")
     if owner is not None:
         labels, who = _individuals(table, owner, kept)
-        return Rows(table, kept, owner, clock, times[kept], labels, who)
+        return TableRows(table, kept, owner, clock, times[kept], labels, who)
     if (ids := tables.id_column(table, [clock, *named])) is not None:
         cells = np.asarray(table.cells(ids))[kept]
         is_row_number = len(set(cells)) == len(set(times[kept])) == len(cells)
@@ -142,7 +142,9 @@ def rows_of(
                 f"The column `{ids}` seems to tell individuals apart. Give by={ids!r}, "
                 "or drop that column if all rows are of one individual."
             )
-    return Rows(table, kept, None, clock, times[kept], None, np.zeros(kept.sum(), int))
+    return TableRows(
+        table, kept, None, clock, times[kept], None, np.zeros(kept.sum(), int)
+    )
 
 
 def from_table(

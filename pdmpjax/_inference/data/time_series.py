@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._compilers.trace.dependence import depends_on_first
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._model.leaves import find, named_leaves, with_leaves
 from pdmpjax._model.pdmp import PDMP, defines

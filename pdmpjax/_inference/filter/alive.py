@@ -49,7 +49,7 @@ class Generation(NamedTuple):
     earlier: Particle
 
 
-class _Search(NamedTuple):
+class _Drawing(NamedTuple):
     kept: Generation
     found: Effort
     goes_on: Flag
@@ -67,7 +67,7 @@ def generation(
     Of the `used` generation only the memory matters.
     """
 
-    def one_more(search: _Search) -> _Search:
+    def one_more(search: _Drawing) -> _Drawing:
         old, so_far = search.kept, search.found
         own = draws.derive(seed, Stream.PATH, old.n_batches)
         new, work = batch(own)
@@ -88,11 +88,11 @@ def generation(
             lambda: Generation(new, jnp.int32(1), weights, old.earlier),
         )
         earlier = lax.cond(goes_on, lambda: kept.particles, lambda: kept.earlier)
-        return _Search(kept._replace(earlier=earlier), found, goes_on)
+        return _Drawing(kept._replace(earlier=earlier), found, goes_on)
 
     none, zero = jnp.int32(0), jnp.zeros_like(used.weights.ess)
     empty = used._replace(n_batches=none)
-    first = _Search(empty, Effort(none, zero, none), jnp.array(True))
+    first = _Drawing(empty, Effort(none, zero, none), jnp.array(True))
     kept = lax.while_loop(lambda x: x.goes_on, one_more, first).kept
     log_mean = kept.weights.log_mean - jnp.log(kept.n_batches.astype(zero.dtype))
     return kept._replace(weights=kept.weights._replace(log_mean=log_mean))

@@ -26,7 +26,7 @@ from pdmpjax._engine.run.pause import paused
 from pdmpjax._model.per_path import for_path, has_sweep
 
 from .alive import ENOUGH, Effort, Generation, generation
-from .particle import Particle, Place, offspring, score_of, started
+from .particle import Particle, RowIndex, offspring, score_of, started
 from .problem import Filtering
 from .proposal import Proposal
 from .weights import Ancestry, Weights, normalised, systematic
@@ -140,7 +140,7 @@ def _first(
     signature, slots = problem.signature, jnp.arange(count, dtype=jnp.int32)
     zeros = functools.partial(jnp.zeros, dtype=signature.dtype)
     lane = jax.eval_shape(
-        lambda: started(driver, problem, Place(*[individual] * 3), seed)
+        lambda: started(driver, problem, RowIndex(*[individual] * 3), seed)
     )
     lane = driver.with_paths(lane, paused(driver.paths(lane)))
     lanes = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), lane)
@@ -264,7 +264,7 @@ def _offspring(
         index = individual
         if has_own_starts:
             index += len(problem.panel.ts) * draws.scattered(slot, count)
-        place = Place(individual, now.time, index)
+        place = RowIndex(individual, now.time, index)
         new, work = offspring(
             driver,
             problem,

@@ -38,7 +38,7 @@ from .proposal import Draw, Proposal
 _PASSES = 4
 
 
-class Place(NamedTuple):
+class RowIndex(NamedTuple):
     individual: Count
     time: Count  # an index into its times
     lane: Count  # which picks its part of a `ByPath`
@@ -51,7 +51,7 @@ class Particle(NamedTuple):
     gap: Scalar  # by how much it misses a measurement that it cannot give
 
 
-def started(driver: Driver, problem: Filtering, place: Place, seed: Seed) -> Lanes:
+def started(driver: Driver, problem: Filtering, place: RowIndex, seed: Seed) -> Lanes:
     first = problem.replace(t1=problem.panel.ts[place.individual, 0])
     lane = driver.start(first, place.lane, seed)
     if draws_its_start(problem.system.model) and problem.start.pause is None:
@@ -68,7 +68,7 @@ def _running(driver: Driver, lane: Lanes) -> Lanes:
 
 
 def moved(
-    driver: Driver, problem: Filtering, place: Place, lane: Lanes
+    driver: Driver, problem: Filtering, place: RowIndex, lane: Lanes
 ) -> tuple[Any, Count]:
     """The lane at this time, and the passes that it took to get there."""
     now = problem.panel.ts[place.individual, place.time]
@@ -109,7 +109,7 @@ def _run_to_end(
     return lax.while_loop(goes_on, some_passes, (lane, jnp.int32(0)))
 
 
-def time_before(problem: Filtering, place: Place) -> Scalar:
+def time_before(problem: Filtering, place: RowIndex) -> Scalar:
     earlier = problem.panel.ts[place.individual, jnp.maximum(place.time - 1, 0)]
     pause = for_path(problem.start.pause, place.lane)
     return jnp.where(place.time > 0, earlier, problem.t0 if pause is None else pause.t)
@@ -119,7 +119,7 @@ def offspring(
     driver: Driver,
     problem: Filtering,
     proposal: Proposal | None,
-    place: Place,
+    place: RowIndex,
     seed: Seed,
     parent: Lanes,
     draw: Draw | None,
@@ -152,7 +152,7 @@ def offspring(
     return Particle(after, draw, log.astype(gap.dtype), gap), work
 
 
-def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> tuple:
+def _arguments(problem: Filtering, place: RowIndex, before: Path, after: Path) -> tuple:
     """Of `weigh` and `breakable`."""
     return (
         problem.system.model,
@@ -164,7 +164,7 @@ def _arguments(problem: Filtering, place: Place, before: Path, after: Path) -> t
 
 
 def _log_weight(
-    problem: Filtering, place: Place, before: Path, after: Path
+    problem: Filtering, place: RowIndex, before: Path, after: Path
 ) -> tuple[Path, Scalar, Scalar]:
     own = for_path(problem, place.lane)
     if recorded := after.find(Recorded):
@@ -179,7 +179,7 @@ def _log_weight(
 
 
 def _weighed(
-    driver: Driver, problem: Filtering, place: Place, before: Lanes, after: Lanes
+    driver: Driver, problem: Filtering, place: RowIndex, before: Lanes, after: Lanes
 ) -> tuple[Any, Scalar, Scalar]:
     if not isinstance(driver, TangentDriver):
         return _log_weight(problem, place, before, after)

@@ -18,7 +18,7 @@ from pdmpjax._engine.run.width import runs_alone
 from pdmpjax._inference.data.observe import Observer
 from pdmpjax._model.per_path import for_path
 
-from .particle import Place, moved, started, time_before
+from .particle import RowIndex, moved, started, time_before
 from .problem import Filtering
 
 
@@ -42,7 +42,7 @@ def simulated(
 
         def one_time(path: Any, time: Count) -> tuple[Any, Any]:
             place, own_seed = (
-                Place(individual, time, index),
+                RowIndex(individual, time, index),
                 seeds((time + 1).astype(jnp.uint32)),
             )
             own = problem.at(individual, time - 1)
@@ -56,7 +56,7 @@ def simulated(
         first = started(
             Driver(),
             problem.at(individual, 0),
-            Place(individual, times[0], index),
+            RowIndex(individual, times[0], index),
             seeds(jnp.uint32(0)),
         )
         last, states = lax.scan(one_time, first, times)
@@ -67,7 +67,7 @@ def simulated(
 
         def one_time(time: Count, old: tuple, new: tuple, key: Array) -> Any:
             own = problem.at(individual, time)
-            earlier = time_before(own, Place(individual, time, index))
+            earlier = time_before(own, RowIndex(individual, time, index))
             model, t = for_path(own.system.model, index), panel.ts[individual, time]
             return observer.after((earlier, *old))(model, t, new[0], new[1], key)
 

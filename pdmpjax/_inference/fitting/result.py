@@ -26,7 +26,7 @@ from .errors.information import information
 from .errors.sandwich import sandwich
 from .errors.uncertainty import Uncertainty
 from .inference import evidence
-from .inference.individuals import own_values
+from .inference.evidence import own_values
 from .inference.posterior import Posterior, checked_prior, posterior
 from .inference.profile import Profile, index_of, profile
 from .inference.reading import Evaluator

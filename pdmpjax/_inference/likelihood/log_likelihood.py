@@ -15,7 +15,7 @@ from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, make_problem
 from pdmpjax._api.guards import raise_on_failure, require
 from pdmpjax._api.simulate import simulate
-from pdmpjax._compilers.trace.dependence import depends_on_first
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer
 from pdmpjax._compilers.xla.settings import entry_point
@@ -23,7 +23,7 @@ from pdmpjax._engine.core.problem import Method, Problem
 from pdmpjax._engine.core.system import System
 from pdmpjax._engine.gradients.curvature import twice_differentiable
 from pdmpjax._engine.gradients.hoist import hoist
-from pdmpjax._engine.gradients.pathwise import Pathwise
+from pdmpjax._engine.gradients.refusal import Pathwise
 from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._model.names import renumbered
 from pdmpjax._model.pdmp import PDMP

@@ -21,7 +21,7 @@ from pdmpjax._inference.filter.weights import normalised
 
 from .levels import next_level, usual_score
 from .rounds import Mixture, eighths, highest
-from .stages import SIZE, Stage, Stages, Tally
+from .stages import SIZE, ChannelTotals, Stage, Stages
 
 Factors = Float[Array, " channels"]
 
@@ -181,7 +181,7 @@ def _stirred(old: Tilt, exposure: Factors) -> Factors:
     return jnp.maximum(old.factors, _giving(exposure, 0.4 * more, 3 * more))
 
 
-def has_rare_channel(tally: Tally) -> Flag:
+def has_rare_channel(tally: ChannelTotals) -> Flag:
     return _is_rare(_where_open(tally.exposures)).any()
 
 

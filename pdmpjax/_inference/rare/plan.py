@@ -42,7 +42,7 @@ _TRUSTED = 0.05
 _MOST_SPREAD = 1.0
 
 
-class Trial(NamedTuple):
+class TriedTuning(NamedTuple):
     """One round of a tuning."""
 
     tuning: Tuning
@@ -74,21 +74,21 @@ def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
     def own(number: int) -> Seed:
         return draws.derive(seed, Stream.START, number)
 
-    def tried(tuning: Tuning, number: int) -> Trial:
+    def tried(tuning: Tuning, number: int) -> TriedTuning:
         found = one_round(stages, tuning, own(number))
-        return Trial(tuning, *compiled(_judged, outermost=False)(tuning, found))
+        return TriedTuning(tuning, *compiled(_judged, outermost=False)(tuning, found))
 
-    def with_levels(tuning: Tuning, number: int) -> Trial:
+    def with_levels(tuning: Tuning, number: int) -> TriedTuning:
         ascent = find_levels(stages, tuning, own(number))
         found = tried(tuning._replace(levels=ascent.levels), number + 1)
         return found._replace(highest=jnp.maximum(found.highest, ascent.highest))
 
-    def improved(old: Trial, new: Trial) -> Trial:
+    def improved(old: TriedTuning, new: TriedTuning) -> TriedTuning:
         is_better, highest = compiled(_compared, outermost=False)(old[1:], new[1:])
         best = stages.either(is_better, lambda: new, lambda: old)
         return best._replace(highest=highest)
 
-    def mixed(best: Trial, guided: Tuning, is_guided: Flag) -> Trial:
+    def mixed(best: TriedTuning, guided: Tuning, is_guided: Flag) -> TriedTuning:
         tilt = find_factors(stages, own(6), is_guided, _BUDGET / 2)
         factors = compiled(Tilt.mixture, outermost=False)(tilt, is_guided)
         tuning = guided._replace(factors=factors)
@@ -101,7 +101,7 @@ def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
             needs_levels, lambda: improved(best, with_levels(tuning, 8)), lambda: best
         )
 
-    def unsure(guided: Trial, is_guided: Flag) -> Trial:
+    def unsure(guided: TriedTuning, is_guided: Flag) -> TriedTuning:
         split = with_levels(plain, 4)
         if not stages.n_channels:
             return split
@@ -112,7 +112,7 @@ def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
             is_done, lambda: split, lambda: mixed(split, guided.tuning, is_guided)
         )
 
-    def steered() -> Trial:
+    def steered() -> TriedTuning:
         if plain.guide is None:
             return unsure(first, jnp.array(False))
         chain = explore(stages, own(1))
@@ -138,7 +138,7 @@ def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
 
 
 def _judged(tuning: Tuning, found: Round) -> tuple:
-    """The fields of a `Trial` after the first."""
+    """The fields of a `TriedTuning` after the first."""
     weights = normalised(found.logs)
     between = (GROUPS / weights.ess - 1) / (GROUPS - 1)
     variance = jnp.maximum(between, found.least_variance)
@@ -159,7 +159,7 @@ def _is_all_whole(problem: Problem) -> bool:
     return not (has_floats or signature.n_lags or problem.system.has("delay"))
 
 
-def _is_above(one: Trial, other: Trial) -> Flag:
+def _is_above(one: TriedTuning, other: TriedTuning) -> Flag:
     noise = jnp.sqrt(jnp.minimum(one.variance + other.variance, 1))
     return one.log_mean > other.log_mean + 2 * noise
 
@@ -170,14 +170,14 @@ def _compared(first: tuple, second: tuple) -> tuple[Flag, Scalar]:
     A tuning under which paths fail is given up, unless it has found clearly more than
     the other. Then that failure is the whole run's.
     """
-    old, new = (Trial(None, *x) for x in (first, second))  # pyright: ignore[reportArgumentType]
+    old, new = (TriedTuning(None, *x) for x in (first, second))  # pyright: ignore[reportArgumentType]
     is_cheaper = new.variance * new.work < old.variance * old.work
     is_cheaper &= (new.trouble.status == 0) & ~_is_above(old, new)
     is_better = (_is_above(new, old) | is_cheaper) & (old.trouble.status == 0)
     return is_better, jnp.maximum(old.highest, new.highest)
 
 
-def _n_blocks(trial: Trial) -> Count:
+def _n_blocks(trial: TriedTuning) -> Count:
     variance = jnp.maximum(trial.variance, 1 / SIZE**2)
     wanted = variance * (1 + jnp.minimum(variance / _TRUSTED, 1)) / _ERROR**2
     affordable = _BUDGET / trial.work

@@ -21,8 +21,8 @@ from pdmpjax._api.few_events import warn_if
 from pdmpjax._api.guards import raise_if
 from pdmpjax._api.resuming import Earlier
 from pdmpjax._api.steady.rest import rested
-from pdmpjax._compilers.trace.dependence import depends_on_first
 from pdmpjax._compilers.trace.reuse import refresh
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._compilers.xla.private import is_tracer, known_value
 from pdmpjax._compilers.xla.settings import entry_point

@@ -22,7 +22,7 @@ from pdmpjax._engine.core.parts import Count, Flag, Scalar
 from pdmpjax._inference.filter.weights import normalised, systematic
 
 from .guide import Guide, Place
-from .stages import SIZE, Particles, Stage, Stages, Tally, Trouble
+from .stages import SIZE, ChannelTotals, Particles, Stage, Stages, Trouble
 
 # Their spread gives the error. With more, each has so few particles that it may die
 # out.
@@ -109,7 +109,7 @@ class Round(NamedTuple):
     highest: Scalar  # score
     work: Scalar
     trouble: Trouble
-    tally: Tally  # over the particles' lines of ancestors
+    tally: ChannelTotals  # over the particles' lines of ancestors
 
 
 def one_round(stages: Stages, tuning: Tuning, seed: Seed) -> Round:
@@ -155,7 +155,7 @@ def _first(
         return jnp.zeros(shape, trouble.t.dtype)
 
     scores, slopes = zeros(SIZE, n_tangents), zeros(GROUPS, n_tangents)
-    tally = Tally.empty(n_channels, trouble.t.dtype)
+    tally = ChannelTotals.empty(n_channels, trouble.t.dtype)
     facts = zeros(), zeros() - jnp.inf, zeros(), trouble, tally
     return Round(
         jnp.int32(0),

@@ -66,14 +66,14 @@ class Particles(NamedTuple):
         return jax.tree.map(lambda x: x[which], self)
 
 
-class Tally(NamedTuple):
+class ChannelTotals(NamedTuple):
     """Each channel's jumps, and the integral of the model's own rate for it."""
 
     fired: Float[Array, "particles channels"]
     exposures: Float[Array, "particles channels"]
 
     @classmethod
-    def empty(cls, n_channels: int, dtype: DTypeLike) -> "Tally":
+    def empty(cls, n_channels: int, dtype: DTypeLike) -> "ChannelTotals":
         return cls(*[jnp.zeros((SIZE, n_channels), dtype)] * 2)
 
     def log_ratios(self, factors: Array) -> Float[Array, " particles"]:
@@ -84,7 +84,7 @@ class Tally(NamedTuple):
 class Stage(NamedTuple):
     particles: Particles
     has_arrived: Array
-    tally: Tally
+    tally: ChannelTotals
     log_ratios: Float[Array, " particles"]  # of the model's likelihood to the guide's
     # The derivative of each path's log-likelihood, from the start of the stage.
     scores: Float[Array, "particles directions"]
@@ -277,10 +277,15 @@ def _concluded(driver: Driver, problem: Problem, old: Particles, outputs: Any) -
     )
     new = Particles(final, tangents and tangents.final, saves, _places(problem, final))
     has_arrived = (new.memory["best"] >= model._stop) & (final.status == 0)  # pyright: ignore[reportAttributeAccessIssue]
-    tally, scores = Tally.empty(0, dtype), jnp.zeros((SIZE, driver.n_tangents), dtype)
+    tally, scores = (
+        ChannelTotals.empty(0, dtype),
+        jnp.zeros((SIZE, driver.n_tangents), dtype),
+    )
     log_ratios = new.memory.get("log_ratio", jnp.zeros(SIZE, dtype))
     if problem.signature.n_channels:
-        tally = Tally(new.memory["fired"].astype(dtype), new.memory["exposures"])
+        tally = ChannelTotals(
+            new.memory["fired"].astype(dtype), new.memory["exposures"]
+        )
         if new.tangent is not None and (moved := new.tangent.memory) is not None:
             # The path's own score has the integrals of the changed rates in it.
             own: Any = _steering(problem)

@@ -14,8 +14,7 @@ from pdmpjax._compilers.xla.elementary import polynomial
 from .conversions import convert
 from .flow import when
 from .lanes import any_lane
-from .library import library
-from .subroutines import subroutine
+from .library import library, subroutine
 from .values import (
     INDEX,
     Operand,

@@ -4,6 +4,7 @@ The unknowns are parts: a few scalars, or one flat array.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,17 +14,16 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from pdmpjax._compilers.xla.backend import has_cheap_branches
 from pdmpjax._compilers.xla.branches import if_any
-from pdmpjax._engine.core.parts import Parts, add_up, all_finite, any_of
+from pdmpjax._compilers.xla.sums import entry
+from pdmpjax._engine.core.parts import Count, Parts, add_up, all_finite, any_of
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._model.structure import Structured
 
 from . import sparse
-from .inverse import inverse, inverse_of_scalars
-from .tridiagonal import cyclic_reduction
 
 Linear = Callable[[Parts], Parts]
 
@@ -193,3 +193,99 @@ def _matrix_free(matrix: Linear, like: Array) -> Solves:
 
     fine = float(jnp.finfo(like.dtype).eps) ** 0.6
     return Solves(lambda b: solve(matrix, b, 1e-3), lambda a, b: solve(a, b, fine))
+
+
+Rows = list[list[Float[Array, ""]]]
+
+
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """On a CPU by Gauss-Jordan elimination in place, for all lanes at once.
+
+    LAPACK starts threads of its own that fight the library's, and a batch of its calls
+    can hang the process.
+    """
+    if not has_cheap_branches():
+        return jnp.linalg.inv(matrix)
+    n = len(matrix)
+    index = np.arange(n, dtype=np.int32)
+
+    def clear(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Column k makes way for a column of the inverse. Rows stay where they are."""
+        table, turns = state  # the turn in which each row was the pivot's
+        column = lax.dynamic_index_in_dim(table, k, 1, False)
+        best = jnp.argmax(jnp.where(turns < n, -1, jnp.abs(column))).astype(np.int32)
+        row = jnp.where(index == k, 1, entry(table, best)) / entry(column, best)
+        shares = jnp.where(index == best, 1, -column)
+        is_kept = (index != best)[:, None] & (index != k)
+        table = jnp.where(is_kept, table, 0) + shares[:, None] * row
+        return table, jnp.where(index == best, k, turns)
+
+    start = matrix, jnp.full(n, n, np.int32)
+    table, turns = lax.fori_loop(np.int32(0), np.int32(n), clear, start)
+    return table[jnp.argsort(turns)][:, turns]
+
+
+def inverse_of_scalars(rows: Rows) -> Rows:
+    """Gauss-Jordan elimination, written out so that it runs along the lanes."""
+    n, one = len(rows), jnp.ones_like(rows[0][0])
+    table = [[*row, *(one * (i == j) for j in range(n))] for i, row in enumerate(rows)]
+    for k in range(n):  # each turn drops the column that it clears
+        for i in range(k + 1, n):
+            swap = jnp.abs(table[i][0]) > jnp.abs(table[k][0])
+            pairs = list(zip(table[k], table[i], strict=True))
+            table[k] = [jnp.where(swap, b, a) for a, b in pairs]
+            table[i] = [jnp.where(swap, a, b) for a, b in pairs]
+        per_pivot = 1 / table[k][0]
+        own = [x * per_pivot for x in table[k][1:]]
+        table = [
+            own
+            if i == k
+            else [x - row[0] * y for x, y in zip(row[1:], own, strict=True)]
+            for i, row in enumerate(table)
+        ]
+    return table
+
+
+Vector = Float[Array, " n"]
+
+
+def cyclic_reduction(
+    lower: Vector, diagonal: Vector, upper: Vector
+) -> Callable[[Vector], Vector]:
+    """The solve with this matrix, by parallel cyclic reduction.
+
+    Row i couples x[i] to x[i - s] and x[i + s], at first with s = 1. Adding the right
+    multiples of the rows i - s and i + s removes both, and leaves x[i - 2s] and
+    x[i + 2s] in their place. Once s is past the ends, only the diagonal is left.
+
+    It does not pivot, so it may break down unless the diagonal dominates. The solve is
+    then the identity, which is still a valid preconditioner.
+    """
+    n = len(diagonal)
+    strides: Any = 2 ** np.arange(math.ceil(math.log2(n)), dtype=np.int32)
+
+    def neighbours(x: Vector, stride: Count, beyond: float = 0) -> list[Vector]:
+        padded = jnp.pad(x, n, constant_values=beyond)
+        return [lax.dynamic_slice_in_dim(padded, n + k, n) for k in (-stride, stride)]
+
+    def reduce(
+        rows: tuple[Array, ...], stride: Count
+    ) -> tuple[tuple, tuple[Vector, Vector]]:
+        a, b, c = (
+            neighbours(x, stride, k) for x, k in zip(rows, (0, 1, 0), strict=True)
+        )
+        above, below = -rows[0] / b[0], -rows[2] / b[1]
+        middle = rows[1] + above * c[0] + below * a[1]
+        return (above * a[0], middle, below * c[1]), (above, below)
+
+    (_, pivots, _), multiples = lax.scan(reduce, (lower, diagonal, upper), strides)
+    is_sound = jnp.all(jnp.isfinite(pivots) & (pivots != 0))
+    multiples = tuple(jnp.where(is_sound, x, 0) for x in multiples)
+    per_pivot = 1 / jnp.where(is_sound, pivots, 1)
+
+    def combine(b: Vector, level: tuple[Array, ...]) -> tuple[Vector, None]:
+        stride, above, below = level
+        before, after = neighbours(b, stride)
+        return b + above * before + below * after, None
+
+    return lambda b: lax.scan(combine, b, (strides, *multiples))[0] * per_pivot

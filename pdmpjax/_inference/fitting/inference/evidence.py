@@ -1,8 +1,11 @@
-"""The log-likelihood of a fitted model and its information, from many fresh paths."""
+"""What many fresh paths say of a fitted model: its log-likelihood, its information,
+and each individual's own parameters."""
 
+import dataclasses
 import math
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -11,8 +14,9 @@ from pdmpjax._api.estimate import Estimate
 from pdmpjax._inference.fitting.objectives.evaluate import evaluate
 from pdmpjax._inference.fitting.objectives.experiment import PATHS_PER_BATCH, Request
 from pdmpjax._inference.fitting.objectives.rows import pooled
-from pdmpjax._inference.fitting.parameters import Free
+from pdmpjax._inference.fitting.parameters import Free, Parameters, free_of
 from pdmpjax._inference.fitting.setup import Setup
+from pdmpjax._model.leaves import ByName
 
 # The spread between so many groups of paths gives a standard error to about 20%.
 _GROUPS = 16
@@ -61,3 +65,32 @@ def log_likelihood(
     return Estimate(
         np.float64(value), np.float64(stderr), status, bias=np.float64(bias)
     )
+
+
+def own_values(
+    setup: Setup, free: Free, condition: int, key: PRNGKeyArray, n_paths: int
+) -> ByName:
+    """If z is normal around a centre, the score of an individual's data by that centre
+    is the mean of (z - centre) / spread², given those data. That yields the mean of z.
+    """
+    old, each = setup.parameters, setup.likelihoods[condition]
+    effects = old.effects(free)
+    assert effects is not None
+    # Some centres may not have been trained, and the others had another unit.
+    parameters = Parameters(
+        old.model(free), old.ranges | old.varied, old.varied, old.spreads
+    )
+    free = free | effects.centres
+    setup = dataclasses.replace(
+        setup, parameters=parameters, experiments=[each], steps={}
+    )
+    scores = evaluate(setup, free, in_groups(key, n_paths)).rows().scores
+    by_name = jax.tree.map(lambda *x: np.stack(x), *(free_of(x, free) for x in scores))
+    found = ByName()
+    for name, span in old.varied.items():
+        means = effects.centres[name] + effects.spreads[name] ** 2 * by_name[name]
+        values = np.asarray(span.value(jnp.asarray(means)))
+        found[name] = np.concatenate([values, np.full_like(values[:1], np.nan)])[
+            each.which
+        ]
+    return found

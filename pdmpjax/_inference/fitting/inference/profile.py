@@ -97,7 +97,7 @@ class Profile:
         )
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     at: np.ndarray
     value: float
     slope: float  # of the profile
@@ -158,7 +158,7 @@ class _Walk:
         self.step = min(_SPACING * np.sqrt(covariance[held, held]), _LONGEST)
         self.n_batches = batches_for(0, n_paths)
 
-    def side(self, start: _Point, sign: int) -> Iterator[_Point]:
+    def side(self, start: _ProfilePoint, sign: int) -> Iterator[_ProfilePoint]:
         last, step, ridge, drop, top = start, self.step, self.ridge, 0.0, 0.0
         for _ in range(_MOST_POINTS):
             try:
@@ -181,7 +181,7 @@ class _Walk:
             step *= np.clip(wanted / max(abs(change), 1e-9) / 1.3, 0.5, 1.5)
             last, step = new, min(step, max(4 * self.step, 2 * _LONGEST))
 
-    def settled(self, at: np.ndarray) -> _Point:
+    def settled(self, at: np.ndarray) -> _ProfilePoint:
         """Newton's method on the other parameters, with the fit's curvature."""
         share, move, rise = 1.0, np.zeros(self.others.sum()), 0.0
         n_moves = 0
@@ -219,10 +219,14 @@ class _Walk:
                 stacklevel=6,
             )
         value = unbiased(reading.values) + max(gains[0] - doubt, 0)
-        return _Point(at, float(value), float(unbiased(slopes)), *map(float, variances))
+        return _ProfilePoint(
+            at, float(value), float(unbiased(slopes)), *map(float, variances)
+        )
 
 
-def _blended(places: np.ndarray, points: list[_Point]) -> tuple[np.ndarray, np.ndarray]:
+def _blended(
+    places: np.ndarray, points: list[_ProfilePoint]
+) -> tuple[np.ndarray, np.ndarray]:
     """The curve that best fits the values and the trapezoids of the slopes."""
     values, slopes, *variances = np.array([point[1:] for point in points]).T
     # Pooled, since each has few degrees of freedom.

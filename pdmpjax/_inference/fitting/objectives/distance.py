@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._api.arguments import as_parameters
-from pdmpjax._compilers.trace.dependence import depends_on_first
+from pdmpjax._compilers.trace.walk import depends_on_first
 from pdmpjax._inference.data import samples
 from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.losses.histogram import BinnedDistance

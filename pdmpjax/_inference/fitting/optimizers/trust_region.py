@@ -72,7 +72,7 @@ class Accepted(NamedTuple):
     curvature: np.ndarray
 
 
-class Region(NamedTuple):
+class TrustState(NamedTuple):
     pool: np.ndarray  # how many steps' paths the next update takes
     n_pooled: np.ndarray  # the steps since the gradient was last clear of its noise
     radius: np.ndarray
@@ -85,13 +85,13 @@ class Region(NamedTuple):
 
 
 class TrustRegion(Optimizer):
-    def init(self, setup: Setup, free: Free) -> Region:
+    def init(self, setup: Setup, free: Free) -> TrustState:
         point = flat_of(free).astype(float)
         zeros, far = np.zeros_like(point), np.array(np.inf)
         nothing = Accepted(point, -far, far, zeros, zeros, np.diag(zeros))
         pool, n_pooled, radius = map(np.array, (1, 0, _LONGEST))
         secants, powers = Secants.none(len(point)), np.ones(len(setup.counts))
-        return Region(pool, n_pooled, radius, far, nothing, secants, powers)
+        return TrustState(pool, n_pooled, radius, far, nothing, secants, powers)
 
     def request(self, setup: Setup, now: Iterate) -> Request:
         count = math.ceil(setup.n_paths / PATHS_PER_BATCH) if on_cpu() else 1
@@ -162,7 +162,7 @@ def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Accep
     return Accepted(point, value, spread, gradient, (a - b) / 2, curvature)
 
 
-def _judged(region: Region, new: Accepted, units: np.ndarray) -> Region:
+def _judged(region: TrustState, new: Accepted, units: np.ndarray) -> TrustState:
     """Step 2. The gain is measured twice, by the change of the value and by the
     trapezoid of the two slopes, and each counts by its precision."""
     old, step = region.accepted, new.point - region.accepted.point
@@ -192,7 +192,7 @@ def _judged(region: Region, new: Accepted, units: np.ndarray) -> Region:
     return region._replace(radius=np.array(radius), accepted=new, secants=secants)
 
 
-def _promises(region: Region) -> tuple[float, float]:
+def _promises(region: TrustState) -> tuple[float, float]:
     """The gains that the gradient promises and that its noise alone would."""
     at = region.accepted
     curvature = region.secants.corrected(at.curvature)
@@ -203,8 +203,8 @@ def _promises(region: Region) -> tuple[float, float]:
 
 
 def _next_move(
-    region: Region, units: np.ndarray, n_steps: int, tolerance: float, largest: int
-) -> tuple[Region, np.ndarray]:
+    region: TrustState, units: np.ndarray, n_steps: int, tolerance: float, largest: int
+) -> tuple[TrustState, np.ndarray]:
     """Steps 3 and 4. While the gradient is no more than its noise, the moves are those
     of Robbins and Monro, which average over all the updates since it was clear."""
     at, (gain, doubt) = region.accepted, _promises(region)
@@ -245,7 +245,7 @@ class Outlook(NamedTuple):
 
 
 def _outlook(
-    region: Region, reading: Jackknife, last_shortfall: np.ndarray, tolerance: float
+    region: TrustState, reading: Jackknife, last_shortfall: np.ndarray, tolerance: float
 ) -> Outlook:
     if len(reading.values) <= _ENOUGH:
         gain, doubt = _promises(region)

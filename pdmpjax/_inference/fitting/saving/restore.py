@@ -19,7 +19,7 @@ from pdmpjax._inference.fitting.design import Condition
 from pdmpjax._inference.fitting.objectives.experiment import Experiment
 from pdmpjax._inference.fitting.objectives.series import Series
 from pdmpjax._inference.fitting.optimizers.gradient import checked_optimizer
-from pdmpjax._inference.fitting.optimizers.trust_region import Region
+from pdmpjax._inference.fitting.optimizers.trust_region import TrustState
 from pdmpjax._inference.fitting.parameters import Parameters
 from pdmpjax._inference.fitting.setup import Iterate, Setup
 from pdmpjax._inference.losses.histogram import BinnedDistance
@@ -198,7 +198,9 @@ def _optimizer_state(fresh: Any, stored: dict[str, Any]) -> PyTree:
     leaves, structure = jax.tree.flatten(fresh)
     old = stored["optimizer_state"]
     is_alike = [np.shape(x) for x in leaves] == [np.shape(x) for x in old]
-    if isinstance(fresh, Region):  # a file of version 1 or 2 has another method's state
+    if isinstance(
+        fresh, TrustState
+    ):  # a file of version 1 or 2 has another method's state
         return structure.unflatten(old) if is_alike else fresh
     if not is_alike:
         raise ValueError(
