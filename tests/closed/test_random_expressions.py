@@ -286,7 +286,9 @@ def main(seed=0, n_others=0):
     counts, rng = collections.Counter(), np.random.default_rng(seed)
     for x64 in (False, True):
         try_laws(counts, rng, x64, 200)
-    groups = np.array_split(rng.permutation(list(FUNCTIONS)), len(FUNCTIONS) // 3)
+    # Its tail turns a hundred million times, which only the limit of steps cuts short.
+    names = [x for x in FUNCTIONS if not (n_others and x == "complex exp")]
+    groups = np.array_split(rng.permutation(names), len(names) // 3)
     for i, names in enumerate(groups):
         try_features(
             counts, rng, i % 2 == 1, names, 25, i % 3 == 0 and not n_others, n_others

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, STANDARD_ERRORS, Counter
+from helpers import KEY, STANDARD_ERRORS, Counter, assert_mean
 from jax.scipy.linalg import expm
 
 import pdmpjax as px
@@ -479,3 +479,54 @@ def test_failed_paths_are_never_averaged():
         px.expectation(lambda x: x.n_jumps, Race(2.0), None, 0, **options)
     with pytest.raises(ValueError, match="give `ts`"):
         px.expectation(lambda x: x.xd, Race(2.0), None, 0, **options)
+
+
+class Dwindling(px.PDMP):
+    decay: float
+    source: float = 0.0
+
+    def flow(self, t, xc, xd):
+        return self.source - self.decay * xc
+
+
+@pytest.mark.long
+def test_a_state_that_only_decays_takes_few_steps_under_a_gradient():
+    def end(model):
+        path = px.simulate(model, 1.0, None, key=KEY, t1=100.0, gradient=px.Pathwise())
+        return path.xc_final, path.n_steps
+
+    slope, n_steps = jax.grad(lambda k: end(Dwindling(k)), has_aux=True)(2.0)
+    np.testing.assert_allclose(slope, -100 * np.exp(-200), 1e-6)
+    assert n_steps < 30
+    # The tangent of a source that is still zero does not decay with the state.
+    slope, _ = jax.grad(lambda s: end(Dwindling(0.2, s)), has_aux=True)(0.0)
+    np.testing.assert_allclose(slope, -np.expm1(-20) / 0.2, 1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("n_rates", [2, 12])
+def test_parameters_of_the_rates_alone_need_no_tangent_of_the_state(n_rates):
+    """Campbell's theorem gives the mean. A parameter of the jump is tried beside."""
+
+    class Shots(px.PDMP):
+        each: jax.Array
+        size: float = 1.0
+
+        def flow(self, t, xc, xd):
+            return -xc
+
+        def rates(self, t, xc, xd):
+            return self.each * (t > 0.5)
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc + self.size, xd
+
+    def mean(*parameters, key):
+        run = dict(key=key, n_paths=2000, t1=2.0)
+        model = Shots(*parameters)
+        return px.expectation(lambda path: path.xc_final, model, 0.0, None, **run).mean
+
+    each, keys = jnp.full(n_rates, 4 / n_rates), jax.random.split(KEY, 16)
+    share = -np.expm1(-1.5)
+    assert_mean([jax.grad(mean)(each, key=key) for key in keys], share)
+    assert_mean([jax.grad(mean, 1)(each, 1.0, key=key) for key in keys], 4 * share)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, long, through_xla
+from helpers import KEY, assert_poisson, long, through_xla
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -540,3 +540,38 @@ def test_each_of_several_devices_runs_native_code():
     command, more = [sys.executable, "-c", ON_TWO_DEVICES], {"JAX_NUM_CPU_DEVICES": "2"}
     said = subprocess.check_output(command, env=os.environ | more, text=True)
     assert "native code" in said and "XLA" not in said
+
+
+class Lamp(px.PDMP):
+    """Its schedule and its rate come from large arrays of parameters."""
+
+    on: jax.Array
+    weights: jax.Array
+
+    def flow(self, t, xc, xd):
+        return 1.0 * xd
+
+    def rates(self, t, xc, xd):
+        return jnp.where(xd, (self.weights @ self.weights).max(), 0)
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, xd
+
+    def scheduled_times(self):
+        return jnp.sort(jnp.concatenate([self.on + 0.5, self.on]))
+
+    def scheduled_jump(self, t, xc, xd, index, key):
+        return xc, 1 - xd
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("by_path", [False, True])
+def test_large_invariants_leave_the_loop_and_so_need_no_xla(by_path):
+    """A warning of XLA would fail this test."""
+    on, weights = np.arange(300.0)[::-1], np.eye(50) * np.arange(1, 51) / 25
+    if by_path:
+        on, weights = on[-40:], weights[::7, ::7]
+    model = Lamp(px.PerPath(np.tile(on, (500, 1))) if by_path else on, weights)
+    paths = px.ensemble(model, 0.0, 0, key=KEY, n_paths=500, t1=9.75)
+    np.testing.assert_allclose(paths.xc_final, 5, 1e-6)
+    assert_poisson(paths.n_jumps - 20, 4 * 5)

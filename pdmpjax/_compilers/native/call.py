@@ -87,7 +87,7 @@ def _fall_back(reason: str) -> None:
     if reason not in _ASKED_FOR:
         warn_once(
             f"pdmpjax runs a loop through XLA, because {reason}. The results are the "
-            "same up to rounding, but may take several times as long. To choose XLA "
+            "same to the tolerance, but may take several times as long. To choose XLA "
             "and hear no more, set the environment variable PDMPJAX_BACKEND=xla."
         )
 
@@ -137,7 +137,7 @@ def as_one_program(fn: Callable[[], T], *marks: Any) -> T:
         closed, shapes = jax.make_jaxpr(marked, return_shape=True)()
     jaxpr, operands = with_constants_as_inputs(closed)
     program = read(jaxpr)
-    check_sizes(program, is_repeated=not program.has_loop)
+    check_sizes(program)
     results = _primitive.bind(
         *operands, jaxpr=jaxpr, program=program, sizes=(), batched=()
     )

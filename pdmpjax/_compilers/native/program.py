@@ -90,14 +90,6 @@ class Program:
         )
 
     @functools.cached_property
-    def has_loop(self) -> bool:
-        return any(
-            operation.name in ("scan", "while")
-            or any(inner.has_loop for inner in operation.programs)
-            for operation in self.operations
-        )
-
-    @functools.cached_property
     def has_inner_while(self) -> bool:
         """Whether lanes may wait for each other in every turn of some loop."""
         return any(

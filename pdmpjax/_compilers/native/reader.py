@@ -127,7 +127,7 @@ def _add(
     return outputs
 
 
-def check_sizes(program: Program, is_repeated: bool) -> None:
+def check_sizes(program: Program, is_repeated: bool = False) -> None:
     """Refuse large products and sorts, and ones that run only once if they are huge."""
     for operation in program.operations:
         name, params, work = operation.name, operation.params, 0
@@ -139,7 +139,9 @@ def check_sizes(program: Program, is_repeated: bool) -> None:
         if work > (_MOST_WORK if is_repeated else _MOST_WORK_ONCE):
             raise Unsupported(f"the arrays of a {name} are large")
         for inner in operation.programs:
-            check_sizes(inner, is_repeated or name in _LOOPS)
+            check_sizes(
+                inner, is_repeated or name in _LOOPS or bool(params.get("size"))
+            )
 
 
 def _expanded(eqn: Any) -> Any:

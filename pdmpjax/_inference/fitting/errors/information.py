@@ -230,6 +230,12 @@ def observed_information(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The information along the `axes`, and its noise, both in their coordinates.
 
+    It is minus the second derivative of the log-likelihood. A few individuals, or one
+    series, give too few scores for their outer product to be near it. So the gradient
+    and the value are read at about one standard error to each side of the fit. The
+    change of the gradient gives every entry, and the values give the diagonal again,
+    with less noise where the data say little. Each counts by its precision.
+
     `guess` is a first estimate, with a floor that keeps every step short. Also gives
     the worst relative error that is left.
     """
