@@ -19,7 +19,7 @@ from pdmpjax._compilers.xla.elementary import log_of_normal
 from pdmpjax._compilers.xla.private import as_jax_array, is_tracer
 
 Seed = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]  # one, or one for each lane
-# For a generator that must do its own folding, the key follows.
+# The two words of a `Seed`, and then the key itself if its generator is not Threefry.
 EnsembleSeed = tuple[Array, ...]
 
 # The constants of Threefry-2x32.
@@ -65,7 +65,7 @@ def seed_of(key: PRNGKeyArray) -> Seed:
 
 
 def ensemble_seed(key: PRNGKeyArray) -> Any:
-    """A seed, and after it the key if that must do its own folding."""
+    """The key's seed, followed by the key if only `jax.random.fold_in` can fold it."""
     is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
     return seed_of(key) if is_threefry else (*seed_of(key), key)
 
@@ -88,8 +88,8 @@ def key_for(seed: Seed, stream: Stream, counter: ArrayLike) -> PRNGKeyArray:
 
 
 def scattered(slots: Array, count: int) -> Array:
-    """A permutation of `range(count)` that takes neighbours far apart, by a stride near
-    the golden section."""
+    """Permute `range(count)` so that neighbouring `slots` land far apart. The stride is
+    near the golden section."""
     stride = max(round(0.618 * min(count, 2**32 // count)), 1)
     while math.gcd(stride, count) > 1:
         stride += 1

@@ -71,7 +71,7 @@ def jump_key(path: Path, kind: JumpKind, stream: Stream = Stream.JUMP) -> PRNGKe
 
 
 def _jump(problem: Problem, path: Path, now: rates.Rates) -> tuple[Path, Outcome]:
-    """The draw comes first, then the events of the features in their order."""
+    """Take at most one due event: the random jump, or else the first feature's."""
     live, waits = ~stops.has_ended(problem, path), path.hazard_left > 0
     path, drawn, events = _spend_draw(problem, path, now, path.running & live & ~waits)
     free = path.running & live & waits
@@ -86,7 +86,7 @@ def _jump(problem: Problem, path: Path, now: rates.Rates) -> tuple[Path, Outcome
 def _spend_draw(
     problem: Problem, path: Path, now: rates.Rates, drawn: Flag
 ) -> tuple[Path, Flag, list[PendingEvent]]:
-    """Spend the draw on a channel or on nothing, and make the next draw."""
+    """Where `drawn`, choose the channel that fires, if any, and make the next draw."""
     too_fast = is_too_fast(problem, path.t, now.intensity)
     for began_at_zero in path.ask(Singular, lambda each: each.began_at_zero()):
         too_fast &= ~began_at_zero
@@ -106,7 +106,7 @@ def _spend_draw(
 
 
 def _random_numbers(problem: Problem, path: Path) -> tuple[Scalar, Scalar | None]:
-    """The next wait, and a uniform number if there is a choice of channel."""
+    """The next draw S, and a uniform number if there is a choice of channel."""
     n_outcomes = problem.signature.n_channels
     n_outcomes += bool(path.each(ExtraDraws))
     for_wait = draws.derive(path.seed, Stream.WAIT, path.n_draws + 1)
@@ -213,7 +213,7 @@ def _finish(problem: Problem, path: Path) -> Path:
 def possible_jumps(
     system: System, key_of: Callable[[JumpKind], PRNGKeyArray]
 ) -> dict[JumpKind, Callable[[Scalar, Parts, Parts, Count], tuple[Parts, Parts]]]:
-    """Each of the model's jumps as it was written, for reading it."""
+    """The model's jump methods by kind, not scalarised, for reading their programs."""
 
     def bound(name: str, key: PRNGKeyArray) -> Callable:
         return lambda *firing: system.state(name, system.call(name, *firing, key))

@@ -25,13 +25,14 @@ class Pause(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Each part is a state or a function of a key. `joint` gives both at once."""
+    """The initial state. `xc` and `xd` are each a value or a function of a key, and
+    `joint` gives both at once."""
 
     xc: Any = None
     xd: Any = None
     joint: Any = None
     from_model: bool = False
-    pause: Any = None  # a `Pause`, for a path that goes on
+    pause: Any = None  # a `Pause`, if the path resumes an earlier run
 
     def draw(
         self, method: Callable[[str], Callable], seed: Seed

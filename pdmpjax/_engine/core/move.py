@@ -18,7 +18,7 @@ from .steps import Instant, Move, StepPlan
 def make_move(
     problem: Problem, path: Path, plan: StepPlan | None, move: Move, where: Flag
 ) -> Path:
-    """Take the move where the flag says so, and let the features follow it.
+    """Apply `move` to the path if `where` is set, and tell each `FlowObserver`.
 
     The time is a compensated sum (Kahan's), so that a long run in float32 does not
     drift. A move that reaches its stop or its jump lands on it exactly.
@@ -41,7 +41,7 @@ def make_move(
 
 
 def end_time(path: Path, move: Move) -> Scalar:
-    """The very time that the path will have after the move."""
+    """The time that `make_move` will give the path, to the last bit."""
     t = path.t + (move.elapsed + path.t_carry)
     return jnp.where(move.reaches_stop | (t > move.stop), move.stop, t)
 
@@ -90,7 +90,7 @@ def advance_exactly(problem: Problem, path: Path) -> tuple[Path, rates.Rates]:
 
     At a constant rate R the draw S is used up after a time S / R. Without a flow this
     is Gillespie's direct method, and with a bound and an `exact_flow` it is thinning.
-    Also gives the rates where it began.
+    Returns the moved path, and the rates at the start of the move.
     """
     path, first = rates.checked(problem, path)
     rate, stop = problem.derivative.timing(

@@ -1,4 +1,4 @@
-"""What a path leaves behind, and how that becomes a `Solution`."""
+"""A path's saves, record of jumps and final state, and their `Solution`."""
 
 import dataclasses
 import functools
@@ -37,12 +37,12 @@ class Functional:
     """The role of a feature that sums up the path so far."""
 
     def report(self, problem: Problem, path: Path) -> dict[str, PyTree]:
-        """By the name of a field of `Solution`."""
+        """The values so far, keyed by the names of their fields in `Solution`."""
         raise NotImplementedError
 
 
 class Rows(NamedTuple):
-    """One row each for the saves and the record. An index past the end drops it."""
+    """One row each for the saves and the record. A row out of range is dropped."""
 
     save_index: Count | None
     saved: Saved
@@ -224,7 +224,8 @@ def as_solution(problem: Problem, outputs: Outputs) -> Solution:
 
 
 def _shared_start(problem: Problem) -> Scalar:
-    """NaN if the paths go on from different times, and -inf after a start at rest."""
+    """The start time of all paths: NaN if they resume from different times, and -inf
+    after a start at rest."""
     t0, pause = constant((problem.t0, problem.start.pause))
     if pause is None:
         return t0 - jnp.inf if problem.starts_at_rest else t0
@@ -243,7 +244,8 @@ class Recorder(Feature):
 def record_row(
     problem: Problem, before: Path, after: Path, outcome: Outcome
 ) -> tuple[Path, Count | None, Jumps | None]:
-    """The row for what has just happened, which is past the end if it is not kept."""
+    """The path, and the index and the row that record `outcome`. The index is past the
+    end of the record if the row is not to be kept."""
     if (record := problem.record) is None:
         return after, None, None
     is_sample = (outcome.kind == int(JumpKind.SAMPLE)) & after.running

@@ -109,7 +109,7 @@ def add_up(parts: Iterable[Array]) -> Any:
 
 
 def pairwise(combine: Callable[[T, T], T], values: Sequence[T]) -> T:
-    """As `functools.reduce`, in a tree, so that few operations wait for another."""
+    """`functools.reduce` as a balanced tree, so that few operations wait on another."""
     if len(values) == 1:
         return values[0]
     halves = values[: len(values) // 2], values[len(values) // 2 :]
@@ -134,7 +134,7 @@ def is_float(leaf: PyTree) -> bool:
 
 
 def missing(dtype: DTypeLike) -> np.ndarray:
-    """What stands in a slot that holds no data."""
+    """The value that marks an entry of this dtype as holding no data."""
     if jnp.issubdtype(dtype, jnp.floating):
         return np.array(np.nan, dtype)
     if jnp.issubdtype(dtype, jnp.signedinteger):

@@ -18,7 +18,9 @@ F = TypeVar("F", bound="Feature")
 R = TypeVar("R")
 T = TypeVar("T")
 
-# Statuses that a user never sees. `failures.inspect` resolves all but the first.
+# Statuses that a user never sees. `failures.inspect` resolves all but RUNNING.
+# SUSPECT: a rate looks out of range. STUCK: the steps get nowhere. PAUSED: a check for
+# stiffness or for a brief pulse is due.
 RUNNING, SUSPECT, STUCK, PAUSED = -1, -2, -3, -4
 # The path sits out a part of one pass.
 HELD = -5
@@ -31,7 +33,7 @@ class Path(NamedTuple):
     t_carry: Scalar  # what rounding has dropped from t
     xc: Parts
     xd: Parts
-    hazard_left: Scalar  # of the draw S_n; the jump is due at zero
+    hazard_left: Scalar  # what is left of the draw S_n; the jump is due at zero
     status: Count
     seed: Seed
     n_draws: Count
@@ -39,7 +41,7 @@ class Path(NamedTuple):
     n_saved: Count
     next_save: Scalar
     rate_noise: Scalar  # how far solver error was seen to push a rate out of range
-    idle_steps: Count  # since the last jump
+    idle_steps: Count  # the steps since the last jump, which `max_steps` limits
     features: tuple["Feature", ...] = ()
 
     @property
@@ -73,11 +75,11 @@ class Path(NamedTuple):
         return [each for each in self.features if isinstance(each, role)]
 
     def ask(self, role: type[R], hook: Callable[[R], T | None]) -> list[T]:
-        """The answers of the features in this role that have one."""
+        """The answers to `hook` from the features in this role, without any None."""
         return [x for each in self.each(role) if (x := hook(each)) is not None]
 
     def ask_one(self, role: type[R], hook: Callable[[R], T | None]) -> T | None:
-        """For a hook that at most one feature answers."""
+        """The answer, or None, to a `hook` that at most one feature answers."""
         return next(iter(self.ask(role, hook)), None)
 
     def tell(self, role: type[R], hook: Callable[[R, "Path"], "Path"]) -> "Path":
@@ -124,23 +126,24 @@ class Feature(eqx.Module):
 
     @classmethod
     def used_by(cls, system: System) -> bool:
-        """For the features that a model, not a method, asks for."""
+        """Whether the model needs this feature. Methods list their own features."""
         return False
 
     @classmethod
     def numbers_per_path(cls, problem: Problem) -> int:
-        """About how many numbers of its state a step touches, if they are many."""
+        """About how many of the feature's numbers a step touches, or 0 if few."""
         return 0
 
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
-        """Put the first state into the path, which holds the features before it."""
+        """Add the feature's initial state. `path` holds the earlier features."""
         raise NotImplementedError
 
     def taking_over(self: F, old: F) -> F:
-        """This first state, for a path that takes the place of a finished one."""
+        """The initial state for a path that replaces a finished one, whose state `old`
+        may hold buffers to reuse."""
         return self
 
     def counts(self) -> dict[str, Count]:
-        """Its entries of a `Solution`."""
+        """The feature's counters, keyed by the names of their fields in `Solution`."""
         return {}

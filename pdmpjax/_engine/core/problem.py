@@ -17,7 +17,7 @@ from .system import Signature, System
 
 
 class DefaultSolver(diffrax.Tsit5):
-    """Tsit5 that nobody asked for, so that a stiff run may replace it."""
+    """Tsit5 as the default and not the user's choice, so a stiff run may replace it."""
 
 
 class Method(eqx.Module):
@@ -29,8 +29,7 @@ class Method(eqx.Module):
     dtmax: Any = eqx.field(default=None, kw_only=True)
     max_steps: Any = eqx.field(default=100_000, kw_only=True)
 
-    # Whether draws come at a constant rate in some states, and at a varying one in
-    # some.
+    # Whether some states draw at a constant rate, and whether some at a varying rate.
     _has_constant_rate: ClassVar[bool] = False
     _has_varying_rate: ClassVar[bool] = True
     # A step may pass the jump, which `_event` then finds.
@@ -44,11 +43,11 @@ class Method(eqx.Module):
         return ()
 
     def _extra_rows(self) -> int:
-        """Rows of the record for what is not a jump."""
+        """How many rows the record needs for events that are not jumps."""
         return 0
 
     def _rate_is_constant(self, path: Any) -> Flag:
-        """For a method that has both kinds of rate."""
+        """Whether `path` now draws at a constant rate, if the method has both kinds."""
         raise NotImplementedError
 
     def _takes_chv_clock(self, rate: Scalar, horizon: Scalar, left: Scalar) -> Flag:
@@ -78,7 +77,7 @@ class Derivative:
     has_score: ClassVar[bool] = False
 
     def features(self, problem: "Problem") -> tuple[type, ...]:
-        """The `Feature` classes that it adds."""
+        """The `Feature` classes that this derivative adds to a path."""
         return ()
 
     def timing(self, value: PyTree) -> PyTree:
@@ -86,7 +85,8 @@ class Derivative:
         return value
 
     def stage_time(self, t: Scalar, inside: Scalar) -> Scalar:
-        """`inside` is `t`, kept within its step."""
+        """The time at which a stage calls the model. `inside` is `t` clipped to the
+        step."""
         return inside
 
     def only_if(self, happens: Flag, inputs: PyTree) -> PyTree:
@@ -117,7 +117,7 @@ class Problem(eqx.Module):
     may_restart: bool = eqx.field(static=True, default=False)
     # The name and the shape of each part of a path's memory that the outputs hold.
     memory: tuple[tuple[str, Any], ...] | None = eqx.field(static=True, default=None)
-    is_resumable: bool = eqx.field(static=True, default=False)  # that is all of it
+    is_resumable: bool = eqx.field(static=True, default=False)  # `memory` is whole
     derivative: Derivative = eqx.field(static=True, default=Derivative())
     # `t0` is the start of a burn-in, and the run itself begins at the time 0.
     starts_at_rest: bool = eqx.field(static=True, default=False)
@@ -150,7 +150,7 @@ class Problem(eqx.Module):
 
     @property
     def may_solve(self) -> bool:
-        """Whether that way can need an ODE solver."""
+        """Whether the way to the next jump can need an ODE solver."""
         if self.signature.is_constant:
             return False
         return self.method._has_varying_rate or not self.may_advance_exactly

@@ -14,7 +14,8 @@ from .path import SUSPECT, Path
 from .problem import Problem
 from .system import Past
 
-# Of the mean rate. Above it a rate keeps about 16 of float32's 24 bits in a short sum.
+# In float32, a channel is rare if its rate is below about this share of the mean rate.
+# A larger rate keeps about 16 of float32's 24 bits in a short sum.
 _RARE = 2.0**-8
 _EXPONENT_BITS = 0x7F800000  # of a float32
 
@@ -22,7 +23,7 @@ _EXPONENT_BITS = 0x7F800000  # of a float32
 class Rates(NamedTuple):
     channels: Parts
     total: Scalar
-    intensity: Scalar  # of draws
+    intensity: Scalar  # the rate of draws: `total`, or more under `ExtraDraws`
 
 
 def total_at(
@@ -38,7 +39,7 @@ def usable_at(
 
 
 def _usable(path: Path, channels: Parts) -> Parts:
-    """Solver error may push a rate just below zero. NaN is kept."""
+    """Clip at zero the rates that solver error made negative, and tilt. NaN is kept."""
     return tilted(path, tuple(jnp.where(rate < 0, 0, rate) for rate in channels))
 
 
@@ -55,7 +56,7 @@ def intensity(problem: Problem, path: Path, total: ArrayLike) -> Scalar:
 
 
 def checked(problem: Problem, path: Path) -> tuple[Path, Rates]:
-    """The rates where the path stands. If they look wrong it waits for `inspect`."""
+    """The path and its present rates. A rate out of range makes the path SUSPECT."""
     past = path.past(problem, path.t)
     t, xc = path.ask_one(Singular, lambda x: x.just_after(path)) or (path.t, path.xc)
     channels = problem.system.rates(t, xc, path.xd, past)
@@ -72,8 +73,8 @@ def checked(problem: Problem, path: Path) -> tuple[Path, Rates]:
 
 
 def choose(channels: Parts, threshold: Scalar) -> Count:
-    """The channel whose share of the total holds `threshold`, or their number if none
-    does.
+    """The channel whose share of the total holds `threshold`, or else the number of
+    channels.
 
     With a threshold that is uniform below the rate of draws, this is sampling by
     inversion. A rate of zero is never chosen. What thinning's bound adds to the total
@@ -87,10 +88,11 @@ def choose(channels: Parts, threshold: Scalar) -> Count:
 
 
 def _rare_first(channels: Parts, threshold: Scalar) -> tuple[Parts, Scalar]:
-    """A running sum would round a rare channel away, and floats are finest near zero.
+    """Narrow the choice of a channel to either the rare channels or the others.
 
-    So the rare ones share the start of the range. This gives the group that holds the
-    threshold, with the other rates at zero, and the threshold within it.
+    A running sum would round a rare channel away. Floats are finest near zero, so the
+    rare channels take the start of the range. Returns the rates of the group that holds
+    `threshold`, with the other rates at zero, and the threshold within that group.
     """
     level = rare_level(add_up(channels), sum(part.size for part in channels))
     rare_total = add_up(jnp.where(rate < level, rate, 0) for rate in channels)
@@ -100,7 +102,8 @@ def _rare_first(channels: Parts, threshold: Scalar) -> tuple[Parts, Scalar]:
 
 
 def rare_level(total: Scalar, n_channels: int) -> Scalar:
-    """It follows the total in powers of two, so that few jumps change the groups."""
+    """The rate below which a channel is rare. The level follows `total` in powers of
+    two, so that few jumps move a channel to the other group."""
     exponent = lax.bitcast_convert_type(total, jnp.int32) & _EXPONENT_BITS
     return lax.bitcast_convert_type(exponent, jnp.float32) * (2 * _RARE / n_channels)
 

@@ -2,7 +2,7 @@
 
 A pass plans a step, tries it, reviews it, moves the path, and settles what is due. Each
 class here is the interface to one of those stages. A feature inherits those that it
-needs, and the stage calls `path.ask` or `path.tell` with its own.
+needs, and each stage passes its own class to `path.ask` or `path.tell`.
 
 | stage | asks | in |
 | --- | --- | --- |
@@ -56,11 +56,11 @@ class Singular:
         raise NotImplementedError
 
     def began_at_zero(self) -> Flag:
-        """Whether the present wait began at one, so that a high rate is no runaway."""
+        """Whether this wait began at such a point, where a high rate is no runaway."""
         raise NotImplementedError
 
     def just_after(self, path: Path) -> tuple[Scalar, Parts]:
-        """The nearest t and xc, from the path's on, at which the model is regular."""
+        """The nearest t and xc at or after the path's where the model is regular."""
         raise NotImplementedError
 
 
@@ -77,12 +77,13 @@ class EventSource:
         """What rounding has dropped from this time, if it is the feature's stop."""
 
     def is_due(self, problem: Problem, path: Path) -> Flag | None:
-        """Whether it has an event that must happen before the path flows on."""
+        """Whether the feature's event must happen before the path flows on."""
 
     def event(
         self, problem: Problem, path: Path, free: Flag, unfired: Flag
     ) -> PendingEvent | None:
-        """Its event, for a path that is `free` of others or whose draw is `unfired`."""
+        """The feature's event. `free` says that no other event happens, and `unfired`
+        that the draw was spent without firing a channel."""
 
 
 class Terminal:
@@ -94,8 +95,7 @@ class Terminal:
 
 
 class StepReviewer:
-    """Has a say in the solver's steps: before each by a limit, and after it by a
-    verdict."""
+    """Can limit a solver's step before it is tried, and reject or cut it afterwards."""
 
     def longest_step(self, problem: Problem) -> Scalar | None:
         """A duration that no step may exceed."""
@@ -109,17 +109,18 @@ class StepReviewer:
         """A further error of `xc`, to be held to its tolerance."""
 
     def step_error(self, problem: Problem, path: Path, move: Move) -> Scalar | None:
-        """A squared error of its own. Above 1 the step is rejected."""
+        """The square of a further error over its tolerance. Above 1 it rejects the
+        step."""
 
     def short_step_error(
         self, problem: Problem, path: Path, move: Move
     ) -> Scalar | None:
-        """The same for a short step, in which no other hook of this role is asked."""
+        """As `step_error`, for a short step, which calls no other hook of this role."""
 
     def postpone(
         self, problem: Problem, path: Path, move: Move, is_accurate: Flag
     ) -> tuple[Feature, Flag] | None:
-        """Its new state, and whether it needs another pass to judge this step.
+        """The feature's new state, and whether it needs another pass to judge the step.
 
         If so the path stands still, and the next pass tries the very same step.
         """
@@ -153,7 +154,7 @@ class FlowObserver:
         move: Move,
         moved: Flag,
     ) -> Path:
-        """`plan` is None if the way was known in closed form."""
+        """`plan` is None after a move in closed form, and after a short step."""
         return path
 
 
@@ -173,15 +174,16 @@ class JumpObserver:
 class Remembered:
     """Has state that a later run needs, and cannot tell from `xc` and `xd`."""
 
-    # If a run cannot go on without its `memory`, the method of the model that needs it.
+    # The name of the model's method that cannot resume without this `memory`, if any.
     remembers: ClassVar[str | None] = None
 
     def memory(self, problem: Problem, path: Path) -> Memory:
-        """Files keep these arrays, so their names and meanings never change."""
+        """The arrays that a later run needs. Files keep them, so their names and
+        meanings never change."""
         raise NotImplementedError
 
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
-        """A path that has just started, made to go on from one that left this memory.
+        """Make a path that has just started go on from the path that left `memory`.
 
         The model's parameters may have changed, and the memory may lack its entries.
         """
@@ -203,4 +205,4 @@ class KeyCounter:
     """Keeps the random jumps of two nearby runs alike, for their difference."""
 
     def key_counter(self, kind: JumpKind) -> Count | None:
-        """What picks the key of such a jump, if not the number of all jumps."""
+        """The counter that picks the key of a jump of this kind, if not `n_jumps`."""

@@ -19,7 +19,7 @@ class Point(NamedTuple):
 
     xc: Parts
     dependent: Scalar  # whichever of t and H is not the clock
-    integrals: dict[str, Array]  # that features asked for
+    integrals: dict[str, Array]  # of the features' `integrands`
 
 
 class Instant(NamedTuple):
@@ -41,7 +41,7 @@ class StepPlan(NamedTuple):
     chv: Flag  # the clock is H, not t
     implicit: Flag | None  # `AutoStiff` has switched
     size: Scalar
-    span: Scalar  # to this clock's target
+    span: Scalar  # from the start to the clock's target: the jump in H, the stop in t
     dependent_span: Scalar  # to the dependent clock's target
     rate: Scalar
     stop: Scalar
@@ -55,14 +55,14 @@ class Estimates(NamedTuple):
     first: Point  # the slope at the start
     last: Point  # and at the end
     damped_first: Point  # `first` without the jitter of stiff components
-    flow_noise: Parts | None  # the rounding error of the flow, with no `atol`
+    flow_noise: Parts | None  # the flow's rounding error; None if `atol` is given
 
 
 class Trial(NamedTuple):
     """A step that has been tried. All but `end.xc` count from its start."""
 
     size: Scalar
-    lands: Flag  # on its clock's target
+    lands: Flag  # the step ends on its clock's target
     end: Point
     estimates: Estimates
 
@@ -72,18 +72,18 @@ class Move(NamedTuple):
 
     xc: Parts
     elapsed: Scalar
-    used: Scalar  # of the draw
+    used: Scalar  # how much of the draw it uses up, which is the gain in H
     integrals: dict[str, Array]
     reaches_jump: Flag
     reaches_stop: Flag
     stop: Scalar
     flows: tuple[Parts, Parts] | None = None  # at the two ends, if they are known
-    rates: tuple[Scalar, Scalar] | None = None  # of draws, likewise
+    rates: tuple[Scalar, Scalar] | None = None  # the rate of draws at the two ends
     dropped: Parts | None = None  # what rounding has kept out of `xc`
-    switches: Any = None  # how it stands to each, as `Switches` has measured
+    switches: Any = None  # the gaps to the switches, from `Switches.refine`
     interpolant: Any = None  # the way between the ends, and its errors: `DenseOutput`
     integral_errors: dict[str, Array] | None = None  # of a solver's step
-    # Whether it crosses a switch, and a zero whose tangent is that switch's delay.
+    # Whether the move crosses a switch, and a zero whose tangent is the switch's delay.
     crossing: tuple[Flag, Scalar] | None = None
 
 
@@ -91,10 +91,10 @@ class Review(NamedTuple):
     """A feature's view of a step."""
 
     stands: Flag
-    # Takes the path, the move, whether the error was small and whether it is accepted.
+    # `conclude(path, move, is_accurate, accepted)` gives the new path and move.
     conclude: Callable[[Any, Move, Flag, Flag], tuple[Any, Move]]
     explains_error: Flag | bool = (
-        False  # it has cut the step, and that will lower the error
+        False  # the feature has cut the step, which will lower the error
     )
     excuses_error: Flag | bool = False  # no shorter step could do better
 
@@ -108,11 +108,11 @@ class PendingEvent(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What did happen."""
+    """The event that did happen to a path at rest, if any."""
 
     kind: Count
     which: Count
     drawn: Flag  # the draw was spent, with or without a jump
     jumped: Flag
-    discontinuous: Flag  # it jumped, or met a declared discontinuity
+    discontinuous: Flag  # the path jumped, or met a declared discontinuity
     channels: Parts  # the rates just before

@@ -27,7 +27,7 @@ def save_time(problem: Problem, index: Count) -> Scalar:
 
 
 def rounding(problem: Problem, t: Scalar) -> Scalar:
-    """A scheduled time this near to a save, the start or the end is at that time."""
+    """The distance within which a scheduled time counts as a save, the start or t1."""
     return 4 * problem.eps * jnp.abs(t)
 
 
@@ -43,7 +43,7 @@ def next_stop(problem: Problem, path: Path) -> Scalar:
 
 
 def time_to(path: Path, stop: Scalar) -> Scalar:
-    """Exact even if it is less than the last digit of the time."""
+    """The time left until `stop`, exact even if it is below the last digit of `t`."""
     gap = (stop - path.t) - path.t_carry
     beyond = path.ask_one(EventSource, lambda each: each.beyond_stop(stop))
     return gap if beyond is None else gap + beyond
@@ -65,7 +65,7 @@ def has_ended(problem: Problem, path: Path) -> Flag:
 
 
 def can_flow(problem: Problem, path: Path, stop: Scalar) -> Flag:
-    """Whether nothing must happen first."""
+    """Whether the path is running, and has no jump, stop or end to settle first."""
     has_arrived = path.t >= stop
     if path.ask(EventSource, lambda each: each.beyond_stop(stop)):
         # A save and the end come by the rounded time.

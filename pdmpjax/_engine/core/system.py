@@ -49,7 +49,7 @@ class Signature:
     features: tuple[Any, ...] = ()  # the `Feature` classes that the model uses
     # Nothing changes between jumps, so waiting times are exponential.
     is_constant: bool = False
-    # `ends` reads t or xc, so between jumps it may say other than it last did.
+    # `ends` reads t or xc, so its answer may change between jumps.
     ends_drifts: bool = False
     # The probes of each method that t or xc can move, as (method, kind, marks).
     probes: frozenset[tuple[str, Any, int]] = frozenset()
@@ -65,7 +65,7 @@ class Signature:
     has_free_tracers: bool = False
     # The shapes of what each of the system's `functionals` gives.
     functionals: tuple[tuple[str, Layout], ...] = ()
-    functionals_drift: bool = False  # one of them reads t or xc
+    functionals_drift: bool = False  # some functional reads t or xc
 
 
 class System(eqx.Module):
@@ -128,7 +128,7 @@ class System(eqx.Module):
         return jnp.hstack(list(parts.values()))
 
     def as_parts(self, name: str, value: PyTree) -> Parts:
-        """What `flow`, or a method that gives a vector, has returned."""
+        """Check and split the result of `flow`, or of a method that gives a vector."""
         if name == "flow":
             return self._conform(name, "xc", value)
         vector = self.vector(name, value)

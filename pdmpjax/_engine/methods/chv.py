@@ -25,7 +25,7 @@ from pdmpjax._model.status import Status
 
 
 class ChangeOfVariable(Method):
-    """The methods whose solves end on a draw by themselves."""
+    """The methods that reach a jump by stepping in H, with no root finding."""
 
     def _takes_chv_clock(self, rate: Scalar, horizon: Scalar, left: Scalar) -> Flag:
         return rate * horizon > left

@@ -30,7 +30,7 @@ class EventLocation(Method):
         return diffrax.Event(_past_draw, _BracketedNewton(precision, 0.0))
 
     def _for_derivative(self) -> Method:
-        """CHV finds the same jumps on the same draws."""
+        """Differentiate CHV instead, which finds the same jumps on the same draws."""
         names = [field.name for field in dataclasses.fields(Method)]
         return CHV(**{name: getattr(self, name) for name in names})
 

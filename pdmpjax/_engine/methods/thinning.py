@@ -39,7 +39,7 @@ class Thinning(ChangeOfVariable):
         return (Bound,)
 
     def _thins(self, system: System, xd: Parts) -> Flag:
-        """Whether it thins in this discrete state."""
+        """Whether the method thins in the discrete state `xd`."""
         return jnp.array(True)
 
     def _rate_is_constant(self, path: Path) -> Flag:

@@ -31,8 +31,8 @@ from .stiffness import Stiffness
 # steps. Further off, time is the better clock, since 1 / R is steep where a rate rises
 # from zero. Below 1, steps in time would pass the jump and be rejected.
 _SIGHT = 1.5
-# In the CHV clock a step's duration is only known afterwards, so it aims this far
-# short.
+# A step in H aims at this share of `dtmax`, since its duration is only known
+# afterwards. Nearer to 1, more steps would outlast `dtmax` and be rejected.
 _SHARE_OF_DTMAX = 0.9
 
 # What diffrax hands to the field as its `args`.

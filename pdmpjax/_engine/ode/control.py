@@ -42,20 +42,26 @@ TERM = diffrax.ODETerm(cast(Any, clocks.field))
 
 # As in diffrax's PIDController.
 _SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.2, 10.0
-# For a model that must not be tried far from its path. With more its checks trip on
-# wild stages, and with less it takes longer to reach its usual step.
+# The largest growth of a step, for a model that must not be tried far from its path.
+# With more, the model's checks trip on wild stages. With less, the step takes longer to
+# reach its usual size.
 _CAUTIOUS_GROWTH = 2.0
-# The error assigned to a step that outlasts `dtmax`, which about halves it.
+# The error assigned to a step that outlasts `dtmax`. It about halves the next try.
 _TOO_LONG = 17.0
-# In mean waits at the present rate. At a steady rate few waits are longer.
+# The tolerance of the time grows with the time since the last jump, up to this many
+# mean waits at the present rate. At a steady rate few waits are longer.
 _LONGEST_WAIT = 4
-# Over a CHV step, as a factor. Nearer to a pole of 1/R the error estimate fails.
+# The largest factor by which the rate R may change over a step in H. With more, steps
+# come so near to a pole of 1/R that the error estimate fails.
 _MOST_RATE_CHANGE = 2.0
-# What `recent_dt` keeps of itself at an accepted step, and at a rejected one.
+# `recent_dt` fades by the factor `_MEMORY` at an accepted step, and by `_DOUBT` at a
+# rejected step.
 _MEMORY, _DOUBT = 0.95, 0.5
-# Closing in on a true onset takes fewer than half as many rejections.
+# After this many rejections in a row, a component that leaves zero is excused its
+# error. Closing in on a true onset takes fewer than half as many rejections.
 _MOST_HELD_AT_ZERO = 128
-# A power of two. So many steps take about as long as compiling another solver.
+# The steps between two checks cost about as much as compiling another solver. The
+# number must be a power of two, since it is used as a bit mask.
 _STEPS_BETWEEN_STIFFNESS_CHECKS = 1024
 
 
@@ -88,10 +94,10 @@ def step(problem: Problem, path: Path) -> Path:
 
 
 class _StepVerdict(NamedTuple):
-    error: Scalar  # over the tolerance; NaN if the step is no number
+    error: Scalar  # in units of the tolerance; NaN if the step gave NaN
     is_accurate: Flag
-    is_cut: Flag  # it passes something that a feature must land on
-    keeps_size: Flag  # it was short by choice, so the usual size still holds
+    is_cut: Flag  # the step passes something that a feature must land on
+    keeps_size: Flag  # the step was short by choice, so the usual size still holds
 
 
 def review(
@@ -176,7 +182,7 @@ def _next_stepper(
     verdict: _StepVerdict,
     accepted: Flag,
 ) -> Stepper:
-    """What the solver takes from this step to the next."""
+    """The `Stepper` for the next step: its size, its clock and the counters."""
     old, is_cut = path.get(Stepper), verdict.is_cut
     new = _resize(problem, path, plan, trial, verdict.error, verdict.keeps_size)
     # In the CHV clock a step cannot be cut to a time: it might repeat for ever.
@@ -214,9 +220,10 @@ def as_move(problem: Problem, plan: StepPlan, trial: Trial) -> Move:
 
 
 def _held_on_target(plan: StepPlan, trial: Trial, meets: Flag) -> Trial:
-    """A step that meets the dependent clock's target by chance must also move with it.
+    """Give a step that meets the dependent clock's target by chance the derivative of
+    that target.
 
-    This changes only derivatives.
+    The step's values do not change.
     """
     slope, miss = (
         lax.stop_gradient(trial.estimates.last),
@@ -262,7 +269,7 @@ def _judge(
     trial: Trial,
     other_error: Array | None,
 ) -> tuple[Move, Scalar]:
-    """The move, and its error over the tolerance; NaN if the step is no number.
+    """The move, and its error in units of the tolerance; NaN if the step gave NaN.
 
     The error is the root mean square of the embedded estimate over atol + rtol |x|, as
     in diffrax's `PIDController`. The dependent clock counts as one more component, and
@@ -296,7 +303,7 @@ def _judge(
         error = jnp.maximum(error, own)
     if other_error is not None:
         error = jnp.maximum(error, other_error)
-    # A clock that is no number spoils the error too.
+    # The term 0 * dependent makes the error NaN if the dependent clock is not finite.
     return move, jnp.sqrt(lax.stop_gradient(error + 0 * trial.end.dependent))
 
 
@@ -317,9 +324,11 @@ def _state_error(
         # Growth from zero like t**6 has the same relative error at any step size.
         stepper = path.get(Stepper)
         instant = move.elapsed <= stepper.instant(problem, plan.stop - path.t)
-        # Its source may be rounding noise, which no short step stirs up.
+        # Rounding noise may move a component off zero, and a shorter step then leaves
+        # it at zero and gets no further.
         instant |= stepper.n_held_at_zero >= _MOST_HELD_AT_ZERO
-        # With no share at all the ratio could overflow, and pass for a wall of NaN.
+        # The limit of a component at zero includes a share of its own error. Without
+        # that, error / limit could overflow, and be mistaken for a flow that is NaN.
         share = jnp.where(instant, 2, problem.eps).astype(path.t.dtype)
         limits = tuple(
             jnp.where(x == 0, limit + share * jnp.abs(error), limit)
@@ -354,8 +363,8 @@ def _resize(
 ) -> Stepper:
     """The next step size, by an I-controller: h is multiplied by 0.9 e^(-1/order).
 
-    It is kept as a time, so a step in H is divided by the rate. With `keep`, this step
-    was short by choice, and says nothing against the longer one before it.
+    The size is stored as a time, so a step in H is divided by the rate. With `keep`,
+    this step was short by choice, so the size from before it is not lowered.
     """
     old, (plan, trial) = path.get(Stepper), lax.stop_gradient((plan, trial))
     clock_fails = _dependent_clock_fails(problem, path, plan, trial)
@@ -388,7 +397,8 @@ def _check_progress(
 ) -> Path:
     """Stop a path that gets nowhere. `failures.inspect` finds out why."""
     stepper, limits = path.get(Stepper), jnp.finfo(path.t.dtype)
-    # Time is compensated, so only a wall of NaN rules out steps below its precision.
+    # Time is compensated, so a step below the precision of t still makes progress. Only
+    # where the model gives NaN does so small a step count as a stall.
     at_wall = ~plan.chv & jnp.isnan(error)
     shortest = stepper.age * select(at_wall, problem.eps, problem.eps**2)
     stalls = ~(stepper.dt > jnp.maximum(shortest, 1e3 * float(limits.tiny)))

@@ -2,12 +2,14 @@
 
 Boundaries and the switches in a model's code both need it, and a network's triggers
 become boundaries. The function and its slope are measured at both ends of a step, as a
-`Course`. If that may hold a zero, the step is cut and tried again, and a `Locator`
-remembers how long it may be. So real steps find the crossing, and no interpolant does.
+`Course`. If the course may hold a zero, the step is cut and tried again, and a
+`Locator` remembers how long the new try may be. So real steps find the crossing, and no
+interpolant does.
 
-The two differ in where they land. A boundary's jump must see a state that has arrived,
-so it ends just past the root. A switch changes the flow itself, so no stage may lie
-beyond it: it ends just short, and hops across.
+Boundaries and switches differ in where the step lands. A boundary's jump must see a
+state that has arrived, so the step ends just past the root. A switch changes the flow
+itself, so no stage may lie beyond it: one step ends just short, and the next hops
+across.
 """
 
 from typing import NamedTuple, TypeVar
@@ -27,7 +29,7 @@ L = TypeVar("L", bound="Locator")
 # A change of this many times what the slopes account for is a discontinuity. A smooth
 # function passes it only if it is far steeper inside the step than at both ends.
 ABRUPT = 8
-# From a secant's guess this many reach the rounding of float64.
+# From a secant's guess, this many Newton steps reach the rounding of float64.
 _NEWTON_STEPS = 6
 
 
@@ -44,7 +46,7 @@ class Locator(Feature, StepReviewer):
         return self.replace(longest_next_step=limit)
 
     def after_discontinuity(self: L, jumped: Flag | bool = True) -> L:
-        """What was known of the way ahead no longer holds."""
+        """Drop the limit on the next step, which a discontinuity has made stale."""
         return self.cut_to(jnp.inf, jumped)
 
 
@@ -58,13 +60,13 @@ class Course(NamedTuple):
 
     @property
     def is_abrupt(self) -> Flags:
-        """Whether it has jumped on the way, so that no curve says where."""
+        """Whether the function jumps inside the step, so that no curve says where."""
         g0, d0, g1, d1 = self
         return jnp.abs(g1 - g0) > ABRUPT * (jnp.abs(d0) + jnp.abs(d1))
 
     @property
     def dips(self) -> Flags:
-        """Whether it heads for zero at the start, and away from it at the end."""
+        """Whether the function heads for zero at the start, and away at the end."""
         g0, d0, g1, d1 = self
         return ((g0 > 0) != (d0 > 0)) & ((g1 > 0) == (d1 > 0))
 

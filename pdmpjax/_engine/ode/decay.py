@@ -1,9 +1,10 @@
 """Long steps for components that only decay.
 
 To keep its relative error small, a solver takes several steps for each e-fold, all the
-way down to underflow. But where the slope of a component is in a fixed proportion to
-it, the end of any step is known: x exp(h slope / x). The solver's own stages may then
-be far off. Whatever reads them shows that in its own error, and shortens the step.
+way down to underflow. But where the slope of a component x is a fixed multiple of x,
+the end of any step h is known: x exp(h slope / x). The solver's own stages may then be
+far off. A component that depends on those stages shows this in its own error, and
+shortens the step.
 
 The error of that end is how far its own slope is from the same proportion. A tangent
 that does not decay with its component shows in the tangent of that error.
@@ -20,12 +21,14 @@ from pdmpjax._engine.core.steps import Point, StepPlan, Trial
 
 from . import clocks
 
-# Over fewer e-folds than this the solver is as good.
+# The closed form is used if a step spans more e-folds than this. Over fewer, the solver
+# is as good.
 _LEAST_DECAY = 0.1
 
 
 def applies(problem: Problem) -> bool:
-    """Roots inside a step and a model that checks its state need good stages."""
+    """Whether the shortcut may be used. Root finding inside a step, and a model that
+    checks its state, both need accurate stages."""
     needs_stages = (
         problem.method._locates_events or problem.signature.needs_valid_states
     )
@@ -41,7 +44,7 @@ def shortcut(problem: Problem, path: Path, plan: StepPlan, trial: Trial) -> Tria
     h = jnp.where(plan.chv, trial.end.dependent, trial.size)
 
     def changes(slope: Point) -> Parts:
-        """Over the whole step, at this slope."""
+        """The change of `xc` over the whole step, if this slope held throughout."""
         span = h * (1 / jnp.where(plan.chv, slope.dependent, 1))
         return tuple(span * part for part in slope.xc)
 

@@ -30,12 +30,15 @@ from pdmpjax._engine.core.roles import FlowObserver, StepReviewer
 from pdmpjax._engine.core.steps import Move, StepPlan
 from pdmpjax._engine.core.system import JUMP_METHODS
 
-# Fewer saves cost less time than this code takes to compile, unless paths are millions.
+# Dense output needs this many saves. Stopping at fewer costs less time than this code
+# takes to compile, unless there are millions of paths.
 _FEWEST_SAVES = 128
-# A step passes over saves if it would reach so many. The polynomial costs about half a
-# step, and one that is rejected a whole one, so with fewer there is little to gain.
+# A step passes over saves if it would reach more than this many. The polynomial adds to
+# the cost of a step, and wastes the step if it is rejected, so with fewer saves there
+# is little to gain.
 _LEAST_PASSED = 3
-# The largest value of |u - 1/2| u^2 (1 - u)^2, and that of u^2 (1 - u)^2.
+# On [0, 1], `_ODD_PEAK` is the maximum of |u - 1/2| u^2 (1 - u)^2, and `_EVEN_PEAK`
+# that of u^2 (1 - u)^2.
 _ODD_PEAK, _EVEN_PEAK = 0.00895, 1 / 16
 
 
@@ -56,7 +59,7 @@ class Quintic(NamedTuple):
         return cls(x0, d0, 3 * rise - 2 * d0 - d1, d0 + d1 - 2 * rise, zero, zero)
 
     def bent(self, even: Array, odd: Array | float = 0) -> "Quintic":
-        """Plus u^2 (1 - u)^2 (even + odd (u - 1/2)), which changes neither end."""
+        """Add u^2 (1 - u)^2 (even + odd (u - 1/2)), which changes neither end."""
         c = even - odd / 2
         more = 0, 0, c, odd - 2 * c, c - 2 * odd, odd
         return Quintic(*(a + b for a, b in zip(self, more, strict=True)))
@@ -71,7 +74,7 @@ class Quintic(NamedTuple):
 
 
 class SaveSegment(NamedTuple):
-    """The way of one step, over the saves `first` to `end - 1`."""
+    """The interpolant of one step, which passes the saves `first` to `end - 1`."""
 
     first: Count
     end: Count
@@ -87,9 +90,11 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
-        """The flow is tried off the solver's stages, so it must be tame and not stiff.
+        """Whether the run can use dense output.
 
-        In code that cannot be read, only the saves may keep steps from missing a pulse.
+        The flow is evaluated off the solver's stages, so it must accept any state and
+        not be stiff. In code that cannot be read, only the stops at saves may keep
+        steps from missing a pulse.
         """
         signature, method = problem.signature, problem.method
         is_opaque = any(kind in UNREADABLE for _, kind, _ in signature.probes)
@@ -157,7 +162,7 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
         move: Move,
         moved: Flag,
     ) -> Path:
-        """A save at the very end of the step waits for a jump at that time."""
+        """Keep the step's segment. A save at its very end waits for any jump there."""
         if plan is None:
             return path
         passes, first = moved & _passes_a_save(problem, before, move), before.n_saved
@@ -182,7 +187,8 @@ def _passes_a_save(problem: Problem, path: Path, move: Move) -> Flag:
 
 
 def _short_of(problem: Problem, t: Scalar, move: Move) -> Scalar:
-    """A save that only rounding puts before a scheduled jump must wait for it too."""
+    """The time before which a move to `t` passes saves. A save that only rounding puts
+    before a scheduled jump must wait for that jump."""
     return jnp.where(move.reaches_jump, t, t - stops.rounding(problem, t))
 
 
@@ -208,9 +214,9 @@ def _bootstrap(
     The defect of a curve p is h F(p(u)) - p'(u). An error in p enters the first term
     with a factor of h, so a curve that is given the slope h F(p(u)) at an inner point
     gains an order. This is known as bootstrapping (Enright, Jackson, Nørsett and
-    Thomsen 1986, ACM TOMS 12:193, build such interpolants). The second gain is kept,
-    and its size is the error, as for the step itself. A step whose error is too large
-    is rejected, until it is so short that it ends on the next save.
+    Thomsen 1986, ACM TOMS 12:193, build such interpolants). The quintic is kept, and
+    its distance from the quartic is the error, as in an embedded pair. A step whose
+    error is too large is rejected, until it is so short that it ends on the next save.
     """
 
     def defects(curve: tuple[Quintic, ...], u: float) -> list[Array]:

@@ -1,6 +1,6 @@
 """Finding out why a path stopped. It is costly, so the loops ask now and then.
 
-It seldom runs, so it is written with `lax.map`, whose code is short to compile.
+The diagnosis seldom runs, so it uses `lax.map`, whose code is quick to compile.
 """
 
 from typing import Any
@@ -31,9 +31,10 @@ from .stepper import Stepper
 from .stiffness import is_held_back
 from .watching.switches import CROWDED, Switches, has_timed_steps
 
-# The error of a state can build up to this many tolerances.
+# The error of a state can build up to this many tolerances. With fewer, solver error
+# would be reported as a rate out of range. With more, a wrong rate could be forgiven.
 _ERROR_GROWTH = 100
-# A pulse matters if it adds this share to a state, or so many expected jumps.
+# A pulse matters if it adds this share to a state, or this many expected jumps.
 _NOTICEABLE = 1e-2
 
 
@@ -74,7 +75,8 @@ def _first_cause(*causes: tuple[Any, int], otherwise: int) -> Count:
 
 
 def _judge_rates(problem: Problem, path: Path) -> tuple[Count, Scalar]:
-    """A rate out of range is forgiven if the state's tolerance explains it."""
+    """The status of a SUSPECT path, and its new `rate_noise`. A rate out of range is
+    forgiven if the state's tolerance explains it."""
     past = path.past(problem, path.t)
 
     def rates_near(signs: Array) -> PyTree:
@@ -105,7 +107,8 @@ def _usual_rate(problem: Problem, path: Path) -> Scalar:
 
 
 def _nudged(problem: Problem, path: Path, signs: Array) -> Parts:
-    """Move the even and the odd components by their possible error."""
+    """`xc` moved by its possible error, with one sign for the even components and one
+    for the odd."""
     sizes, stepper = tuple(map(jnp.abs, path.xc)), path.find(Stepper)
     floors = tolerance.absolute(problem)
     if problem.method.atol is None and stepper is not None:
@@ -139,7 +142,7 @@ def _is_in_brief_pulse(problem: Problem, path: Path) -> Flag:
 
     ticks = jnp.arange(-4 * CROWDED, 4 * CROWDED + 1, dtype=tick.dtype) / 2
     values = jax.vmap(model_at)(ticks)
-    # What each value stands above the lowest on either side of it.
+    # Each value is compared with the higher of the minima to its left and right.
     sides = jnp.maximum(lax.cummin(values), lax.cummin(values, reverse=True))
     excess = jnp.where(values > 2 * sides, values - sides, 0).sum(0) * tick / 2
     is_brief = (values > 2 * sides).mean(0) < 0.25

@@ -24,16 +24,18 @@ from pdmpjax._engine.core.steps import Point
 
 from .linear.solves import Linear, for_each, packing, planned_for, solves_for
 
-# As in diffrax. A stage that needs more fails, since a shorter step is cheaper.
+# The most Newton iterations in a stage, as in diffrax. A stage that needs more fails,
+# since a shorter step is cheaper.
 _NEWTON_STEPS = 10
-# Where a loop cannot ask whether it has converged, it takes this many. A stage that
-# needs more fails, and the shorter step that follows converges sooner.
+# The fixed number of iterations where a test for convergence would be costly. A stage
+# that needs more fails, and the shorter step that follows converges sooner.
 _STEPS_UNASKED = 4
 _CONVERGED = -1  # in place of the number of steps left
 # Newton's method stops at this fraction of the step's tolerance. With more its own
 # error enters the estimate and rejects steps, and with less it iterates in vain.
 _NEWTON_TOLERANCE = 0.03
-# Or at this fraction of its absolute part, which may be the flow's own rounding.
+# The fraction for the absolute part of the tolerance, which may be as small as the
+# flow's own rounding error.
 _SHARE_OF_FLOOR = 0.3
 
 
@@ -98,8 +100,7 @@ class ImplicitStep(NamedTuple):
     end: Any
     error: Any  # infinite if Newton's method failed
     stages: Any
-    # The step times the slope at its start, at its end, and at its start without
-    # jitter.
+    # The step size times each of `first`, `last` and `damped_first` in `Estimates`.
     changes: tuple[Any, Any, Any]
     damp: Callable  # takes out of a change what stiff components forget within the step
 
@@ -176,7 +177,7 @@ def step(
     weights = tableau.a_lower, tableau.a_predictor
     rows = times, *(newest_first(x, n_stages, limits.dtype) for x in weights)
     blank = (first, *[_each(jnp.zeros_like, first)] * (n_stages - 1))
-    # Written out, a stage has no terms for those that are still to come.
+    # In an unrolled scan, a stage has no terms for the stages that are still to come.
     is_short = is_native() and not (start[0].ndim or problem.derivative.is_taken)
     (stages, point, converged), _ = lax.scan(
         stage, (blank, start, jnp.array(True)), rows, unroll=is_short
@@ -187,7 +188,8 @@ def step(
     )
     end = _each(jnp.add, start, change)
     if np.allclose(tableau.b_sol, [*tableau.a_lower[-1], gamma]):
-        # The same point, but huge stages of a stiff component have not cancelled in it.
+        # The last stage's root equals the weighted sum, but is free of the cancellation
+        # between the huge stages of a stiff component.
         end, change = point, _each(jnp.subtract, point, start)
 
     def padded(error: Array, rounding: Array) -> Array:

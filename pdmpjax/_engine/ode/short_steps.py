@@ -11,12 +11,13 @@ short step calls it twice. It is a Hermite-Taylor step in time, for y = (xc, H):
 2. The slope f1 at the parabola's end adds the cubic term h (f1 - f - h f') / 3. That
    term is also the error estimate, and the rates there serve the choice of a channel.
 
-A short step never lands on a boundary or a switch. It stands only if it stays far from
-all of them, and otherwise the path takes the usual steps until its next jump.
+A short step never lands on a boundary or a switch. The step is accepted only if it
+stays far from all of them. Otherwise the path hands over: it takes the usual
+Runge-Kutta steps until its next jump.
 
 Paths side by side gain only if nearly all take the same kind of step. So a path does
-not choose by the moment. It keeps a tally of how well short steps do, or would have
-done, and takes them while that tally is positive.
+not choose afresh at each step. It keeps a tally of how well short steps do, or would
+have done, and takes them while the tally is positive.
 """
 
 import functools
@@ -63,30 +64,34 @@ from .stepper import Stepper
 from .watching.reading import between_jumps, read_method
 from .watching.underflow import Underflow
 
-# A usual step adds 1 to the tally if it reaches a jump, and a short step would have
-# spanned this many mean waits. If not, it takes off 3. With a lower bar, the paths of
-# one ensemble would disagree, and each pass would take both kinds of step.
+# A usual step takes 3 off the tally unless a short step could have spanned this many
+# mean waits. If it could, and the usual step reaches a jump, the tally gains 1. With a
+# lower bar, the paths of one ensemble would disagree, and each pass would take both
+# kinds of step.
 _LEAST_WAITS = 0.9
-# A short step adds 2 if it reaches a jump, and else takes off 1, since three of them
-# cost as much as a usual step. One that hands over to the usual steps takes off this
-# much.
+# What a short step takes off the tally if it hands over. Any other short step adds 2 if
+# it reaches a jump and else takes off 1, since three cost as much as a usual step.
 _HANDOVER = 8
-# The tally starts at minus the first number, and is raised to it on turning positive.
-# It stays within the second, which must outlast a spike or another brief phase of the
-# flow.
+# The tally starts at -`_CREDIT`, and is raised to `_CREDIT` on turning positive. Short
+# steps cap it at `_MOST_TALLY`, and usual steps do not lower it past -`_MOST_TALLY`.
+# That range must outlast a spike or another brief phase of the flow.
 _CREDIT, _MOST_TALLY = 64, 2**14
 # A path hands over if a short step would span fewer mean waits than this.
 _HOPELESS = 0.05
-# The share of the step with an error of 1 that is tried. With more, many are rejected.
+# `reach` is this share of the step whose error would just meet the tolerance. With
+# more, many steps are rejected.
 _SAFETY = 0.85
-# Beside lanes that take short steps, a usual step is put off until the lanes that want
-# one have idled for this many passes of the others. That is the ratio of their costs.
+# A usual step is put off until the lanes that want one have together idled for this
+# many passes per lane that takes a short step. The number stands for the cost of a
+# usual step over that of a short step.
 _PATIENCE = 2
-# An exponent or an angle may change by the first number in a step. Any probe may cover
-# the second share of its distance from zero, which leaves a parabola far from it.
+# In one step an angle may change by `_SMALL_CHANGE`, any other probe by `_SHARE` of its
+# distance from zero, and an exponent by the sum of both. That share keeps a parabola
+# far from zero.
 _SMALL_CHANGE, _SHARE = 0.5, 0.5
-# A line bends by at most this share of its rise. A quotient that bends by the square of
-# it has no pole, or one within that much of a step from a zero of its numerator.
+# For a 0/0: the divisor counts as a line if it bends by at most this share of its rise.
+# A quotient that bends by at most `_STRAIGHT`² of its value has no pole, or a pole
+# within that share of a step from a zero of its numerator.
 _STRAIGHT = 0.02
 
 
@@ -106,7 +111,8 @@ class ShortSteps(Feature, FlowObserver, JumpObserver):
 
     @classmethod
     def suits(cls, problem: Problem) -> bool:
-        """XLA would compute both kinds of step for every path."""
+        """Whether the run can take short steps. They need native code, since XLA would
+        compute both kinds of step for every path."""
         signature, method = problem.signature, problem.method
         return (
             is_native()
@@ -133,7 +139,8 @@ class ShortSteps(Feature, FlowObserver, JumpObserver):
         move: Move,
         moved: Flag,
     ) -> Path:
-        """A usual step shows the cubic term of H too: twice the trapezoid's error."""
+        """Update the tally after a usual step. The cubic term that a short step would
+        have had in H is twice the error of the trapezoid rule."""
         if plan is None:
             return path
         assert move.rates is not None
@@ -147,8 +154,8 @@ class ShortSteps(Feature, FlowObserver, JumpObserver):
     def _after_short_step(
         self, path: Path, reach: Scalar, goes_on: Flag, jumps: Flag
     ) -> "ShortSteps":
-        """A path that gives short steps up owes as many as it has taken of either kind,
-        so that its trials become ever rarer."""
+        """Update the tally and `reach`. A tally that runs out drops to minus the number
+        of all steps so far, so that the path tries short steps ever more rarely."""
         vote = jnp.where(jumps, 2, jnp.where(goes_on, -1, -_HANDOVER))
         tally = jnp.minimum(self.tally + vote.astype(jnp.int32), _MOST_TALLY)
         return self.replace(
@@ -160,7 +167,7 @@ class ShortSteps(Feature, FlowObserver, JumpObserver):
     def after_jump(
         self, problem: Problem, before: Path, path: Path, outcome: Outcome
     ) -> Path:
-        """The choice is made at jumps, so that `simulate` and an ensemble agree."""
+        """Choose the kind of step, only at draws, so `simulate` and ensembles agree."""
         is_on = self.tally > 0
         if underflow := path.find(Underflow):
             is_on &= ~underflow.has_lost
@@ -172,8 +179,8 @@ def short_or_usual(
 ) -> tuple[Path, Rates]:
     """The path after a short step or a `usual` one, and the rates for a jump there.
 
-    It may also wait for its turn. Its steps do not depend on how long it waits, so
-    neither does its result.
+    A path that wants a usual step may instead idle for this pass. Its steps do not
+    depend on how long it idles, so neither does its result.
     """
     zeros = jnp.zeros(problem.signature.n_channels, path.t.dtype)
     blank = Rates(Layout.of(zeros).split(zeros), zeros[0], zeros[0])
@@ -211,7 +218,8 @@ def _released(path: Path) -> Path:
 def _short_step(
     problem: Problem, path: Path, stop: Scalar, active: Flag
 ) -> tuple[Path, Rates, Flag]:
-    """Also the rates at its end, and whether those are the ones for a jump there."""
+    """Try one short step. Returns the path, the rates at the step's end, and whether a
+    jump there can use those rates."""
     own, left, gap = path.get(ShortSteps), path.hazard_left, stops.time_to(path, stop)
     model_at = functools.partial(_model_at, problem, path)
     t = clocks.time_before(problem, path, stop, jnp.zeros_like(gap))
@@ -272,7 +280,7 @@ def _model_at(
 
 
 def _is_near(start: Probe, slope: Probe, end: Probe) -> Array:
-    """Whether something may happen inside the step. The slope is per step."""
+    """Whether a probe changes too much for a short step. `slope` is per step."""
     v0, dv, v1 = start.value, slope.value, end.value
     change = jnp.abs(dv) + jnp.abs(v1 - v0)
     if start.kind is Kind.ANGLE:
@@ -283,8 +291,8 @@ def _is_near(start: Probe, slope: Probe, end: Probe) -> Array:
     is_near = change > _SHARE * jnp.abs(distance)
     if start.numerator is None or slope.numerator is None or end.numerator is None:
         return is_near
-    # In a 0/0 the divisor is a line, and the quotient n / v keeps to its own tangent.
-    # The miss of that tangent is multiplied by v0² v1 here, to spare the divisions.
+    # A step may pass a 0/0 if the divisor v is a line, and the quotient n / v keeps to
+    # its tangent. `miss` is the gap to that tangent times v0² v1, to spare divisions.
     n0, dn, n1 = start.numerator, slope.numerator, end.numerator
     miss = n1 * v0 * v0 - ((n0 + dn) * v0 - n0 * dv) * v1
     is_line = jnp.abs(v1 - v0 - dv) < _STRAIGHT * jnp.abs(dv)
@@ -305,11 +313,12 @@ def _error(
 
 
 def _draw_tolerance(problem: Problem, path: Path) -> Scalar:
-    """A draw has the mean 1, which is the natural unit of H."""
+    """The tolerance of H. Its absolute part is `rtol`, since a draw has the mean 1."""
     return problem.method.rtol * (1 + path.hazard_left)
 
 
 def _reach(h: Scalar, squared_error: Scalar) -> Scalar:
-    """The error grows as the cube of the step. One that is no number leaves none."""
+    """The next `reach`, given that the error grows as the cube of the step. An error of
+    NaN gives almost zero."""
     bounded = jnp.where(squared_error < 1e30, jnp.maximum(squared_error, 1e-30), 1e30)
     return _SAFETY * h * rough_power(bounded, -1 / 6).astype(h.dtype)

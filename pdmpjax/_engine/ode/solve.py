@@ -18,7 +18,8 @@ from .clocks import FieldArgs
 from .stepper import Stepper
 from .watching.onset import Onset
 
-# A solve starts afresh once a step is under this many roundings of s.
+# A solve starts afresh from s = 0 once a step is under this many roundings of s, since
+# the step's size s1 - s0 would keep too few digits.
 _LEAST_DIGITS = 256
 
 
@@ -52,7 +53,8 @@ def solve(problem: Problem, path: Path) -> Path:
 
 
 def _as_list(s: Scalar, y: Point, args: FieldArgs) -> list[Array]:
-    """diffrax cannot save a pytree with an empty tuple in it."""
+    """The leaves of `y`, since diffrax cannot save a pytree that holds an empty
+    tuple."""
     return jax.tree.leaves(y)
 
 

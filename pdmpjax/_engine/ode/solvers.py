@@ -98,7 +98,7 @@ def _flow_noise(s: Scalar, y: Point, args: FieldArgs) -> PyTree:
 
 
 class _Delegated(_Stateless):
-    """Any solver, through its own `step`."""
+    """Steps any diffrax solver through the solver's own `step`."""
 
     @property
     def interpolation_cls(self) -> Callable:
@@ -133,7 +133,7 @@ class _Delegated(_Stateless):
         first, last = terms.vf(t0, y0, args), terms.vf(t1, y1, args)
         damped = first
         if isinstance(inner, diffrax.AbstractImplicitSolver):
-            # The slopes of stiff components are jitter, and the chord is not.
+            # The slopes of stiff components are mostly noise, so the chord is used.
             chord = jax.tree.map(lambda a, b: (b - a) / (t1 - t0), y0, y1)
             damped = last = select(t1 > t0, chord, first)
         estimates = Estimates(error, first, last, damped, _flow_noise(t0, y0, args))

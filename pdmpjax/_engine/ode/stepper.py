@@ -15,7 +15,7 @@ from . import tolerance
 
 class Stepper(Feature, JumpObserver):
     dt: Scalar  # always a time, so that it carries over jumps and changes of clock
-    recent_dt: Scalar  # about the longest of the last few dozen
+    recent_dt: Scalar  # about the longest of the last few dozen steps
     age: Scalar  # the time since the last jump
     forces_time_clock: Flag  # the last step was cut, or its dependent clock failed
     n_steps: Count
@@ -53,7 +53,7 @@ class Stepper(Feature, JumpObserver):
         dt = self.dt
         if (
             problem.signature.needs_valid_states
-        ):  # a step that is far too long strays far
+        ):  # too long a step could try invalid states
             dt = jnp.where(
                 outcome.jumped, jnp.minimum(dt, _first_dt(problem, path)), dt
             )
@@ -71,7 +71,7 @@ def _first_dt(problem: Problem, path: Path) -> Scalar:
     rate = rates.checked(problem, path)[1].intensity
     flow = problem.system.flow(path.t, path.xc, path.xd, path.past(problem, path.t))
     outer = jnp.fmin(1 / rate, 0.1 * (problem.t1 - path.t))
-    # How fast each component changes for its size. One near zero has no size to go by.
+    # The relative speed |f / x| of each component, unless x is too near zero for that.
     parts = zip(flow, path.xc, tolerance.absolute(problem), strict=True)
     speeds = [jnp.where(jnp.abs(x) > atol, jnp.abs(f / x), 0) for f, x, atol in parts]
     inner = 1 / largest([*speeds, 0 * path.t])

@@ -34,12 +34,12 @@ from .watching.reading import between_jumps, read_method
 _STABILITY_LIMIT = 2.0
 # An implicit step pays if the next event is at least this many relaxation times away.
 _FAR = 200
-# So many stiff steps in a row make a path switch. With fewer it would dither, and each
-# further one is a step of the wrong solver.
+# A path takes implicit steps while it has this many `votes`. With fewer it would switch
+# back and forth, and each further vote costs a step of the wrong solver.
 _VOTES = 3
-# A new run pays if this many relaxation times are left.
+# Starting the run again with `AutoStiff` pays if this many relaxation times are left.
 _LONG = 2e4
-# Of the power iteration, from a cold start.
+# The turns of the power iteration in `is_held_back`, which has no earlier guess.
 _TURNS = 12
 
 
@@ -77,7 +77,8 @@ class Stiffness(Feature, FlowObserver):
 
 
 def is_held_back(problem: Problem, path: Path) -> tuple[Flag, Flag]:
-    """Whether stability limits an explicit solver, and whether by far and for long."""
+    """Whether stability limits the explicit solver's steps, and whether it does so by
+    enough, and for long enough, that a new run pays."""
     mode, dt = _generic(path.xc), path.get(Stepper).recent_dt
 
     def turn(mode: Parts, _: None) -> tuple[Parts, Scalar]:

@@ -19,7 +19,8 @@ from pdmpjax._engine.core.problem import Problem
 
 from .watching.reading import between_jumps, read_method
 
-# An error estimate sums about this many products, and each may underflow.
+# The least tolerance, in units of the smallest normal float. An error estimate sums
+# about this many products, and each may underflow.
 _UNDERFLOWS = 8
 # The tolerance of the time and the draw near zero, as a share of `rtol`.
 _CLOCK_SHARE = 0.01
@@ -37,7 +38,7 @@ def absolute(problem: Problem) -> Parts | tuple:
 def of_clock(problem: Problem, unit: Any) -> Scalar:
     """The absolute tolerance of the time or the draw, given its natural unit.
 
-    `atol` is in the units of `xc`, so it may only tighten this.
+    `atol` is in the units of `xc`, so it may only tighten this tolerance.
     """
     rtol, atol = problem.method.rtol, problem.method.atol
     if atol is None or isinstance(atol, list):
@@ -46,7 +47,7 @@ def of_clock(problem: Problem, unit: Any) -> Scalar:
 
 
 def negligible_share(problem: Problem) -> Scalar:
-    """Far finer than `rtol`, as far as rounding allows."""
+    """A relative size that is far below `rtol`, as far as rounding allows."""
     return jnp.maximum(0.01 * problem.method.rtol, 8 * problem.eps)
 
 
@@ -81,7 +82,7 @@ def noise_of(name: str, problem: Problem, path: Path, t: Scalar, xc: Parts) -> P
 def allowed(
     problem: Problem, sizes: Parts, noise: Parts | None, elapsed: Array
 ) -> Parts:
-    """The tolerance of a step that lasts so long, on components of these sizes."""
+    """The tolerance of each part: atol + rtol * size + |elapsed| * noise."""
     rtol = problem.method.rtol
     pairs = zip(absolute(problem), sizes, strict=True)
     limits = tuple(atol + rtol * size for atol, size in pairs)
@@ -91,7 +92,7 @@ def allowed(
 
 
 def squares(errors: Parts, limits: Parts) -> ArrayLike:
-    """NaN if a limit is not finite."""
+    """The sum of (error / limit)^2. NaN if a limit is not finite."""
     return add_up(
         jnp.where(limit < jnp.inf, jnp.square(error / limit), jnp.nan)
         for error, limit in zip(errors, limits, strict=True)

@@ -27,7 +27,7 @@ from . import sparse
 
 Linear = Callable[[Parts], Parts]
 
-# The code for more scalars than this would take long to compile.
+# More unknowns than this form one array. As scalars they would be slow to compile.
 _MOST_SCALARS = 5
 # A larger system is solved without forming its Jacobian.
 MOST_DENSE = 128
@@ -39,7 +39,7 @@ class Solves(NamedTuple):
 
 
 def packing(like: PyTree) -> tuple[Callable[[Any], Parts], Callable[[Parts], Any]]:
-    """From a pytree like this one to the unknowns, and back."""
+    """Two functions: from a pytree shaped as `like` to the unknowns, and back."""
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) <= _MOST_SCALARS and not any(x.ndim for x in leaves):
         return lambda tree: tuple(jax.tree.leaves(tree)), structure.unflatten
@@ -48,7 +48,8 @@ def packing(like: PyTree) -> tuple[Callable[[Any], Parts], Callable[[Parts], Any
 
 
 def for_each(solve: Linear, sides: list[Parts]) -> list[Parts]:
-    """The solve of a large system is long to compile, so several share its code."""
+    """Solve for each right-hand side. Large systems share one copy of the code, which
+    is slow to compile."""
     if not sides[0][0].ndim:
         return list(map(solve, sides))
     (solved,) = lax.map(solve, (jnp.stack([b for (b,) in sides]),))
@@ -56,7 +57,8 @@ def for_each(solve: Linear, sides: list[Parts]) -> list[Parts]:
 
 
 def planned_for(problem: Problem, n_unknowns: int) -> sparse.Elimination | None:
-    """For a model that says which continuous variables its flow and its rates read."""
+    """A sparse elimination, if the model says which continuous variables its flow and
+    its rates read. Otherwise None."""
     if (
         problem.derivative.is_taken
         or not has_cheap_branches()
@@ -81,7 +83,8 @@ def _planned(of_flow: tuple, of_rates: tuple, n: int) -> sparse.Elimination | No
 def solves_for(
     matrix: Linear, sizes: Parts, secant: Linear, planned: sparse.Elimination | None
 ) -> Solves:
-    """`secant` is about `matrix` for small vectors, and takes no derivative."""
+    """Choose a dense, sparse or matrix-free solve with `matrix`. `secant` approximates
+    `matrix` on small vectors, by a difference and not a derivative."""
     if sizes[0].size > MOST_DENSE and planned is None:
         return _matrix_free(matrix, *sizes)
     inverted = _dense if sizes[0].ndim else _of_scalars
@@ -89,15 +92,16 @@ def solves_for(
         chord = inverted(sizes, matrix, functools.partial(_mended, sizes, secant))
     else:
         chord = _sparse(planned, sizes, matrix, secant)
-    # Sizes of zero mislead the choice of pivots. That costs `chord` a rejected step,
-    # but would spoil a derivative, so each takes what the step will bring it.
+    # Sizes of zero mislead the choice of pivots. That only costs `chord` a rejected
+    # step, but would spoil a derivative. So for `exact`, each size is raised to what
+    # the step will bring to that component.
     pairs = zip(sizes, lax.stop_gradient(chord(sizes)), strict=True)
     reached = tuple(jnp.fmax(size, jnp.abs(more)) for size, more in pairs)
     return Solves(chord, lambda exact, b: inverted(reached, exact, lambda x: x)(b))
 
 
 def _mended(sizes: Parts, secant: Linear, entries: PyTree) -> PyTree:
-    """`entries` is a matrix, or rows of scalars."""
+    """`_or_differences` for a dense matrix, given as an array or as rows of scalars."""
     unravel = ravel_pytree(sizes)[1]
 
     def differences(steps: Array) -> Array:
@@ -108,8 +112,8 @@ def _mended(sizes: Parts, secant: Linear, entries: PyTree) -> PyTree:
 
 
 def _or_differences(sizes: Parts, entries: PyTree, differences: Callable) -> PyTree:
-    """Differences stand in for derivatives that are no numbers, such as that of
-    1 / (1 + exp(x)) once exp overflows."""
+    """Replace the `entries` that are not finite by finite differences. An example is
+    the derivative of 1 / (1 + exp(x)) once exp overflows."""
 
     def with_differences() -> PyTree:
         flat = ravel_pytree(sizes)[0]
@@ -137,8 +141,8 @@ def _sparse(
 
 
 def _unit(row: Array) -> Array:
-    """Rows are put in their own units, or pivoting would mix the rounding errors of
-    large components into small ones."""
+    """The factor that scales a row to its own size. Without it, pivoting would mix the
+    rounding errors of large components into small ones."""
     return 1 / jnp.maximum(row, float(jnp.finfo(row.dtype).tiny) ** 0.5)
 
 
@@ -171,7 +175,7 @@ def _of_scalars(sizes: Parts, matrix: Linear, mend: Callable) -> Linear:
 def _matrix_free(matrix: Linear, like: Array) -> Solves:
     """GMRES, preconditioned by the three diagonals that three products reveal.
 
-    That is all of a stencil in one dimension, but for its ends.
+    Those diagonals hold all of a one-dimensional stencil, except at its ends.
     """
     position = jnp.arange(like.size)
     combs = (position % 3 == jnp.arange(3)[:, None]).astype(like.dtype)
@@ -199,7 +203,7 @@ Rows = list[list[Float[Array, ""]]]
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """On a CPU by Gauss-Jordan elimination in place, for all lanes at once.
+    """The inverse; on a CPU by Gauss-Jordan elimination in place, across the lanes.
 
     LAPACK starts threads of its own that fight the library's, and a batch of its calls
     can hang the process.

@@ -23,14 +23,16 @@ Entries = Float[Array, " entries"]
 Vector = Float[Array, " n"]
 T = TypeVar("T", bound=tuple[int, ...])
 
-# With more updates for each entry of the whole matrix, a dense inverse is as fast.
+# The most updates per entry of the full matrix. With more, a dense inverse is as fast.
 _UPDATES_PER_ENTRY = 4
-# Beyond these a step takes milliseconds and megabytes for each path.
+# Past `_MOST_UPDATES` updates of entries, or `_MOST_COLOURS` products to find the
+# entries, a step takes too much time and memory for each path.
 _MOST_UPDATES, _MOST_COLOURS = 2**20, 256
 
 
 class Elimination(NamedTuple):
-    """The entries are the diagonal, and then the rest in the order of a solve."""
+    """A planned LU factorisation. Its entries are the diagonal, and then the others in
+    the order in which a solve uses them."""
 
     rows: Indices
     columns: Indices
@@ -84,11 +86,11 @@ def plan(pattern: Bool[np.ndarray, "n n"]) -> Elimination | None:
 
 
 def _by_level(updates: list[T]) -> list[T]:
-    """The same updates, with those that wait for each other far apart.
+    """Reorder the updates so that an update lies far from the ones that it waits for.
 
-    Each changes its first entry and reads the others. This is level scheduling: an
-    update's level is one above that of the last one that it must follow. The result is
-    the same to the last bit, and a processor can overlap the updates of one level.
+    An update changes its first entry and reads the others. This is level scheduling: an
+    update's level is one above that of the last update that it must follow. The result
+    is the same to the last bit, and a processor can overlap the updates of one level.
     """
     written, read, levels = defaultdict(int), defaultdict(int), []
     for target, *sources in updates:
@@ -114,7 +116,8 @@ def _colours(pattern: np.ndarray) -> np.ndarray:
 def entries_of(
     planned: Elimination, matrix: Callable[[Vector], Vector], lengths: Vector
 ) -> Entries:
-    """From one product for each colour, in which its columns have these lengths."""
+    """The entries of `matrix`, from one product for each colour. The vector of a colour
+    holds `lengths` at that colour's columns."""
     members = planned.colours == np.arange(planned.n_colours)[:, None]
     products = jax.vmap(matrix, out_axes=1)(jnp.where(members, lengths, 0))
     places = planned.rows * planned.n_colours + planned.colours[planned.columns]

@@ -1,8 +1,9 @@
 """Keeping steps short enough to see the bumps, sigmoids and waves of a model.
 
-Error control follows whatever a step's stages show. So each smooth probe (see
-`_compilers/trace/probes.py`) may change only so much in one step that nothing can hide
-between them. How far it goes over that limit counts as an error of the step.
+Error control sees only what a step's stages show. So the change of each smooth probe
+(see `_compilers/trace/probes.py`) in one step is limited, such that nothing can hide
+between the stages. The change over its limit, the excess, counts as an error of the
+step.
 """
 
 import jax
@@ -25,22 +26,23 @@ from pdmpjax._engine.ode.stepper import Stepper
 
 from .reading import at_both_ends, between_jumps, probes_at, read_method, watched
 
-# An angle may turn by a quarter of a cycle, and an exponent change by 3.
+# In one step an angle may turn by `_ANGLE`, about a quarter of a cycle, and an exponent
+# may change by `_EXPONENT`.
 _ANGLE, _EXPONENT = 1.5, 3.0
 # Far from zero an exponent may also change by this share of its size. To pass zero, a
 # line must change by twice the size of its nearer end, and a parabola by four times.
 _SHARE = 1.25
 # A divisor that does not turn may change by this factor.
 _DIVISOR = 20.0
-# A value's tangent may cover so many times its distance to zero. That is nine tenths
-# of the way for a parabola, so a step cannot pass one dip and end on its way to
+# A probe's tangent may cover this many times its distance to zero. For a parabola that
+# is nine tenths of the way, so a step cannot pass one dip and end on its way to
 # another.
 _APPROACH = 1.8
-# The excess of a step that passes a pole, which halves it.
+# The excess assigned to a step that passes a pole. It about halves the next try.
 _THROUGH_POLE = 3.0
-# A value is as good as zero within so many of its own rounding errors.
+# A value is as good as zero within this many of its own rounding errors.
 _ROUNDINGS = 16.0
-# What grows faster than the distance to a point, to minus this power, has a pole there.
+# A flow or rate that grows faster than distance^-`_ORDER` is nearing a pole.
 _ORDER = 0.75
 
 
@@ -92,7 +94,7 @@ class Curves(Feature, StepReviewer):
 
 
 def _excess(kind: Kind, course: Course) -> Array:
-    """A probe's change over its limit."""
+    """A probe's change in the step, divided by the limit for its kind."""
     v0, d0, v1, d1 = course
     steepest, change = jnp.maximum(jnp.abs(d0), jnp.abs(d1)), jnp.abs(v1 - v0)
     spread = jnp.maximum(steepest, jnp.minimum(change, ABRUPT * steepest))
@@ -127,8 +129,9 @@ def _may_pass(
     """Whether a step may pass the point where a probe is zero. `age` is in steps.
 
     A path first comes as near as rounding lets it, so that it has seen whatever lies
-    around that point. Then it may pass a branch point, and a pole that the flow and the
-    rates do not feel. A 0/0 would be all rounding there, so it is passed from further.
+    around that point. Then it may pass a branch point, or a pole that does not affect
+    the flow and the rates. So near, a 0/0 would be all rounding error, so a step passes
+    a 0/0 from further away.
     """
     kind, course = probes[0].kind, Course(*(each.value for each in probes))
     if kind not in SINGULAR:
@@ -189,7 +192,7 @@ def _growth(problem: Problem, path: Path, move: Move) -> Scalar:
 def _is_felt(path: Path, move: Move) -> Flag:
     """Whether a step of a few roundings changes the state, as it does only at a pole.
 
-    There the error estimate cannot tell, since it allows for the flow's own rounding.
+    The error estimate misses such a pole, since it allows for the flow's own rounding.
     """
     assert move.flows is not None
     felt = [move.used > 0.05]

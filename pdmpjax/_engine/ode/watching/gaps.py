@@ -30,10 +30,10 @@ class Gaps(NamedTuple):
 
     level: Values  # the probe itself
     slope: Values  # in time
-    noise: Values  # its rounding error
-    edge: Values  # the level at which it switches
-    is_step: Flags  # and not a kink
-    is_timed: Flags  # the continuous state plays no part in it
+    noise: Values  # the rounding error of `level`
+    edge: Values  # the level at which the model switches
+    is_step: Flags  # the switch is a discontinuity, and not a kink
+    is_timed: Flags  # the probe moves with t alone, and not with xc
 
     @property
     def gap(self) -> Values:
@@ -72,7 +72,7 @@ def gauge(
     names: list[str],
     tables: bool = True,
 ) -> Callable[[Scalar, Parts, Parts], Gaps]:
-    """Gives the gaps at (t, xc, flow). It is traced once, however often it is used."""
+    """A function from (t, xc, flow) to the `Gaps`, traced once for all its calls."""
 
     def measure(t: Scalar, xc: Parts, flow: Parts) -> Gaps:
         def levels(reader: Prober) -> Callable:

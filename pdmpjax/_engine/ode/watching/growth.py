@@ -13,11 +13,12 @@ import jax.numpy as jnp
 
 from pdmpjax._engine.core.parts import Count, Flag, Parts, Scalar, add_up, largest
 
-# The weights move by 8 e-folds at first, and by 0.003 at last.
+# A search takes at most `_TURNS` turns. A weight rises by `_FIRST_STRIDE` e-folds in
+# the first turn, and the stride falls by the factor `_SHRINK` in each, to about 0.003.
 _TURNS, _FIRST_STRIDE, _SHRINK = 48, 8.0, 0.85
-# They may rise by 53 e-folds in all, so they start low.
+# A weight may rise by 53 e-folds in all, so the weights start low.
 _FIRST_WEIGHT = 1e-10
-# In e-folds over a step. A lower bound than this is not worth more turns.
+# The search stops once its bound allows no more than this many e-folds over the step.
 _HARMLESS = 0.01
 
 
@@ -25,7 +26,7 @@ class GrowthSearch(NamedTuple):
     n_turns: Count
     weights: Parts  # zero for the components that are not asked about
     stride: Scalar
-    least: Scalar  # of the bounds so far
+    least: Scalar  # the lowest bound so far
 
     @classmethod
     def first(cls, chosen: Parts, h: Scalar) -> "GrowthSearch":
@@ -48,7 +49,8 @@ class GrowthSearch(NamedTuple):
         return GrowthSearch(self.n_turns + 1, weights, _SHRINK * self.stride, least)
 
     def goes_on(self, h: Scalar) -> Flag:
-        """For a step of this length. The weight of a single component cancels."""
+        """Whether another turn may help for a step `h`. A single component needs only
+        one turn, since its weight cancels."""
         is_single = add_up((u > 0).astype(h.dtype) for u in self.weights) <= 1
         most = jnp.where(is_single, 1, _TURNS)
         return (self.n_turns < most) & (h * self.least > _HARMLESS)

@@ -40,7 +40,8 @@ _SHARES = 1, 1 / 2, 1 / 4, 1 / 8
 # The shortest step moves the argument by this many of its rounding errors. With fewer
 # the last sample could round to zero, and with more, early jumps are placed less well.
 _ROUNDINGS = 32
-# The first try is at least this many shortest steps, where rounding hides no power.
+# The first try is at least this many shortest steps long, so that rounding does not
+# hide the power q.
 _FIRST_TRY = 1000
 
 
@@ -53,7 +54,8 @@ class Onset(Feature, Singular, FlowObserver, JumpObserver):
 
     @classmethod
     def is_needed(cls, problem: Problem) -> bool:
-        """The library's own formulas already guard a power of an amount."""
+        """Whether t or xc moves a branch point's argument. The library's own formulas
+        already guard a power of an amount, so in those only the time counts."""
         names = set(watched(problem, SINGULAR)) - problem.signature.regular
         is_users = has_users_code(problem.system)
         return any(
@@ -80,7 +82,8 @@ class Onset(Feature, Singular, FlowObserver, JumpObserver):
         move: Move,
         moved: Flag,
     ) -> Path:
-        """A stop may come so soon that the argument still rounds to zero."""
+        """End the onset, unless a stop came so soon that the argument still rounds to
+        0."""
         is_short = moved & self.is_on & (move.elapsed <= self.shortest)
         stays = ~moved | (move.elapsed * _ROUNDINGS < 2 * self.shortest)
         # If most jumps come within the shortest step, the time cannot place them.
@@ -100,7 +103,7 @@ class Onset(Feature, Singular, FlowObserver, JumpObserver):
 
 
 def _look(problem: Problem, path: Path) -> Onset:
-    """Whether the flow is taking the argument of some singular function from zero."""
+    """An `Onset`, on if the flow moves a singular function's argument off zero."""
     problem, path = constant((problem, path))
     flow = problem.system.flow(path.t, path.xc, path.xd, path.past(problem, path.t))
     flow = tuple(jnp.where(jnp.isfinite(x), x, 0) for x in flow)
@@ -139,7 +142,7 @@ def _begun(path: Path, onset: Onset, is_new: Flag) -> Path:
 class FirstStep(NamedTuple):
     slope: Point  # the mean over the step
     error: Point  # of that mean
-    span: Scalar  # of the samples
+    span: Scalar  # the time of the latest sample
     inside: Point  # at the time `span`, where the model is regular
     stop: Scalar  # the plan's, or later if the samples need that
 
@@ -171,7 +174,8 @@ def first_step(problem: Problem, path: Path, plan: StepPlan, h: Scalar) -> First
     slope = jax.tree.map(lambda x: x[1], rounds)
 
     def error(misfit: Array, means: Array) -> Array:
-        """What the rounding of the argument explains, no shorter step would mend."""
+        """The error of a mean slope. An error that the rounding of the argument
+        explains is dropped, since no shorter step would mend it."""
         total = misfit + (means[1] - means[0])
         size, rounding = constant((total, means[1] * (onset.shortest / span)))
         # A slope that fits says nothing of its tangent, which keeps its own error.

@@ -50,7 +50,7 @@ def between_jumps(system: System) -> dict[str, Callable]:
 def at_both_ends(
     problem: Problem, measure: Callable[..., T], start: tuple, end: tuple
 ) -> tuple[T, T]:
-    """`measure` at the two ends of a step. A long model's is compiled only once."""
+    """`measure` at both ends of a step. For a long model it is compiled only once."""
     if not problem.signature.is_long:
         return measure(*start), measure(*end)
     both = jax.tree.map(lambda *ends: jnp.stack(ends), start, end)
@@ -68,7 +68,7 @@ def watched(problem: Problem, kinds: frozenset[Kind]) -> list[str]:
     """The methods that have probes of these kinds, and matter to the solver."""
     names = {name for name, kind, _ in problem.signature.probes if kind in kinds}
     if not (problem.method._has_varying_rate or problem.derivative.is_taken):
-        names -= {"rates"}  # thinning reads them only at its candidates
+        names -= {"rates"}  # thinning reads the rates only at its candidates
     return sorted(names)
 
 

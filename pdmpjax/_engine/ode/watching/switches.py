@@ -32,16 +32,18 @@ _LANDING = 2.5  # where a landing aims
 _TAKE_OFF = 4.0  # from here the next step is a hop
 _BEYOND = 2.5  # where a hop aims
 _LONGEST_HOP = 8.0  # a step is a hop if both its ends lie within this
-# A step that is cut again gets at least this much shorter.
+# A step that is cut again keeps at most this share of its length.
 _SECOND_CUT = 0.9
-# A convex gap lies above its tangents, and one of those reaches past mid-step.
+# The share of the step over which each end's tangent is followed where a gap turns. A
+# convex gap lies above its tangents, and these two then reach past mid-step.
 _PAST_MIDDLE = 0.55
 # A pulse of fewer roundings of the time than this is wrong by several per cent.
 CROWDED = 16
 # A path slides while bounces come more often than one step in this many. With more, a
 # relay that switches often would pass for sliding.
 _SLIDING_STEPS = 16
-# Of the time since the last jump.
+# A path crawls if `max_steps` steps of its recent size would cover less than this share
+# of the time since its last jump.
 _CRAWL = 0.1
 
 
@@ -185,12 +187,13 @@ class Span(NamedTuple):
 
     @property
     def is_tie(self) -> Flags:
-        """It starts exactly on the switch, with no rounding to size a hop by."""
+        """Whether the step starts exactly on the switch, with no zone to size a hop."""
         return (self.course.g0 == 0) & (self.zone == 0)
 
     @property
     def bounces(self) -> Flags:
-        """A hop that should have crossed ends up heading for the switch again."""
+        """Whether a hop that should have crossed ends up heading for the switch
+        again."""
         g0, d0, g1, d1 = self.course
         return self.is_hop & (jnp.sign(g1) * d1 < 0) & (jnp.minimum(g1, g0 + d0) < 0)
 
@@ -207,7 +210,7 @@ class Span(NamedTuple):
         is_clear = (jnp.minimum(g0, g1) > zone) & (inner > 0)
         # Such a gap was moved by another switch, which is the one to land on.
         is_abrupt = self.course.is_abrupt
-        # Where the step itself is no number, only its start can tell.
+        # If the step's end is not finite, only its start can tell.
         is_due = (g0 > _LONGEST_HOP * zone) & (g0 + d0 < 0)
         known = jnp.isfinite(g0 + g1 + d1)
         return jnp.where(known, ~(self.is_hop | is_abrupt | is_clear), is_due)
@@ -229,7 +232,9 @@ def measured(move: Move) -> tuple[Gaps, Gaps, Span]:
 
 
 def _zone(problem: Problem, path: Path, gaps: Gaps) -> Values:
-    """A gap between two values near zero is still only as sharp as the steps are."""
+    """The width of each zone: the gap's rounding error, plus its change over one
+    rounding of the step size. A gap between values near zero is no sharper than
+    that."""
     return gaps.noise + problem.eps * path.get(Stepper).proven_dt * jnp.abs(gaps.slope)
 
 
@@ -239,7 +244,7 @@ def has_timed_steps(problem: Problem) -> bool:
 
 
 def _are_crowded(gaps: Gaps) -> Flag:
-    """Whether two steps in time are distinct, and yet only a few roundings apart."""
+    """Whether two switches in time are distinct, yet only a few roundings apart."""
     waits, rounding = -gaps.gap / gaps.slope, gaps.noise / jnp.abs(gaps.slope)
     near = gaps.is_timed & gaps.is_step & (jnp.abs(waits) < CROWDED * rounding)
     first = jnp.where(near, waits + rounding / 2, jnp.inf).min()
@@ -247,7 +252,7 @@ def _are_crowded(gaps: Gaps) -> Flag:
 
 
 def _instant(problem: Problem, stepper: Stepper) -> Scalar:
-    """On a switch, a step this short stands whatever its error.
+    """The duration up to which a step on a switch stands, whatever its error.
 
     A state that is zero there has a relative error that no step size lowers. It may
     also get there in ever shorter steps, as a tank runs dry.
@@ -257,7 +262,8 @@ def _instant(problem: Problem, stepper: Stepper) -> Scalar:
 
 
 def _reach(gap: Values, slope: Values, bend: Values, width: Values) -> Values:
-    """How far to go, where gap + slope u + bend u² is the gap at u. It may be inf."""
+    """The u at which the next landing or hop should end, or inf. The gap at u is gap +
+    slope u + bend u²."""
     hops = (gap <= width) | ((gap <= _TAKE_OFF * width) & (slope < 0))
     hop = (_BEYOND * width + jnp.where(slope < 0, gap, 0)) / jnp.abs(slope)
     left = gap - _LANDING * width

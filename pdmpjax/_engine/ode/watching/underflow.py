@@ -52,12 +52,13 @@ from pdmpjax._model.status import Status
 from .growth import GrowthSearch
 from .reading import between_jumps, read_method
 
-# In units of the least normal number. Above it the solver keeps three digits.
+# The size below which a component is lost, in units of the least normal number. Above
+# that size the solver keeps three digits.
 _THRESHOLD = 8e3
-# A path fails once what it lost would stand e to this power above the threshold.
+# A path fails once a lost component may stand this many e-folds above the threshold.
 _MOST_GROWTH = 14.0
 
-# A step aims so many e-folds above the threshold, where the solver takes over again.
+# A step aims this many e-folds above the threshold, where the solver takes over again.
 _RETURN = 4.0
 # After a jump, steps allow for a rate of growth this many times the last rate.
 _SURPRISE = 8
@@ -69,8 +70,8 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
     is_lost: Parts
     height: Scalar  # how many e-folds above the threshold the lost ones may truly be
     sign: Scalar  # of the lost component if `height` is exact, and else 0
-    rate: Scalar  # its growth, if so
-    search: GrowthSearch | None  # only where it takes a turn in each pass
+    rate: Scalar  # that component's rate of growth, if `height` is exact
+    search: GrowthSearch | None  # only if the search takes one turn in each pass
 
     @classmethod
     def is_needed(cls, problem: Problem) -> bool:
@@ -124,7 +125,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
     def postpone(
         self, problem: Problem, path: Path, move: Move, is_accurate: Flag
     ) -> tuple[Feature, Flag] | None:
-        """A GPU's host would wait on a loop of turns, so there each pass takes one."""
+        """Take one turn of the search. A GPU's host would wait on a loop of turns."""
         if self.search is None:
             return None
         problem, path, xc, h = constant((problem, path, move.xc, move.elapsed))
@@ -199,11 +200,11 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
             gain = h * self._growth_rate(problem, before, now.xc, h, is_lost, is_due)
             were = [a & b for a, b in zip(is_lost, self.is_lost, strict=True)]
             earlier = select(any_of(x.any() for x in were), self.height, -jnp.inf)
-            # One that is not yet zero carries an error about as large as the threshold.
+            # A lost component that is not yet zero has an error near the threshold.
             pairs = zip(were, old, strict=True)
             lingers = any_of((lost & (x > 0)).any() for lost, x in pairs)
             earlier = select(lingers, jnp.maximum(earlier, 0), earlier)
-            # One that has just sunk may have gone far below it in this very step.
+            # A component that has just sunk may be far below the threshold already.
             top = largest(jnp.where(a, x, 0) for a, x in zip(sinks, old, strict=True))
             sunk = jnp.minimum(jnp.log(top) - math.log(threshold) + gain, 0)
             height = jnp.maximum(earlier + gain, sunk)
@@ -254,7 +255,7 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
         h: Scalar,
         is_lost: Parts,
     ) -> tuple["Underflow", Parts]:
-        """With the one lost component in closed form. The sign is 0 if that fails."""
+        """Follow a single lost component in closed form. `sign` is 0 if that fails."""
         threshold = _threshold(problem)
 
         def of_lost(xc: Parts) -> Any:
@@ -273,7 +274,8 @@ class Underflow(Feature, StepReviewer, FlowObserver, JumpObserver, Remembered):
             value, image = jax.jvp(flow, (xc,), (u,))
             return of_lost(value), of_lost(image)
 
-        # The step may begin or end on a switch, so its very end speaks of the next.
+        # The step may begin or end on a switch, so the rate at its very end is that of
+        # the next step.
         shares = jnp.array([1e-3, 0.5, 1 - 1e-3, 1], h.dtype)
         # A loop is less code, and one batch is fewer kernels.
         values, rates = (
