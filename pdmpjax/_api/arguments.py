@@ -40,8 +40,8 @@ from . import checks, resuming
 from .resuming import Earlier
 from .settings import checked_method, with_defaults
 
-# Defaults that end a runaway path within seconds. The second sizes a record, so it
-# costs memory on every path.
+# Defaults of `max_jumps`, which soon end a runaway path. _MAX_RECORDED_JUMPS also sizes
+# the record of jumps, so a larger value costs memory on every path.
 MAX_JUMPS = 1_000_000
 _MAX_RECORDED_JUMPS = 4096
 
@@ -98,7 +98,7 @@ def make_problem(
     start: Earlier | None = None,
     resumable: bool = False,
 ) -> Problem:
-    """With `t0=-inf` the problem still needs its burn-in, from `steady.rested`."""
+    """Check the arguments. With `t0=-inf`, `steady.rested` must still add a burn-in."""
     if t1 is None and n_jumps is None:
         hint = "" if ts is None else " To end at the last save, give t1=ts[-1]."
         raise ValueError(f"The path needs an end: give `t1`, `n_jumps` or both.{hint}")
@@ -159,8 +159,8 @@ def make_problem(
 
 
 def with_model(problem: Problem, model: PDMP) -> Problem:
-    """For a model that wraps the problem's own. It is ready to be paused and resumed,
-    and to be differentiated."""
+    """The problem for a `model` that wraps the problem's own, ready to be paused,
+    resumed and differentiated."""
     first = problem.start._replace(pause=None)
     system = System(model, traced_once(_describe, model, first, ()))
     method = problem.method._for_derivative()
@@ -185,7 +185,7 @@ def _example_state(signature: Signature) -> dict[str, PyTree]:
 
 
 def _signature(model: PDMP, start: Start, method: Method) -> Signature:
-    """Of the model as it is now, with the constants that its code reads."""
+    """The model's signature, traced anew if a constant in its code has changed."""
     signature = traced_once(_describe, model, start, _must_be_readable(method))
     if has_users_code((model, start, getattr(method, "use_chv", None))) and refresh(
         "The model or its start",
@@ -197,7 +197,7 @@ def _signature(model: PDMP, start: Start, method: Method) -> Signature:
 
 
 def _must_be_readable(method: Method) -> tuple[str, ...]:
-    """The model's methods in which nothing else keeps a pulse from being missed."""
+    """The methods whose pulses could be stepped over if their code cannot be read."""
     if method.dtmax is not None:
         return ()
     return ("flow", "boundaries", "history", *["rates"] * method._has_varying_rate)
@@ -294,7 +294,7 @@ def _per_path(name: str, tree: PyTree, n_paths: int | None) -> PyTree:
 def _jump_limits(
     n_jumps: Any, max_jumps: int | None, record: Any, method: Method
 ) -> tuple:
-    """The two limits as arrays, and the record with its number of rows."""
+    """`n_jumps` and `max_jumps` as arrays, and the record with its number of rows."""
     if callable(record):
         raise TypeError("Give a choice of jumps as save_jumps=px.Record(only=...).")
     if not isinstance(record, Record):
@@ -338,7 +338,8 @@ def _save(
 
 
 def checked_function(name: str, fn: Any, **examples: PyTree) -> Callable:
-    """A user's function, in the form that compiles least and hides no traced value."""
+    """Check a user's function, and return a form of it that reuses compiled code. If it
+    closes over traced values, they become its leaves."""
     arguments = tuple(examples.values())
     if not callable(fn) or refuses(fn, arguments):
         raise TypeError(
@@ -384,7 +385,7 @@ def _digits(dtype: DTypeLike) -> float:
 def _check_saves(
     ts: np.ndarray, t0: ArrayLike, t1: ArrayLike, dtype: DTypeLike
 ) -> None:
-    """Also moves a save that misses an end only by rounding onto that end."""
+    """Check `ts`, and clip in place a save that misses [t0, t1] only by rounding."""
     if (falls := np.flatnonzero(ts[1:] < ts[:-1])).size:
         i = falls[0]
         raise ValueError(

@@ -37,7 +37,7 @@ def real(name: str, value: object, ndim: int) -> Any:
 
 
 def unitless(name: str, value: object) -> None:
-    """NumPy would turn five minutes into a bare 5, or into 3e8, without a word."""
+    """Refuse a value with a unit: NumPy would make five minutes a bare 5, or 3e8."""
     if _has_unit(value):
         raise TypeError(
             f"{name} has a unit of its own, as a date, a timedelta or a quantity does. "
@@ -49,7 +49,7 @@ def unitless(name: str, value: object) -> None:
 def _has_unit(value: object) -> bool:
     dtype = getattr(value, "dtype", None)
     kind = getattr(dtype, "kind", None)
-    # On the class, since pandas and xarray offer their contents as attributes too.
+    # Look on the class, since pandas and xarray offer their contents as attributes too.
     if any(hasattr(type(value), name) for name in ("unit", "units")):
         return True
     if kind in ("m", "M") or isinstance(value, datetime.timedelta | datetime.date):
@@ -72,8 +72,8 @@ def cast(value: Any, dtype: Any) -> Any:
 def clock_times(name: str, times: Any, dtype: DTypeLike, coarsest: float) -> None:
     """Refuse times, such as Unix seconds, that `dtype` would round by too much.
 
-    They are sorted, and begin with the start. Rounding may not pass a thousandth of the
-    whole span, nor the share `coarsest` of the usual gap.
+    `times` are sorted, and begin with the start. Rounding may not exceed a thousandth
+    of the whole span, nor the share `coarsest` of the median gap.
     """
     times = np.asarray(times, np.float64)
     times = times[np.isfinite(times)]

@@ -65,7 +65,8 @@ def ensemble(
             `max_history`, `start` and `resumable`, as for `simulate`. `exponentials`
             may have a row for each path.
     """
-    # Thousands of leaves would slow each check, but earlier runs know them by name.
+    # Packing speeds up the checks of a model with thousands of leaves. A checkpoint or
+    # an earlier run knows those leaves by name, so then they stay unpacked.
     is_fresh = checkpoint is None and options.get("start") is None
     job = make_job(
         packed(model) if is_fresh else model, xc0, xd0, key, n_paths, lanes, options

@@ -17,7 +17,8 @@ from pdmpjax._model.status import Status
 
 from .arguments import as_parameters
 
-# The spread between so many groups of paths gives a gradient's error to about 10%.
+# A gradient's standard error comes from the spread between this many groups of paths,
+# and is itself accurate to about 10%.
 _GROUPS = 64
 
 
@@ -37,7 +38,7 @@ class Estimate(eqx.Module):
     status: Int[Array, " paths"]
     _group_means: PyTree = None
     bias: PyTree = None
-    _bias: PyTree = None  # zeros, whose derivative is the bias of that of `mean`
+    _bias: PyTree = None  # zeros, whose derivative is the bias of `mean`'s gradient
 
     @property
     def ok(self) -> Array:
@@ -127,7 +128,8 @@ def _from_groups(pull_back: Callable, means: Array, count: int) -> tuple[Array, 
     )
 
     def error(x: Array) -> Array:
-        """In units of the largest, since the square of a rare event's may underflow."""
+        """The standard error of a mean over groups. `x` is scaled by its largest entry,
+        since the square of a rare event's gradient may underflow."""
         unit = jnp.maximum(jnp.abs(x).max(0), jnp.finfo(x.dtype).tiny)
         return unit * (x / unit).std(0, ddof=1) / groups**0.5
 

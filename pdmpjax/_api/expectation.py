@@ -3,6 +3,7 @@
 The jump times and channels of each path are held fixed while its flow and its jumps are
 differentiated. What that misses is the change in the path's likelihood, which the score
 adds: the derivative of the sum of log r_k over the jumps, minus the integral of R.
+Here r_k is the rate of the channel that fired, and R is the total rate.
 """
 
 import dataclasses
@@ -59,7 +60,8 @@ from .resuming import as_sample
 
 
 class Scored(NamedTuple):
-    """Paths, and for each a zero whose derivative is the score up to that time."""
+    """Paths with their scores: zeros whose derivative is that of the path's
+    log-likelihood, up to each save and up to the end."""
 
     paths: Solution
     score: Float[Array, "paths saves"] | None
@@ -98,7 +100,8 @@ def mark_steps(
 ) -> Array:
     """The status of the paths, failed where the parameters carry `fn` over a step.
 
-    `fn` also gets how far along the check direction the parameters have gone.
+    `drift` is the derivative of `paths` along the check direction, a fixed mixture of
+    all parameters. `fn` takes a path, and the shift along that direction.
     """
     paths, drift = lax.stop_gradient((paths, dataclasses.replace(drift, ts=None)))
     zero = jnp.zeros((), paths.t_final.dtype)
@@ -114,7 +117,8 @@ def mark_steps(
 
 
 def status_if_differentiated(fn: Callable, scored: Scored) -> Array:
-    """As `mark_steps`, where `fn` may close over parameters of its own."""
+    """The status of the paths, which `mark_steps` changes only under differentiation.
+    Here `fn` may close over parameters of its own."""
     example = _example(scored.paths)
     opened = as_module(fn, example)
     if not (
@@ -122,7 +126,7 @@ def status_if_differentiated(fn: Callable, scored: Scored) -> Array:
         and read(Choices(), _call, opened, example, marks=(1, 1))[1]
     ):
         return scored.paths.status
-    # The function itself can be compiled once, unless it holds traced values.
+    # Compiled code can be reused for the plain `fn`, unless `fn` holds traced values.
     own = opened if is_tracer(opened) else None
     plain = fn if own is None else None
 
@@ -231,7 +235,7 @@ def expectation(
         status = mark_lost_slopes(status, _lacks_slope(fn, scored.paths))
         paths = dataclasses.replace(scored.paths, status=status)
         estimate = average(values, scored.final_score, status)
-        if throw or known_value(status) is not None:  # else there is to be no callback
+        if throw or known_value(status) is not None:  # throw=False adds no callback
             _warn_of_few_events(job, values, scored)
     return raise_on_failure(estimate, paths, model) if throw else estimate
 
@@ -262,7 +266,8 @@ def _by_differences(
 
     def run(inputs: tuple, derivative: Derivative) -> Sample:
         fn, problem, seed = inputs
-        # With one kind of jump the plain loop is as closely coupled, and is compiled.
+        # With one kind of jump, the plain loop couples the runs just as closely, and is
+        # already compiled.
         if sum(map(problem.system.has, JUMP_METHODS.values())) > 1:
             problem = dataclasses.replace(problem, derivative=derivative)
         _, outputs = run_or_restart(make_job(problem, seed))

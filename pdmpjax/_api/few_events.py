@@ -29,7 +29,7 @@ FEW_IN_GRADIENT = (
 
 
 def warn_if(flag: Flag | bool, message: str) -> None:
-    """At once, or when `jit` runs."""
+    """Warn if `flag` is true: at once if it is known, or else when `jit` runs."""
     warn = functools.partial(_warn_if, message)
     if (known := known_value(flag)) is not None:
         return warn(known)
@@ -45,13 +45,13 @@ def _warn_if(message: str, flag: ArrayLike) -> None:
 def rests_on_few(values: PyTree, n_jumps: Array, may_jump: ArrayLike) -> Flag | bool:
     """Whether some array of `values` looks certain though it may not be.
 
-    So it does if paths that could have jumped hardly did, or if it looks like the
-    indicator or the count of an event and hardly varies. Any other value that does not
-    vary is taken to be fixed by the model.
+    Such an array is the same on all paths but a handful. In addition, either hardly any
+    path jumped though it could have, or the array looks like the indicator or the count
+    of an event. Any other value that does not vary is taken to be fixed by the model.
     """
     leaves = [x for x in jax.tree.leaves(values) if x.size]
     known = [known_value(x) for x in (*leaves, n_jumps, may_jump)]
-    # In NumPy if that can be, which compiles nothing.
+    # Use NumPy if all values are known, so that nothing is compiled.
     xp: Any = jnp if any(x is None for x in known) else np
     given: Any = (
         lax.stop_gradient([*leaves, n_jumps, may_jump])
@@ -62,7 +62,7 @@ def rests_on_few(values: PyTree, n_jumps: Array, may_jump: ArrayLike) -> Flag | 
     most, n_active = min(HANDFUL, len(n_jumps) // 50), (n_jumps > 0).sum()
     found = False
     for x in leaves:
-        # If at most a handful differ, the median of a few more is the usual value.
+        # If at most HANDFUL paths differ, the median of `first` is the usual value.
         first = xp.sort(x[: 2 * HANDFUL + 1], axis=0)
         usual = first[len(first) // 2]
         n_unusual = (x != usual).reshape(len(x), -1).any(1).sum()

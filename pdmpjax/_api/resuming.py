@@ -52,11 +52,11 @@ class Continuable:
         raise NotImplementedError
 
     def _individuals(self) -> tuple | None:
-        """The labels of those whose paths take turns along that axis."""
+        """The labels of the individuals, whose paths take turns along the path axis."""
         return None
 
     def _one(self, key: PRNGKeyArray) -> PathEnds:
-        """One of those paths, drawn at random."""
+        """The end of one path, drawn at random."""
         ends = self._ends()
         index = jax.random.randint(key, (), 0, len(ends.status))
         return jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], ends)
@@ -67,14 +67,14 @@ Earlier = Solution | PathEnds | Continuable
 
 
 class Cycled(PerPath):
-    """The paths start over from its first row when they outnumber its rows."""
+    """A `PerPath` whose rows repeat when the paths outnumber them."""
 
     def _at(self, index: Count | int) -> PyTree:
         return jax.tree.map(lambda x: x[index % len(x)], self.values)
 
 
 class Shuffled(Cycled):
-    """The paths take its rows in this order."""
+    """A `Cycled` whose rows the paths take in the order `order`."""
 
     order: Int[Array, " rows"]
 
@@ -83,10 +83,10 @@ class Shuffled(Cycled):
 
 
 def as_sample(job: Job, earlier: Earlier | None, n_individuals: int = 1) -> Job:
-    """For a statistic, to which every earlier path must count alike.
+    """Reorder the rows of `start`, so that a statistic weighs all earlier paths alike.
 
-    If the paths of `job` do not use them equally often, the first rows would count for
-    more, and those may be sorted. So the rows are taken from a random one on, in a
+    If the paths of `job` do not use the rows equally often, the first rows would count
+    for more, and the rows may be sorted. So they are taken from a random one on, in a
     stride that spreads them evenly. Each individual keeps to its own rows.
     """
     first = job.problem.start
@@ -115,7 +115,7 @@ def as_sample(job: Job, earlier: Earlier | None, n_individuals: int = 1) -> Job:
 
 
 def _order(seed: Seed, count: int, period: int) -> Int[Array, " rows"]:
-    """Of `count` blocks with `period` rows in each."""
+    """A permutation that scatters `count` blocks, each of `period` adjacent rows."""
     key = draws.key_for(seed, Stream.START, 0)
     blocks = draws.scattered(jnp.arange(count), count)
     blocks = (blocks + jax.random.randint(key, (), 0, count, np.int32)) % count
@@ -129,7 +129,8 @@ def _individuals_of(earlier: Earlier | None) -> tuple | None:
 def check_series(
     earlier: Earlier | None, labels: np.ndarray | None, first_times: Array
 ) -> None:
-    """Series go on by position, so they must be of the earlier paths' individuals."""
+    """Refuse series that begin before `earlier` ends, or are of other individuals.
+    Series are matched to the earlier paths by position."""
     if earlier is None:
         return
     _check_individuals(earlier, labels)
@@ -187,7 +188,7 @@ def ends_of(earlier: Earlier | None) -> PathEnds:
 
 
 def _covariates_of(earlier: Earlier | None) -> OwnParameters:
-    """With a leading axis, whose rows start over as the paths do."""
+    """The earlier paths' covariates, with a leading axis of rows that may repeat."""
     if earlier is None:
         return {}
     ends = ends_of(earlier)
@@ -221,7 +222,7 @@ def with_covariates(model: PyTree, covariates: dict[str, Array]) -> PyTree:
 def with_parameters(
     solution: Solution, model: Any, earlier: Earlier | None, is_swept: bool
 ) -> Solution:
-    """The solution of a run of this model, knowing each path's own parameters."""
+    """Store in `solution` the parameters that each of its paths has of its own."""
     paths = np.shape(solution.status)
     rows = (np.arange(math.prod(paths), dtype=np.int32)).reshape(paths)
     own = jax.tree.map(lambda x: x[rows % len(x)], _covariates_of(earlier))
@@ -256,7 +257,8 @@ def matched(ends: PathEnds, model: PyTree) -> PathEnds:
 
 
 def _restated(name: str, before: Array, now: ArrayLike, reached: Array) -> Array:
-    """A new value of a parameter replaces what events or a rule have made of it."""
+    """The value with which a parameter that events or a rule change goes on: `reached`,
+    unless the user has changed the parameter from `before` to `now`."""
     if np.shape(now) not in ((), reached.shape):
         raise ValueError(
             f"A sweep over `{name}` sets the state of each path, so it needs as many "
@@ -267,7 +269,7 @@ def _restated(name: str, before: Array, now: ArrayLike, reached: Array) -> Array
 
 
 def n_paths_of(earlier: Earlier | None, n_paths: int | None) -> int:
-    """By default, one for each of the earlier paths."""
+    """`n_paths`, or by default the number of earlier paths."""
     if n_paths is not None:
         return n_paths
     if earlier is None or np.ndim(status := ends_of(earlier).status) == 0:
@@ -292,7 +294,7 @@ def as_start(ends: PathEnds, is_single: bool) -> Start:
 
 
 def _in_use(x: Array) -> Array:
-    """A loaded array may be wider than JAX is set to."""
+    """`x` as a JAX array. A loaded array may have a wider dtype than JAX allows."""
     if isinstance(x, jax.Array):
         return x
     check_fits("start", x)
@@ -304,7 +306,7 @@ def in_precision(first: Start, dtype: DTypeLike) -> Start:
         return x.astype(dtype) if x.dtype.kind == "f" and x.dtype != dtype else x
 
     pause = getattr(first.pause, "values", first.pause)
-    # The past holds states, whose own dtypes stand.
+    # The stored past holds states, which keep their own dtypes.
     memory = {
         k: x if k.startswith("past_seg") else cast(x) for k, x in pause.memory.items()
     }
@@ -318,7 +320,7 @@ def span_of(ends: PathEnds) -> tuple[Any, Any]:
     """The earliest and the latest time at which a path stopped."""
     xp: Any = jnp if is_tracer(ends.t_final) else np
     t = constant(ends.t_final) if xp is jnp else np.asarray(ends.t_final)
-    t = xp.nan_to_num(t, nan=xp.nanmax(t))  # a path that never ran has none
+    t = xp.nan_to_num(t, nan=xp.nanmax(t))  # NaN if a path never ran
     return t.min(), t.max()
 
 
@@ -349,7 +351,8 @@ def resumable(problem: Problem) -> Problem:
 
 
 def keeping_underflow(problem: Problem) -> Problem:
-    """Any `Solution` can be a `start`, which must tell a lost state from a zero."""
+    """Make the run keep which states underflowed. Any `Solution` can be a `start`, and
+    the later run must tell such a state from a true zero."""
     if problem.is_resumable or not Underflow.is_needed(problem):
         return problem
     return dataclasses.replace(problem, memory=Underflow.memory_shapes(problem))

@@ -32,7 +32,7 @@ def checked_method(method: object) -> Method:
 
 
 def with_defaults(method: Method, signature: Signature) -> Method:
-    """Each number becomes an array, so that a new value does not recompile."""
+    """Fill in defaults. Numbers become arrays, so that new values do not recompile."""
     dtype = signature.dtype
     rtol = checks.positive(
         "rtol", _RTOL[dtype.name] if method.rtol is None else method.rtol

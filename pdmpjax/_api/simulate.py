@@ -34,7 +34,8 @@ from .guards import raise_on_failure
 from .resuming import Continuable, Earlier, keeping_underflow, with_parameters
 from .steady.rest import rested
 
-# Up to this size of xc a path takes less time to run than to compile.
+# Up to this size of xc, a path takes less time to run than to compile, so XLA's
+# LOOP_PASSES are skipped.
 _SMALL = 128
 
 

@@ -235,7 +235,8 @@ def _summary(so_far: _Progress, wanted: Wanted) -> Summary:
         )
 
     for own in jax.tree.leaves(so_far.tallies, is_leaf=lambda x: type(x) is Tally):
-        # As an indicator does that is the same on all paths but a handful.
+        # Detect an indicator that is the same on all paths but a handful. Its sum of
+        # squared deviations is then close to `n_events`.
         n_events = count * np.minimum(np.abs(own.mean), np.abs(1 - own.mean))
         is_few = (n_events <= min(HANDFUL, count // 50)) & (
             np.abs(own.squares - n_events) <= 0.1 * n_events

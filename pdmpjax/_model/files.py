@@ -66,7 +66,7 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
 
 
 def remove_drafts(folder: pathlib.Path) -> None:
-    """Those that a killed process has left. No other process may be writing there."""
+    """Delete the drafts of killed processes. No other process may be writing there."""
     for draft in folder.glob(".pdmpjax-*.tmp"):
         draft.unlink(missing_ok=True)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .pdmp import PDMP
 
-# Before a parameter's name, it names its spread between individuals.
+# This prefix to a parameter's name denotes its spread between individuals.
 SPREAD = "spread."
 
 

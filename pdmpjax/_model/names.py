@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Names:
-    """Of a network's variables and channels.
+    """The names of a network's variables and channels.
 
     Attributes:
         values: The variables that only events change.
         channels: Empty in a result that holds no channel's number.
-        delayed: Those of the channels that can be under way.
+        delayed: The channels that have a delay.
         system_sizes: The molecules in a unit of amount, if a file was read.
     """
 
@@ -86,7 +86,7 @@ def places(names: tuple[str, ...], among: tuple[str, ...]) -> np.ndarray:
 
 
 def renumbered(channels: PyTree, old: Names, new: Names, needed: tuple) -> PyTree:
-    """Numbers of `old` channels as those of the `new`, which must have the `needed`."""
+    """Renumber `channels` from `old` to `new`, which must have each `needed` name."""
     if old.channels == new.channels:
         return channels
     for name in sorted(set(needed) - set(new.channels))[:1]:

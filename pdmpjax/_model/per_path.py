@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 from .leaves import leaf_name, named_leaves
 from .pdmp import PDMP, is_default
 
-# By the name of a parameter, its "value" on each path. A covariate also has the
+# Maps a parameter's name to its "value" on each path. A covariate also has the
 # "placeholder" that stood for it in the model, and "is_default": whether that
-# placeholder was the field's default. Under "initial.k" stands the "initial" value of
-# a network's parameter k that events or a rule change.
+# placeholder was the field's default. For a network's parameter k that events or a rule
+# change, the entry "initial.k" holds its "initial" value.
 OwnParameters = dict[str, dict[str, Array]]
 
 
@@ -73,7 +73,8 @@ def swept(model: PyTree) -> dict[str, Array]:
 def as_covariates(
     values: dict[str, Array], model: PDMP, defaults: tuple[str, ...]
 ) -> OwnParameters:
-    """`values` have a row for each individual, and replace the leaves of `model`."""
+    """Make covariates of `values`, which have a row for each individual and replace the
+    leaves of `model`."""
     leaves = named_leaves(model)
     return {
         name: {

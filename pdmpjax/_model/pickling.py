@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 
 class Portable:
-    """What `pickle` refuses in such an object goes by value, through cloudpickle."""
+    """A mixin that pickles its fields through cloudpickle if `pickle` refuses them."""
 
     def __getstate__(self) -> Any:
         return _State(self._pickled())

@@ -138,7 +138,7 @@ class Solution(eqx.Module, Portable):
     _t0: Float[Array, "..."] | None = None  # of a run with a record; NaN if not shared
     _names: Names | None = None  # of a network's run
     _parameters: OwnParameters | None = None  # of a sweep, or of individuals
-    _underflow: dict[str, Array] | None = None  # that part of `_memory`, in other runs
+    _underflow: dict[str, Array] | None = None  # what underflowed, if no `_memory`
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -153,7 +153,7 @@ class Solution(eqx.Module, Portable):
         count = len(self.status)
         if not (isinstance(index, slice | tuple) or is_tracer(index)):
             index = index if isinstance(index, int) else np.asarray(index)
-            if np.asarray(index).dtype != bool:  # JAX would clamp them
+            if np.asarray(index).dtype != bool:  # JAX would clamp a bad index
                 for i in np.extract((index < -count) | (index >= count), index)[:1]:
                     raise IndexError(f"No path {i} among {count} paths.")
         shared = self.ts is not None and self.ts.ndim == 1
@@ -195,7 +195,7 @@ class Solution(eqx.Module, Portable):
         trees = _fields(self)
         if (jumps := trees.pop("jumps")) is not None:
             trees |= {f"jumps.{name}": tree for name, tree in _fields(jumps).items()}
-            del trees["jumps._is_selection"]  # the counts tell on loading
+            del trees["jumps._is_selection"]  # loading infers it from the counts
         if self._names is not None:
             trees["_names"] = self._names.as_array()
         files.write(path, trees)
@@ -238,7 +238,7 @@ class Solution(eqx.Module, Portable):
 
 
 class PathEnds(eqx.Module):
-    """How paths ended, where no whole `Solution` is kept. Its fields mean the same."""
+    """How paths ended, where no whole `Solution` is kept. The fields are as there."""
 
     status: Int[Array, "..."]
     t_final: Float[Array, "..."]
@@ -246,7 +246,7 @@ class PathEnds(eqx.Module):
     xd_final: PyTree = None
     _memory: dict[str, Array] | None = None
     _names: Names | None = None
-    _parameters: OwnParameters | None = None  # whose rows may start over
+    _parameters: OwnParameters | None = None  # path i has row i % len(rows)
     _underflow: dict[str, Array] | None = None
     _functionals: dict[str, PyTree] | None = None  # at the end
 
@@ -291,7 +291,8 @@ def _check_sizes(solution: Solution) -> None:
     paths, ts = solution.status.shape, solution.ts
 
     def check(name: str, tree: Any, axes: tuple, like: Any = None) -> None:
-        """`like` has the same leaves, with only the axes of the paths before them."""
+        """Each leaf's shape must begin with `axes`. The rest of the shape must be that
+        of the leaf of `like`, if given, after its path axes."""
         shapes, final = ([x.shape for x in jax.tree.leaves(x)] for x in (tree, like))
         inner = [x[len(paths) :] for x in final] or [x[len(axes) :] for x in shapes]
         if shapes and shapes != (expected := [axes + x for x in inner]):

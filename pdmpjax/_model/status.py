@@ -215,7 +215,7 @@ _MESSAGES = {
     ),
 }
 
-# The gradient is not to be had from single paths, though the paths themselves are fine.
+# With these the paths are fine, but single paths cannot give the gradient.
 REFUSALS = (
     Status.MOVING_FORCED_JUMP,
     Status.MOVING_SWITCH,

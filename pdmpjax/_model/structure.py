@@ -16,19 +16,19 @@ T = TypeVar("T")
 
 
 class FiringGraph(NamedTuple):
-    """With this, a loop can compute only the rates that a firing changes."""
+    """What a loop needs to recompute only the rates that a firing changes."""
 
     changes: tuple[tuple[tuple[int, float], ...], ...]  # by channel: count, amount
     reads: tuple[tuple[int, ...], ...]  # by channel, the counts that its rate reads
-    # Makes the function from the counts and a channel to that channel's rate. Call it
-    # outside the loop, since it computes the rate constants.
+    # Returns a function `(counts, channel) -> rate`. Call `one_rate` outside the loop,
+    # since it computes the rate constants.
     one_rate: Callable[[], Callable[[Int[Array, " n"], Array], Float[Array, ""]]]
 
 
 class FlowGraph(NamedTuple):
     """Where the Jacobian of an implicit step is not zero."""
 
-    of_flow: tuple[tuple[int, ...], ...]  # for each entry, those of `xc` that it reads
+    of_flow: tuple[tuple[int, ...], ...]  # by entry, the entries of `xc` that it reads
     of_rates: tuple[int, ...]  # the entries of `xc` that any rate reads
 
 
@@ -37,8 +37,9 @@ class Reactants(NamedTuple):
 
     amounts: Callable[[PyTree, PyTree], Float[Array, " species"]]  # from (xc, xd)
     slack: tuple[float, ...]  # how far below zero each amount counts as zero
-    n_limited: int  # the jumps that take from a continuous species
-    # From (t, xc, xd), the whole rates of those jumps, and the parts held back.
+    n_limited: int  # the number of jumps that take from a continuous species
+    # From (t, xc, xd): the full rates of those jumps, and the part of each rate that is
+    # held back because a species is scarce.
     demands: Callable[[Array, PyTree, PyTree], Float[Array, "2 limited"]]
 
 
@@ -64,7 +65,7 @@ class Structured:
         raise NotImplementedError
 
     def _users_calls(self, t: Array, xc: PyTree, xd: PyTree, key: Array) -> list | None:
-        """A call of each of the user's functions, or None if its methods are theirs."""
+        """Call each of the user's functions, or give None for a user's subclass."""
         raise NotImplementedError
 
     @property
@@ -83,14 +84,14 @@ class Structured:
 
     @property
     def _changing_parameters(self) -> dict[str, Any]:
-        """The values of the parameters that only start a variable of their own name,
-        which an event or a rule then changes."""
+        """The parameters that serve only as the initial value of a variable of the same
+        name, which an event or a rule then changes."""
         raise NotImplementedError
 
     def _with_variable(
         self, xc: PyTree, xd: PyTree, name: str, change: Callable[[Array], Array]
     ) -> tuple[PyTree, PyTree]:
-        """The state, with leading axes, after a change to one of those variables."""
+        """Apply `change` to the variable `name`. The state may have leading axes."""
         raise NotImplementedError
 
     def _packed_for_loops(self) -> Self:
@@ -99,7 +100,7 @@ class Structured:
 
 
 def names_of(model: PyTree) -> Names | None:
-    """Of a model, or of the one that a sweep or a population varies."""
+    """The names in a network, also if a sweep or a population wraps it, or None."""
     own = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, PDMP))
     return next((x._names for x in own if isinstance(x, Structured)), None)
 
@@ -109,7 +110,7 @@ def packed(model: T) -> T:
 
 
 def has_users_code(tree: PyTree) -> bool:
-    """The library's own code reads no constant that could change."""
+    """Whether `tree` holds a user's code. Ours reads no constant that could change."""
 
     def is_users(node: object) -> bool:
         if isinstance(node, Structured):
@@ -135,7 +136,7 @@ def reactants_of(model: PyTree) -> Reactants | None:
 
 
 def changing_parameters(model: PyTree) -> dict[str, Any]:
-    """Each is a number, or in a sweep an array with one for each path."""
+    """A network's `_changing_parameters`. In a sweep, each has a value per path."""
     own = (x._changing_parameters.items() for x in _structured_in(model))
     return {k: x.values if is_per_path(x) else x for each in own for k, x in each}
 
@@ -149,6 +150,6 @@ def has_network(model: PyTree) -> bool:
 
 
 def _structured_in(model: PyTree) -> list[Structured]:
-    """The model itself, or those that it wraps."""
+    """The `Structured` models among `model` itself and the models that it wraps."""
     parts = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Structured))
     return [x for x in parts if isinstance(x, Structured)]

@@ -43,7 +43,7 @@ class States(NamedTuple):
 
 
 def has_states(solution: "Solution") -> bool:
-    """Whether it has a record with the states around each jump."""
+    """Whether the solution has a record with the states around each jump."""
     jumps = solution.jumps
     return jumps is not None and not (jumps.xc_after is None and jumps.xd_after is None)
 
@@ -175,7 +175,8 @@ def free_name(name: str, taken: Collection[str]) -> str:
 
 @own_settings()
 def _observe(model: Any, own: Named, *state: PyTree) -> dict:
-    """`own` has a row for each path, and the last of `state` says whose each is."""
+    """The model's observables at each row of `state`, which is (t, xc, xd, path).
+    `path` says which row of the parameters in `own` applies."""
 
     def observables(t: Any, xc: Any, xd: Any, path: Any) -> dict:
         leaves = {name: jnp.asarray(x)[path] for name, x in own.items()}

@@ -2,8 +2,8 @@
 
 The outermost difference is taken as the one between the directions, through any factors
 and denominators around it. Inner ones, like `total - bound`, are left whole. The split
-stands only if the backward rate is no multiple of a reactant, nor the forward one of a
-product.
+is accepted only if the backward rate is not a multiple of a reactant, and the forward
+rate is not a multiple of a product.
 """
 
 import collections
@@ -23,8 +23,9 @@ from ._formula import (
     substitution,
 )
 
-# Differences deeper than this are left whole, and Python's stack is spared.
+# Differences nested deeper than this are left whole, to stay within Python's stack.
 _DEEPEST = 50
+# These functions can be negative without a difference, so their sign is unknown.
 _UNSIGNED = ("log", "log10", "sin", "cos", "tan")
 
 
@@ -118,7 +119,7 @@ def _total(terms: list[_Term], sign: int) -> Formula:
 
 
 def _fits(terms: list[_Term], step: ReactionStep) -> bool:
-    """Whether each direction can run with none of what it makes."""
+    """Whether each direction can run while the species that it makes are absent."""
     signs = {
         name: 1 if c.op != "number" or c.value > 0 else -1
         for name, c in step.changes.items()
@@ -131,7 +132,8 @@ def _fits(terms: list[_Term], step: ReactionStep) -> bool:
         )
         return any(signs.get(name) == term.sign for name in factors)
 
-    # With one side empty, as in logistic growth, both directions may read the other.
+    # If a reaction only makes or only uses up species, as in logistic growth, both
+    # directions may read those species.
     sides = ([term for term in terms if term.sign == sign] for sign in (1, -1))
     return not (
         has_both and any(side and all(map(needs_own_product, side)) for side in sides)
@@ -164,7 +166,7 @@ class _Splitter:
         return _Term(1, {} if formula == ONE else {formula: 1})
 
     def acts(self, term: _Term) -> bool:
-        """False if a rate constant is zero, as tools write a one-way reaction."""
+        """False if a rate constant is zero, which is how tools write a one-way law."""
         constants = (f for f, n in term.powers.items() if f.is_constant and n > 0)
         return term.size != ZERO and all(self.evaluate(f).value for f in constants)
 
@@ -207,7 +209,7 @@ class _Splitter:
         return [_Term(1, {formula: 1})] if pending else self._opened(terms, depth)
 
     def _opened(self, terms: list[_Term], depth: int) -> list[_Term]:
-        """In a sum of one sign, the difference may lie in each of its terms."""
+        """If all `terms` have one sign, expand the difference that each may contain."""
         if len({term.sign for term in terms}) == 2:
             return terms
         opened = []

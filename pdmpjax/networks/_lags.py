@@ -13,7 +13,10 @@ def lags_in(formulas: Iterable[Formula]) -> list[Formula]:
 
 
 def reading_past(formula: Formula, lags: list[Formula]) -> Formula:
-    """A past leaf indexes its part of the state with the lag as the fastest axis."""
+    """Replace each `lagged` node by a formula of leaves that read the past.
+
+    Entry i of the state at `lags[k]` has the index i * len(lags) + k.
+    """
 
     def combine(node: Formula, args: list[Formula]) -> Formula:
         if node.op != "lagged":

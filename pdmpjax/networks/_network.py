@@ -35,12 +35,13 @@ from ._reactions import Reaction, define
 from ._triggers import drifts
 from ._values import Packed, as_leaf, check_amounts
 
+# With more parameters than this, a run packs the scalar ones into one array.
 _MOST_LEAVES = 64
 _OF_COUNTS = frozenset({"number", "parameter", "count"})
 
 
 def _traced_once(method: Callable[..., Array]) -> Callable[..., Array]:
-    """A loop calls a method dozens of times, and long formulas are slow to trace."""
+    """Cache a method's trace: a loop calls it often, and long formulas trace slowly."""
     remembered = eqx.filter_jit(method, inline=True)  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(method)
@@ -212,7 +213,8 @@ class Network(PDMP, Structured):
     ) -> Float[Array, " continuous"]:
         plan, scope = self._plan, self._scope(t, xc, xd, past)
         if len(plan.flow) > 2 * MOST_SCALARS:
-            # Every entry's first term, then its second: no sum waits for the last.
+            # Add every entry's first term, then every entry's second, and so on. Then
+            # an addition need not wait for the one just before it.
             ranks = collections.defaultdict(itertools.count)
             in_turn = sorted(plan.flow, key=lambda term: next(ranks[term[0]]))
             entries, terms = zip(*in_turn, strict=True)
@@ -365,7 +367,7 @@ class Network(PDMP, Structured):
         if self._plan.rate_bound is not None:
             return self._scope(t, xc, xd).call(self._plan.rate_bound)
         total = self.rates(t, xc, xd).sum()
-        # The loops add the rates in another order.
+        # Leave room for rounding, since the loops add the rates in another order.
         return total * (1 + len(self._plan.rates) * jnp.finfo(total.dtype).eps)
 
     def _arrays(self, xc: PyTree, xd: PyTree) -> dict[str, Any]:
@@ -393,7 +395,7 @@ class Network(PDMP, Structured):
         return Scope(self.parameters, t, arrays, places_of(plan), key)
 
 
-@functools.lru_cache(4)  # a run asks several times, and a large network takes a second
+@functools.lru_cache(4)  # a run asks several times, and a large network is slow
 def _counts_read(rates: tuple[Formula, ...]) -> tuple[tuple[int, ...], ...]:
     return tuple(tuple(names([rate], "count")) for rate in rates)
 

@@ -46,7 +46,7 @@ def partition(definition: Definition, continuous: Iterable[str]) -> Partition:
 
 
 def as_jumps(step: ReactionStep, definition: Definition) -> list[ReactionStep]:
-    """A net rate that cannot be split stays as it is."""
+    """Split a net rate into its directions. One that cannot be split stays as it is."""
     return (step.is_net and directions(step, definition.parameters)) or [step]
 
 

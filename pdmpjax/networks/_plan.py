@@ -31,11 +31,12 @@ from ._triggers import (
     with_instants,
 )
 
-# A law like x (x - 1 / V) is zero at one molecule only up to float32's rounding. So
-# far below zero, as a share of its value with enough molecules, is not negative.
+# A law like x (x - 1 / V) is zero at one molecule only up to float32's rounding. So a
+# law counts as negative only below -_ROUNDING times its value with enough molecules.
 _ROUNDING = 1e-5
 
-# Of the amount over which a flow fades out. Less than this below zero is rounding.
+# An amount counts as zero down to -_SLACK times the amount over which its flow fades
+# out (`last_amounts`). So small a deficit is taken for rounding.
 _SLACK = 1e-3
 
 _Rewrite = Callable[[Formula], Formula]
@@ -72,7 +73,8 @@ class Plan:
     flowing: tuple[str, ...] = ()  # the reactions in the flow
     rounds: bool = False
     lags: tuple[Formula, ...] = ()
-    # The reactions whose own function must keep them from overdrawing these counts.
+    # Pairs of a reaction and a count, where only the user's rate function keeps the
+    # reaction from taking the count below zero.
     unguarded: tuple[tuple[str, str], ...] = ()
     # The amounts that a flow or a completion uses up, each with how far below zero
     # still counts as zero.
@@ -102,7 +104,7 @@ def places_of(parts: Plan | Partition) -> dict[str, Formula]:
 def lay_out(
     definition: Definition, continuous: Iterable[str], as_written: bool = False
 ) -> Plan:
-    """With `as_written`, the flow may take amounts below zero."""
+    """Make the `Plan`. With `as_written`, the flow may take amounts below zero."""
     parts = partition(definition, continuous)
     places = places_of(parts)
     place = _placing(places, frozenset(definition.species))
@@ -187,7 +189,7 @@ def _with_lags(plan: Plan) -> Plan:
 def placed(
     formulas: Iterable[Formula], plan: Plan, species: Iterable[str]
 ) -> list[Formula]:
-    """Laid out like the plan's own, with the present in place of any past."""
+    """Lay `formulas` out like the plan's own, with the present in place of any past."""
     place = _placing(places_of(plan), frozenset(species))
 
     def present(node: Formula, args: list[Formula]) -> Formula:
@@ -274,9 +276,10 @@ def _needs(step: ReactionStep, places: Mapping[str, Formula]) -> dict[str, float
 def _guarded(
     rate: Formula, step: ReactionStep, places: Mapping[str, Formula]
 ) -> Formula:
-    """No firing without its reactants. A user's function fails the path instead.
+    """`rate`, set to zero where a count is too low for the reaction to fire.
 
-    A law that is negative there stays so, and fails the path too: it is asking for the
+    A user's function that is not zero there becomes negative, which fails the path. A
+    law that is negative there stays so, and fails the path too: it is asking for the
     reverse reaction.
     """
     factors = nodes([step.rate], lambda f: f.op == "mul")

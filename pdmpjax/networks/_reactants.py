@@ -14,14 +14,14 @@ from ._partition import as_jumps
 # A flow fades out over this share of the initial amount, or over one molecule if that
 # is less. A wider ramp would slow the flow sooner, and a narrower one is stiffer.
 _LAST_SHARE = 1e-3
-# These are zero if their first operand is.
+# These operations give zero if their first operand is zero.
 _KEEP_ZERO = frozenset({"abs", "choose", "div", "neg", "sqrt", "tanh"})
 
 
 def last_amounts(definition: Definition) -> dict[str, float]:
     """For each species that reactions use up, the amount below which a flow fades out.
 
-    One that starts below zero is no amount, as a voltage is not.
+    A species that starts below zero, such as a voltage, is no amount and is left out.
     """
     used_up = {
         name

@@ -22,7 +22,8 @@ from ._lags import PAST
 _MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
 _ARITHMETIC = {"add", "sub", "neg", "mul", "div"}
 _STEPWISE = RELATIONS | {"floor", "ceil", "trunc"}
-# The length of an instant, as a share of the time. float32 can still resolve it.
+# How long `with_instants` lets an equality hold, as a share of the time. float32 must
+# be able to resolve that interval.
 _MOMENT = 1e-5
 
 # Slope and intercept in time, or None for any other formula.
@@ -90,7 +91,8 @@ def with_cycles(
 ) -> tuple[list[Formula], list[Formula]]:
     """Rewrite triggers to read the whole part of each phase from a stored value.
 
-    A path stops whenever a phase passes a whole number. Otherwise a solver, which sees
+    A phase counts the cycles of a rounding, a remainder or a trigonometric function. A
+    path stops whenever a phase passes a whole number. Otherwise a solver, which sees
     only the flow, would step over entire cycles. Returns the triggers and the phases.
     """
     slots: dict[Formula, Formula] = {}

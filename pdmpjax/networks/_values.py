@@ -39,8 +39,8 @@ def as_leaf(name: str, value: ArrayLike) -> Any:
             f"Parameter {name!r} = {value:g} is outside the range of float32. Rescale "
             f"it, or {_USE_64_BITS}."
         )
-    # It is weakly typed if it was given as a number and not after training, and a
-    # change of type would recompile.
+    # Give the leaf a strong type. A Python number is weakly typed and a trained value
+    # is not, and a change of type would recompile.
     return jnp.asarray(np.asarray(value, limits.dtype))
 
 
@@ -109,7 +109,7 @@ def _check_count(what: str, name: str, value: float, is_exact: bool) -> None:
 class Packed(eqx.Module, Mapping):
     """Parameters with their scalars in one array.
 
-    XLA takes minutes over loops that carry thousands of scalars.
+    XLA is very slow to compile loops that carry thousands of scalars.
     """
 
     scalars: jax.Array

@@ -93,7 +93,7 @@ def label(ax: Axes, x: str, y: str, legend: bool) -> Axes:
 
 
 def _legend(ax: Axes) -> None:
-    """matplotlib hides a label that begins with `_`, as a variable's name may."""
+    """Draw a legend, with the labels that begin with `_`, which matplotlib hides."""
     artists = (*ax.lines, *ax.patches, *ax.collections)
     shown = [x for x in artists if not _UNLABELLED.fullmatch(str(x.get_label()))]
     shown += [x for x in ax.get_legend_handles_labels()[0] if x not in shown]

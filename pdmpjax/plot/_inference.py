@@ -16,7 +16,7 @@ def profile(result: Profile, *, level: float = 0.95, ax: Axes | None = None) -> 
 
     Args:
         result: What `FitResult.profile` returned.
-        level: That of the interval.
+        level: The confidence level of the interval.
         ax: The matplotlib axes to draw on, which are returned. Default: a new figure.
     """
     if not isinstance(result, Profile):
@@ -45,7 +45,7 @@ def posterior(
     Args:
         result: What `FitResult.posterior` returned.
         x: A trained scalar, such as `"rate"` or `"rates[1]"`. Default: the first.
-        y: Another.
+        y: A second trained scalar, to draw against `x`.
         ax: The matplotlib axes to draw on, which are returned. Default: a new figure.
     """
     if not isinstance(result, Posterior):

@@ -110,7 +110,8 @@ def _interleave(first: Any, second: Any) -> np.ndarray:
     return np.stack([first, second], axis=-1).reshape(len(first), -1)
 
 
-# A tick's height in points: the rows share about this many, within the two limits.
+# In points: the rows share a height of about _HEIGHT, and each tick is from _SHORTEST
+# to _TALLEST high.
 _HEIGHT, _SHORTEST, _TALLEST = 180, 1.5, 12
 
 

@@ -54,7 +54,8 @@ def filtered(
 def draw_series(
     ax: Axes, result: FitResult, condition: int, simulated: np.ndarray, data: np.ndarray
 ) -> None:
-    """`simulated` is by path and time, and `data` by the rows of the series."""
+    """Draw the data over the model's median and 90% band. `simulated` has the axes
+    (path, time), and `data` has an entry for each row of the series."""
     series = result.conditions[condition].data
     ts, records = np.atleast_2d(series.ts), series._records
     shown = np.linspace(0, len(ts) - 1, min(len(ts), _MOST_INDIVIDUALS)).round()

@@ -29,16 +29,18 @@ from pdmpjax._model.variables import States, rows, scalars
 from .dynamics import dynamics, first_state, known_moments, trial_of
 from .settling import SAVES, Verdict, judge
 
-# So many paths show a change of a tenth of a standard deviation.
+# The paths of a trial: enough to show a change of a tenth of a standard deviation.
 _PATHS = 4096
-# Each trial is so many times as long as the last, so all the earlier ones cost half as
-# much again. The rounds span a factor of 1e12.
+# Each trial is _GROWTH times as long as the last, so all the earlier ones together cost
+# half as much again. _MOST_ROUNDS trials span a factor of 1e12.
 _GROWTH, _MOST_ROUNDS = 3, 26
-# The search gives up at this much work on a path, in jumps. A step costs several.
+# The search gives up before a trial's mean work on a path would reach MOST_WORK. A jump
+# counts as 1, and a solver's step as _STEP_COST.
 MOST_WORK, _STEP_COST = 200_000, 3
 # The first horizon, in units of the fastest time scale at the start.
 _FIRST_HORIZON = 16
-# A look back ends this share of its length early, before a jump at its very end.
+# A backward trial ends this share of its length before the anchor, so that it stays
+# clear of a jump at the anchor.
 _MARGIN = 1e-3
 _UNSETTLED = "The process does not settle to a steady state"
 
@@ -67,7 +69,8 @@ def find_window(
     guess: Any = None,
     most_work: ArrayLike | None = None,
 ) -> Window:
-    """Where the process rests: before all that happens up to `near`, or after it."""
+    """Find a window in which the process comes to rest. With `is_backward` it lies
+    before `near` and all of the model's `known_moments`, and otherwise after them."""
     problem = trial_of(job.problem)
     seed = derive(job.seed, Stream.START, -1)
     job = Job(Driver(), problem, seed, _PATHS, None, fail_fast=True)
@@ -87,7 +90,7 @@ def find_window(
         return attempt(last.number + 1, _GROWTH * last.horizon)
 
     begin = jnp.int32(1), first if guess is None else jnp.asarray(2 * guess, near.dtype)
-    if is_traced := not is_eager(job):  # from a blank round, so that one is compiled
+    if is_traced := not is_eager(job):  # start blank, to compile `attempt` once
         shapes = jax.eval_shape(attempt, *begin)
         last = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
         last = last._replace(horizon=begin[1] / _GROWTH)

@@ -34,7 +34,7 @@ def trial_of(problem: Problem) -> Problem:
 def _arguments(
     problem: Problem, xc: PyTree, xd: PyTree
 ) -> tuple[Parts, Past | None, Parts]:
-    """With lags, the state stands for its own past."""
+    """The arguments of `flow` and `rates`. With lags, the past equals the present."""
     signature = problem.signature
     xc, xd = signature.xc.cast(xc), signature.xd.cast(xd)
     past = jax.tree.map(
@@ -94,7 +94,7 @@ def first_state(problem: Problem, seed: Seed) -> tuple[Any, Any]:
 
 
 def delays(problem: Problem, seed: Seed, t: Scalar, xc: PyTree, xd: PyTree) -> Array:
-    """One for each channel, if the model has any."""
+    """The delay of each channel, or an empty array if the model has no delays."""
     if not problem.system.has("delay"):
         return jnp.zeros(0, t.dtype)
     key = key_for(seed, Stream.DELAY, 0)
@@ -106,7 +106,7 @@ def delays(problem: Problem, seed: Seed, t: Scalar, xc: PyTree, xd: PyTree) -> A
 
 
 def memory(problem: Problem, seed: Seed, t: Scalar, xc: PyTree, xd: PyTree) -> Scalar:
-    """The longest lag or delay. For that long, a state at rest proves nothing."""
+    """The longest lag or delay. A state at rest for less time may still change."""
     system, spans = problem.system, [jnp.zeros(1, t.dtype)]
     if system.has("lags"):
         spans.append(system.times("lags"))

@@ -3,7 +3,8 @@
 At a steady state the mean drift of every variable is zero. The drift is the flow plus
 each channel's rate times the change that its jump makes. Newton's method on it says how
 far each variable still has to go, and the same Jacobian says how long that will take.
-Neither depends on how little the variable has moved so far.
+Neither depends on how little the variable has moved so far. With J^+ the pseudoinverse
+of the Jacobian, way = -J^+ drift, and time = mean |J^+ way| / mean |way| over paths.
 """
 
 from typing import Any, NamedTuple
@@ -23,18 +24,20 @@ from pdmpjax._engine.core.problem import Problem
 
 from .dynamics import dynamics, flat, jumped
 
-# The Jacobian is a mean over as many paths as about this many numbers allow.
+# The Jacobian is a mean over as many paths as fit in _BUDGET numbers, but over at least
+# _LEAST_PATHS and at most _MOST_PATHS.
 _BUDGET, _LEAST_PATHS, _MOST_PATHS = 2**22, 4, 128
-# In roundings. A combination of the variables that changes by less is conserved.
+# The cut-off of the pseudoinverse, in units of eps. A combination of the variables with
+# a smaller relative singular value counts as conserved.
 _CONSERVED = 4
 
 
 class Remaining(NamedTuple):
-    """For each scalar of the state. Whole numbers have zeros."""
+    """How far each scalar of the state is from rest. Integers have zeros."""
 
     way: Float[Array, "paths components"]  # to where the drift is zero
     time: Float[Array, " components"]  # of relaxation
-    # The drift of those that nothing pulls back.
+    # The drift of the scalars that nothing pulls back, whose row of J is zero.
     unchecked: Float[Array, "paths components"]
 
 
@@ -46,7 +49,8 @@ def remaining(
     sizes: Array,
     counted: Array,
 ) -> Remaining:
-    """`states` has a leading axis of paths. Only the `counted` scalars take part."""
+    """Take Newton's step on the drift for the `counted` scalars of `states`, which has
+    a leading axis of paths. `sizes` has the typical size of each scalar."""
     leaves, structure = jax.tree.flatten(states)
     n_paths = len(leaves[0])
     places = jnp.flatnonzero(
@@ -84,7 +88,7 @@ def remaining(
     drifts = lax.map(lambda x: drift(*x), (leaves, index), batch_size=count)
     keep, size = counted[places], sizes[places]
     drifts = jnp.where(keep & jnp.isfinite(drifts), drifts, 0)
-    # Each row is scaled to 1, so that a slow variable is as plain as a fast one.
+    # Each row is scaled to 1, so that the cut-off treats slow and fast variables alike.
     scaled = jnp.where(keep & keep[:, None], slopes * size, 0)
     rows = jnp.abs(scaled).sum(1)
     per_row = jnp.where(rows > 0, 1 / rows, 0)

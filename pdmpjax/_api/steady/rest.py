@@ -15,10 +15,10 @@ from .sweeps import for_all_paths
 
 
 def rested(job: Job) -> Job:
-    """The burn-in is part of each path, so that a gradient takes it in.
+    """Move `t0` back by a burn-in, if the job starts at rest.
 
-    The trial has a seed of its own. So every key gets the same burn-in, and `vmap` over
-    keys runs one trial.
+    The burn-in is part of each path, so that a gradient includes it. The trial has a
+    fixed seed. So every key gets the same burn-in, and `vmap` over keys runs one trial.
     """
     problem = job.problem
     if not problem.starts_at_rest:

@@ -33,28 +33,31 @@ from .relaxation import remaining
 
 # The saves, as shares of the horizon. Four of them make a doubling.
 SAVES = 2 ** (np.arange(-24, 1) / 4)
-# A change must stand out by so many. With fewer, noise lengthens the burn-in, and with
-# more a slow drift passes.
+# A change must exceed this many standard errors. With fewer, noise lengthens the
+# burn-in, and with more a slow drift passes.
 _STANDARD_ERRORS = 4
-# A change counts above so many times `rtol`, and above this share of the largest size.
+# A change counts only above _TOLERANCES * rtol times the value, plus _FADED times the
+# component's largest mean size. Smaller changes may be the solver's error.
 _TOLERANCES, _FADED = 10, 1e-6
-# The tests need about so many paths to have taken a channel before they see its effect.
+# The tests see a channel's effect only after about this many firings over all paths.
 _FIRINGS = 200
-# The model itself is looked at on so many paths.
+# The number of paths at whose states the model's methods are evaluated.
 _LOOKED_AT = 128
+# Bounds the work of `_is_read`: paths * components^2 * (1 + channels).
 _MOST_TRIED = 2**26
 _JUMPS = ("jump", "boundary_jump", "complete")
-# A variable that has not settled needs so many of its relaxation times.
+# The burn-in that an unsettled variable needs, in its relaxation times.
 _RELAXATIONS = 6
-# It reads the time if it changes by this share, up to a million horizons away.
+# A model depends on the time if its flow, rates or boundaries change by more than the
+# share _STEADY at any of the distances _FARTHER, which are in horizons.
 _STEADY, _FARTHER = 1e-3, 4.0 ** np.arange(-1, 11) * 1.1
 
 
 class Verdict(NamedTuple):
     burn_in: Scalar  # inf if the process has not settled
-    changing: Count  # a component that has not, or -1 if the model reads the time
+    changing: Count  # an unsettled component, or -1 if the model reads the time
     needed: Scalar  # the horizon at which every channel would have been seen
-    rarest: Count
+    rarest: Count  # the channel that needs the longest horizon
 
 
 def judge(
@@ -65,7 +68,8 @@ def judge(
     is_backward: bool,
     reads: Callable | None,
 ) -> Verdict:
-    """`reads(t, xc, xd)` is what must settle, beside all that the model reads."""
+    """Find the shortest burn-in that a trial's saves support. `reads(t, xc, xd)` must
+    settle, beside all that the model reads. With None the whole state must."""
     assert problem.ts is not None
     ts, states = problem.ts, held(paths)
     x = jax.vmap(jax.vmap(lambda state: flat(state, ts.dtype)))(states)
@@ -81,7 +85,7 @@ def judge(
     def at(t: Scalar, states: PyTree) -> dict[str, Array]:
         return jax.vmap(lambda state: dynamics(problem, t, *state))(states)
 
-    # Once it has settled, it must stay so.
+    # The process has settled at a save only if nothing moves at a later one.
     stays = ~lax.cummax(moving.any(1).astype(int), reverse=True).astype(bool)
     longest = jax.vmap(lambda state: memory(problem, seed, ts[-1], *state))(last).max()
     lengths = horizon * jnp.asarray(SAVES[4:], ts.dtype)
@@ -168,14 +172,19 @@ def _after_jumps(
 
 
 def _limit(x: Array) -> float:
-    """Of a squared score, with room for the number of components."""
+    """The threshold of a squared z-score, raised for the number of components."""
     return _STANDARD_ERRORS**2 + 2 * math.log(max(x.shape[2], 1))
 
 
 def _is_moving(
     x: Float[Array, "paths saves components"], rtol: Scalar
 ) -> tuple[Bool[Array, "saves-4 components"], Bool[Array, " components"]]:
-    """Also which components have stayed within their tolerance at the end."""
+    """Which components are moving at each save, and which are quiet at the end.
+
+    a, b and c are the states at T, 1.41 T and 2 T. A component is moving if one of the
+    paired differences in `terms` has a mean over paths that is clearly not zero. It is
+    quiet if nearly all paths stay within their tolerance.
+    """
     largest = jnp.abs(x).mean(0).max(0)
     x /= jnp.where(largest > 0, largest, 1)
     a, b, c = x[:, :-4], x[:, 2:-2], x[:, 4:]
@@ -183,12 +192,12 @@ def _is_moving(
     least = _TOLERANCES * rtol * jnp.maximum(jnp.abs(a), jnp.abs(c)) + _FADED
     counts = jnp.maximum(jnp.abs(far), jnp.abs(near)) > least
     spread = jnp.abs(c - centre) - jnp.abs(a - centre)
-    # What is within the solver's error may well have one sign on all paths.
+    # Drop changes within the solver's error, which may have one sign on all paths.
     far, spread, gain = (
         jnp.where(jnp.abs(d) > least, d, 0)
         for d in (far, spread, jnp.abs(far) - jnp.abs(near))
     )
-    # Signs see through heavy tails.
+    # The signs make a sign test, which heavy tails do not blunt.
     terms = far, spread, gain, jnp.sign(far), jnp.sign(gain)
     moving = jnp.array([d.sum(0) ** 2 > _limit(x) * jnp.sum(d**2, 0) for d in terms])
     # With fewer changes than this, no test could have seen anything.
@@ -198,11 +207,11 @@ def _is_moving(
 def _is_read(
     problem: Problem, seed: Seed, reads: Callable, t: Scalar, states: PyTree
 ) -> Array:
-    """Whether anything changes when a component takes another value.
+    """For each component, whether the model or `reads` depends on its value.
 
-    That is its value from half the time, or one a little off if it has hardly moved.
-    What a jump makes of the component itself does not count, or every counter would be
-    read.
+    The component is given its value from half the time, or one a little off if it has
+    hardly moved. What a jump makes of the component itself does not count, or every
+    counter would be read.
     """
     early, late = (jax.tree.map(lambda x, k=k: x[:, k], states) for k in (-5, -1))
 

@@ -1,7 +1,7 @@
 """Finding the slowest path of a sweep, which may lie anywhere in it.
 
-A path that is slow beside a window of time stays like itself from one save to the next.
-One path shows that only roughly, so the likeliest are run again many times over.
+A path that relaxes slowly has saves that are correlated with each other. One run shows
+that correlation only roughly, so the likeliest paths are run again many times over.
 """
 
 import dataclasses
@@ -29,16 +29,16 @@ from pdmpjax._model.solution import Solution
 
 from .dynamics import dynamics, flat, held, trial_of
 
-# The saves, in burn-ins. A settled path has forgotten one by the next.
+# The saves, in burn-ins. A settled path has forgotten each save by the next.
 _SAVES = np.linspace(1, 3, 12)
-# So many paths of a sweep are looked at again, each with so many draws.
+# The _CANDIDATES paths that look slowest are each run again _REPEATS times.
 _CANDIDATES, _REPEATS = 64, 32
 
 
 def for_all_paths(
     job: Job, end_for: Callable[[Any], Scalar], is_backward: bool = False
 ) -> Scalar:
-    """Lengthen the burn-in until it does for the paths that look slowest at its end.
+    """Lengthen the burn-in until it suffices for the paths that look slowest.
 
     `end_for` gives the end of a path's burn-in, or how long before 0 it must begin.
     """
@@ -53,7 +53,7 @@ def for_all_paths(
         return max(map(known, paths.tolist()))
 
     def longer(ends: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        # The trial is three burn-ins long. Looking back, it ends where they began.
+        # The trial is three burn-ins long. Backward, it ends where the burn-in begins.
         span = (
             (-4 * ends[0], -3 * ends[0]) if is_backward else (job.problem.t0, ends[0])
         )
@@ -75,7 +75,7 @@ def _extremes(problem: Problem) -> Int[Array, " paths"]:
 
 
 def _suspects(job: Job, t0: Scalar, t1: Scalar) -> Int[Array, " 2"]:
-    """The path that best remembers its past, and that with the rarest channel."""
+    """The path with the most correlated saves, and the one with the rarest channel."""
     ts = t0 + (t1 - t0) * _SAVES.astype(t1.dtype)
     problem = dataclasses.replace(trial_of(job.problem), t0=t0, t1=ts[-1], ts=ts)
     seed = derive(job.seed, Stream.START, -2)
@@ -123,9 +123,11 @@ def _scores(problem: Problem, paths: Solution) -> tuple[Array, Array]:
 
 
 def _memory(x: Float[Array, "paths saves components"]) -> Float[Array, " paths"]:
-    """By von Neumann's ratio, which is 2 for independent saves and near 0 for a trend.
+    """How strongly each path's saves are correlated: -log of von Neumann's ratio.
 
-    The mean over the components counts too, since a counter has a trend on every path.
+    The ratio is sum (x[i + 1] - x[i])^2 / sum (x[i] - mean)^2, which is 2 for
+    independent saves and near 0 for a trend. The mean over the components is added to
+    their maximum, since a counter has a trend on every path.
     """
     x = x - x.mean(1, keepdims=True)
     x /= jnp.abs(x).max(1, keepdims=True)

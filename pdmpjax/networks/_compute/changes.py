@@ -6,8 +6,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from pdmpjax.networks._plan import Changes, Effect
 
-# The loops turn a lookup in a table of this size into scalar code.
+# The loops turn a lookup in a table of up to this size into scalar code.
 _LARGEST_TABLE = 128
+# If a channel changes more entries than this, a scatter replaces the comparisons.
 _MOST_COMPARED = 8
 
 

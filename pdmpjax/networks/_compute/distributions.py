@@ -20,11 +20,11 @@ from jaxtyping import Array, PRNGKeyArray
 Tails = tuple[Array, Array]
 
 # JAX's samplers of counts subtract logarithms that grow with the variance, and lose
-# their digits in float32. From here on the expansion in `_large_count` is the better:
-# its error in any probability is of the order of 1 / variance.
+# their digits in float32. From this variance on, the expansion in `_large_count` is
+# better: its error in any probability is of the order of 1 / variance.
 _LARGE_VARIANCE = 1e4
 # The incomplete gamma and beta functions have a relative error of about eps times their
-# size. A truncated draw that would pass this fails.
+# parameter. A truncated draw fails if that error would exceed _WORST_ROUNDING.
 _WORST_ROUNDING = 1e-3
 
 
@@ -52,7 +52,7 @@ def draw(name: str, key: PRNGKeyArray, arguments: Sequence[Array]) -> Array:
 
 
 def _uniform(key: PRNGKeyArray, like: Array) -> Array:
-    """Neither 0 nor 1."""
+    """A uniform draw that is neither 0 nor 1."""
     return jax.random.uniform(key, (), like.dtype) + jnp.finfo(like.dtype).eps / 2
 
 
@@ -77,7 +77,8 @@ def _between(key: PRNGKeyArray, tails: Callable, low: Array, high: Array) -> Tai
 def _by_inversion(
     n_parameters: int, is_valid: Callable, tails: Callable, quantile: Callable
 ) -> Family:
-    """`tails` takes x and then the parameters, and `quantile` the two tails instead."""
+    """A family drawn by inversion, from `tails(x, *parameters)` and `quantile(below,
+    above, *parameters)`."""
 
     def sample(key: PRNGKeyArray, *own: Array) -> Array:
         u = _uniform(key, own[0])
@@ -97,7 +98,8 @@ def _symmetric(
     forth: Callable = lambda x: x,
     back: Callable = lambda x: x,
 ) -> Family:
-    """`back(location + scale * z)`. `quantile` need only serve z's lower half."""
+    """The family `back(location + scale * z)` for a symmetric z, where `forth` inverts
+    `back`. `quantile` is called only on probabilities up to 1/2."""
 
     def tails(x: Array, location: Array, scale: Array) -> Tails:
         z = (forth(x) - location) / jnp.maximum(scale, jnp.finfo(x.dtype).tiny)
@@ -150,7 +152,7 @@ def _bisect(excess: Callable, low: Array, high: Array, n_steps: int) -> Array:
 
 
 def _far_above(low: Array, mean: Array) -> Array:
-    """No draw gets this far, if its variance is at most its mean."""
+    """An upper end for bisection, which no draw reaches if variance <= mean."""
     return lax.stop_gradient(jnp.maximum(low, mean) + 50 + 12 * jnp.sqrt(mean))
 
 
@@ -208,7 +210,8 @@ def _binomial(key: PRNGKeyArray, n: Array, p: Array) -> Array:
 def _truncated_count(
     key: PRNGKeyArray, tails: Callable, mean: Array, low: Array, high: Array
 ) -> tuple[Array, Tails]:
-    """`tails` serves whole numbers from 0 on."""
+    """A count in [low, high] by bisection, and the tails that were drawn for it.
+    `tails` is called only on whole numbers from 0 on."""
 
     def at(x: Array) -> Tails:
         below, above = tails(jnp.maximum(jnp.floor(x), 0))

@@ -36,7 +36,7 @@ _OPERATORS: dict[str, Callable] = {
 def apply(
     xp: ModuleType, dtype: DTypeLike, op: str, value: Any, operands: Sequence
 ) -> Any:
-    """Any other `op` is the name of a function that NumPy and JAX share."""
+    """Compute `op`. One with no case here names a function that NumPy and JAX share."""
     if op == "draw":
         key, *own = operands
         return draw(value, key, [xp.asarray(x, dtype) for x in own])

@@ -17,13 +17,17 @@ from pdmpjax.networks._values import Packed
 
 from .operations import apply
 
-# Up to this many formulas are scalar code, as the loops prefer.
+# Up to this many formulas become scalar code, which suits the loops. More are grouped
+# by shape, and computed as vectors.
 MOST_SCALARS = 32
-# Larger formulas repeat their parts so often that a vector of them would not pay.
+# A formula of more nodes than this is computed alone. It repeats its parts so often
+# that a vector of such formulas would not pay.
 _LARGEST_VECTORISED = 10_000
-# A branch that the processor cannot foresee costs as much as formulas of this size.
+# Up to this total size, `one_of` computes every shape and picks one result. A
+# mispredicted branch would cost as much.
 _MOST_WITHOUT_BRANCH = 80
 
+# Formulas of one shape, which are evaluated together as a vector.
 _Column = tuple[Formula, ...]
 
 
@@ -53,10 +57,11 @@ def _is_literal(column: _Column) -> bool:
 
 
 class Scope:
-    """`arrays` holds the parts of the state, by the kind of leaf that indexes them.
+    """Evaluates formulas at one time and state, and each shared part only once.
 
-    Random draws come from `key`. Without one they are fixed, which serves only for the
-    state from which a path begins to draw its own.
+    `arrays` holds the parts of the state, by the kind of leaf that indexes them. Random
+    draws come from `key`. Without a key they are fixed, which suits only the
+    provisional initial state that each path replaces by its own draws.
     """
 
     def __init__(

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import libsbml
 
 _STAND_INS = re.compile(r"sbml\.org/annotations/(distribution|symbols)")
-# What these hold are references, drawings, or the name of a law that the file states.
+# These annotations hold references, drawings, or the name of a law in the file.
 _DESCRIPTIVE = re.compile(
     r"rdf-syntax|copasi|celldesigner|layout|render|jigcell|vcell|mathworks|sys-bio"
     r"|mpf\.biol|sabio|mathsbml|jws|pysces|sbml\.org/annotations/",
@@ -57,7 +57,7 @@ def stands_for(function: "libsbml.FunctionDefinition") -> str | None:
 
 
 def ignored_annotations(model: "libsbml.Model") -> list[str]:
-    """A remark on those that may change the model. One that surely does is refused."""
+    """A remark on annotations that may change the model. Raises if one surely does."""
     found: dict[str, list[str]] = {}
     for owner, element in _with_mathematics(model):
         for entry in _entries(element):

@@ -49,7 +49,7 @@ def _within_limit(file: IO[bytes]) -> bytes:
 
 
 def _model_in(archive: zipfile.ZipFile) -> str:
-    """By the manifest of a COMBINE archive, or else by the names."""
+    """The model's file name, from a COMBINE manifest or else by its extension."""
     names = [x for x in archive.namelist() if not x.startswith("__MACOSX")]
     models = [x for x in names if x.lower().endswith((".xml", ".sbml", *ANTIMONY))]
     # Zipping the unpacked folder again puts everything one level down.

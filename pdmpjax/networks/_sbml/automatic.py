@@ -20,18 +20,20 @@ from pdmpjax.networks._partition import as_jumps, partition, why_no_jump
 from pdmpjax.networks._plan import placed
 from pdmpjax.networks._reactants import losses
 
-# From so many molecules on, a count's own noise is under a tenth of it.
+# A species with at least this median amount flows: its noise is under a tenth of it.
 _ABUNDANT = 100
 # A reaction that would fire more often than this in the trial is taken into the flow.
 _MOST_FIRINGS = 1e5
-# A count stays well inside int32.
+# A species that reaches this amount flows, so that counts stay well inside int32.
 _LARGEST_COUNT = 1e8
-# Below this many firings' worth, a continuous species would hold back a jump.
+# A jump joins the flow if it takes from a continuous species that falls below this many
+# firings' worth, since the species would hold the jump back.
 _FEW = 10
 _SAVES = 65
-# The limits of the trial's work. With events, a quarter of the steps lie between two.
+# The trial's limits on solver steps between two jumps, and on jumps. A model with
+# events gets a quarter of _MOST_STEPS.
 _MOST_STEPS, _MOST_JUMPS = 20_000, 1000
-# Without an end, the trial lasts so many typical turnover times.
+# Without `t1`, the trial lasts this many times the median turnover time |xc / flow|.
 _TURNOVERS = 20
 
 
@@ -79,7 +81,7 @@ def automatic(
 def _values(
     model: Network, formulas: Sequence[Formula], t: ArrayLike, xc: PyTree, xd: PyTree
 ) -> list[np.ndarray]:
-    """At each time, in NumPy: to compile them would take longer than the trial."""
+    """The formulas at each time, in NumPy: compiling would outlast the trial."""
     arrays, done = jax.device_get(model._scope(t, xc, xd).arrays), {}
 
     def combine(node: Formula, operands: list) -> Any:
@@ -97,7 +99,7 @@ def _values(
 
 
 def _is_abundant(amounts: Any) -> bool:
-    """A negative value is no count, and a rounding error below zero is none."""
+    """Whether a species is too abundant for a count, or negative beyond rounding."""
     peak = np.abs(amounts).max()
     is_signed = amounts.min() < -1e-3 * peak
     return bool(
@@ -122,7 +124,7 @@ def _horizon(model: Network) -> float:
 
 
 def _trial(model: Network, t1: float) -> tuple:
-    """The saves that it reaches: at least the start."""
+    """Run the ODE, and give (ts, xc, xd) at the saves reached, or else at the start."""
     ts, n_steps = (
         np.linspace(0, t1, _SAVES),
         _MOST_STEPS // (4 if model._plan.events else 1),
@@ -147,7 +149,7 @@ def _trial(model: Network, t1: float) -> tuple:
 
 @contextlib.contextmanager
 def _showing_time() -> Iterator[None]:
-    """A line that counts the seconds. Most go on compiling, whose length is unknown."""
+    """Show the elapsed time. Most goes on compiling, whose length is unknown."""
     line, done = 'Trial run for continuous="auto": {elapsed}', threading.Event()
     with tqdm(bar_format=line, delay=3, leave=False, miniters=0) as bar:
 

@@ -40,7 +40,8 @@ class EventState(NamedTuple):
     """The `xd` of a model with events. Only `counts` is public."""
 
     counts: Int[Array, "*paths discrete"] | None
-    # What only events change, the whole part of each phase, the last scheduled time.
+    # In order: the variables that only events change, the whole part of each phase, and
+    # the last scheduled time.
     values: Float[Array, "*paths values"]
     sides: Bool[Array, "*paths watches"] | None
     triggers: Bool[Array, "*paths events"]
@@ -63,7 +64,7 @@ class NetworkWithEvents(ImportedNetwork):
         scope = self._parameter_scope()
         held = plan.initial[len(plan.continuous) + len(plan.counts) :]
         n_assignments = sum(len(event.assignments) for event in plan.events)
-        # Alone, an event is executed in the state that triggered it.
+        # A lone event is executed in the state that triggered it, so nothing is saved.
         saves = n_assignments and len(plan.events) > 1
         before = np.array([event.initial_value for event in plan.events])
         xd = EventState(
@@ -96,7 +97,9 @@ class NetworkWithEvents(ImportedNetwork):
     def boundaries(
         self, t: ArrayLike, xc: PyTree, xd: EventState
     ) -> Float[Array, " entries"]:
-        """The lowest entry fires first, so triggers are read after every crossing."""
+        """The crossings of phases and watches, and then two entries that execute
+        events. The lowest entry fires first, so triggers are read after every
+        crossing."""
         plan, scope, entries = self._plan, self._scope(t, xc, xd), []
         if plan.phases:
             phases, whole = _rounded(scope.vector(plan.phases)), xd.values[self._slots]
@@ -134,7 +137,7 @@ class NetworkWithEvents(ImportedNetwork):
     ) -> tuple[Any, EventState]:
         if self._drawn:  # a jump that is scheduled for the start may come first
             xc, xd = self._started(t, xc, xd, key)
-        # Moments that differ only by rounding are one, so that priorities decide.
+        # Moments that differ only by rounding count as one, so that priorities decide.
         times = self._scheduled_times()
         last = times[index] + 4 * jnp.finfo(times.dtype).eps * jnp.abs(times[index])
         now = jnp.where(times <= last, times, -jnp.inf).max()
@@ -298,7 +301,7 @@ class NetworkWithEvents(ImportedNetwork):
         for i, event in enumerate(events):
             for assignment in event.assignments:
                 old, new = xd.saved[len(saved)], scope.scalar(assignment.value)
-                # There is room for one value, so a second in the queue fails the path.
+                # Only one value is saved, so a different second one fails the path.
                 if event.uses_trigger_values:
                     new = jnp.where((xd.waiting[i] > 1) & (new != old), jnp.nan, new)
                 saved.append(jnp.where(rose[i], new, old))
@@ -307,7 +310,8 @@ class NetworkWithEvents(ImportedNetwork):
     def _next_event(
         self, t: ArrayLike, xc: PyTree, xd: EventState, key: PRNGKeyArray
     ) -> Bool[Array, " events"]:
-        """The highest priority, with ties at random; then the rest, in file order."""
+        """Flag the ready event that goes next: the highest priority, with ties broken
+        at random. Events without a priority follow, in the order of the file."""
         events, ready = self._plan.events, (xd.waiting > 0) | self._are_due(t, xd)
         if len(events) == 1:
             return ready
@@ -388,7 +392,7 @@ def _rounded(x: Array) -> Array:
 
 
 def _nudged(x: Array, sign: Any) -> Array:
-    """Moved too little to matter, except that equality falls on one side of zero."""
+    """Move `x` slightly towards `sign`, so that an exact zero falls on that side."""
     return _rounded(x) + jnp.asarray(sign, x.dtype) * jnp.finfo(x.dtype).tiny ** 0.5
 
 

@@ -239,7 +239,7 @@ class Translator:
         libsbml, kind = self.libsbml, tree.getType()
         if kind == libsbml.AST_NAME:
             return symbol(tree.getName().strip())
-        if kind == libsbml.AST_REAL_E:  # multiplying the two would round twice
+        if kind == libsbml.AST_REAL_E:  # mantissa * 10**exponent would round twice
             digits, _, power = repr(tree.getMantissa()).partition("e")
             return number(float(f"{digits}e{int(power or 0) + tree.getExponent()}"))
         if tree.isNumber():

@@ -1,6 +1,6 @@
 """The firings of one delayed event that are under way.
 
-A queue has a row for each: when it is due, and then the values from its trigger time.
+Each firing has a row: when it is due, and then the values from its trigger time.
 An empty row is due at a time that never comes, since a state must be finite.
 """
 
@@ -32,8 +32,8 @@ def next_value(queue: Queue, index: int) -> Float[Array, ""]:
 def pushed(
     queue: Queue, t: ArrayLike, row: Float[Array, " columns"], fires: Bool[Array, ""]
 ) -> Queue:
-    """`row` is a delay and the values. With no room, or a negative delay, the time is
-    NaN, which fails the path."""
+    """Add a firing if `fires`. `row` holds its delay and then its values. With no room,
+    or a negative delay, the due time is NaN, which fails the path."""
     row, never = row.astype(queue.dtype), _never(queue.dtype)
     is_free = queue[:, 0] == never
     due = jnp.where(is_free.any() & (row[0] >= 0), t + row[0], jnp.nan)

@@ -141,7 +141,7 @@ def _define(model: "libsbml.Model") -> Definition:
     _refuse_unsupported(model)
     symbols = Symbols(model)
     reactions = list(model.getListOfReactions())
-    # A jump has a fixed size, so the parameters behind one cannot be trained.
+    # A jump has a fixed size, so the parameters that set it cannot be trained.
     sizes = [size for each in reactions for size in _changes(symbols, each).values()]
     if fixed := names([size for size in sizes if size.is_constant], "parameter"):
         symbols = Symbols(model, frozenset(fixed))
@@ -176,7 +176,7 @@ def _define(model: "libsbml.Model") -> Definition:
 
 
 def _refuse_ceaseless_draws(definition: Definition) -> None:
-    """A formula that holds at every moment has no time at which to draw."""
+    """Refuse a draw in a formula that holds at every moment: it has no time to draw."""
     holding = {
         **{f"the rule for {k!r}": [x] for k, x in definition.observables.items()},
         **{f"the rate rule for {k!r}": [x] for k, x in definition.derivatives.items()},

@@ -11,8 +11,9 @@ from xml.parsers import expat
 
 from .screen import REMARKS
 
-# Level 3 requires these, and Level 2 has defaults. Two are not Level 2's: `constant`
-# only forbids changes, and a law is split only if it is seen to have both directions.
+# Level 3 requires these attributes, and Level 2 has defaults. Two values differ from
+# Level 2's, and are safe: `constant` only forbids changes, and a law that is not marked
+# `reversible` is still split if it is seen to have both directions.
 _DEFAULTS = {
     "compartment": {"constant": "false"},
     "species": dict.fromkeys(
@@ -25,7 +26,7 @@ _DEFAULTS = {
     "trigger": {"initialValue": "true", "persistent": "true"},
     "unit": {"exponent": "1", "scale": "0", "multiplier": "1"},
 }
-# Level 2 has these, and they describe without changing anything.
+# These attributes exist only in Level 2, and do not affect the mathematics.
 _OBSOLETE = {
     "compartment": ("outside", "compartmentType"),
     "species": ("charge", "speciesType"),
@@ -119,7 +120,7 @@ def _settle_attributes(tags: list[_Tag], edits: _Edits) -> list[str]:
 
 
 def _settle_packages(tags: list[_Tag], edits: _Edits) -> list[str]:
-    """What a package means depends on its use, and not on how it is declared."""
+    """Mend each package's declaration to match its use, and return the faults."""
     root, faults = tags[0], []
     for key, uri in root.attributes.items():
         if not key.startswith("xmlns:"):

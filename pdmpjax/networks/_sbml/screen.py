@@ -97,7 +97,7 @@ class _Screen:
         self.open[-1].operands = max(self.open[-1].operands, operands)
 
     def check_number(self, element: _Element) -> None:
-        """libsbml ignores the base, and whatever follows the digits it can read."""
+        """Refuse a base, or text after the digits. libsbml would ignore both."""
         if element.is_remark:
             return
         if element.attributes.get("base", "10").strip() != "10":
@@ -109,7 +109,7 @@ class _Screen:
             )
 
     def check_qualifiers(self, element: _Element) -> None:
-        """libsbml takes a degree or a base by its position, whatever its tag."""
+        """Refuse a misplaced degree or base. libsbml goes by position, not by tag."""
         if element.is_remark or not element.children:
             return
         operator, *operands = element.children

@@ -64,7 +64,8 @@ def _shifted(_: Formula, value: Formula, lag: Formula) -> Formula:
 
 
 class Symbols:
-    """A variable holds a species' amount, even where its id means a concentration."""
+    """The meaning of each id. A species' variable holds its amount, even where its id
+    means a concentration."""
 
     def __init__(self, model: "libsbml.Model", fixed: frozenset[str] = frozenset()):
         self.model, self.fixed = model, fixed
@@ -105,7 +106,8 @@ class Symbols:
         return self._at_zero(self.early(formula))
 
     def _delayed(self, call: Formula, value: Formula, lag: Formula) -> Formula:
-        """A model's history is its initial state, so one that varies is written out."""
+        """The formula for `delay(value, lag)`. A model's history is its initial state,
+        so a history that varies with the time is written into the formula."""
         lagged = make("lagged", value, lag)
         if all(self.early(x).is_constant for x in self.initial_assignments.values()):
             return lagged
@@ -265,7 +267,7 @@ class Symbols:
         return reacting
 
     def _drawn(self) -> set[str]:
-        """What starts at random. Even a constant is then part of each path's state."""
+        """The ids with a random initial value. Even a constant one joins the state."""
         formulas = (*self.initial_assignments.values(), *self.assignment_rules.values())
         if not any(formula.is_random for formula in formulas):
             return set()

@@ -20,11 +20,14 @@ _MOLECULES = {
     "item": 1.0,
     "dimensionless": 1.0,
 }
-# A change this near to a whole number is one, whichever value of Avogadro's was used.
+# A change within this relative distance of a whole number is rounded to it, since files
+# use different values of Avogadro's number.
 _NEARLY_WHOLE = 1e-4
-# A conversion factor this large turns one unit into another, and is no size of a burst.
+# From this size on, a conversion factor is taken as a change of units, and not as the
+# size of a burst.
 _UNIT_CONVERSION = 1e4
-# A smaller compartment is a volume in litres, and no scale for counts.
+# A compartment smaller than this is taken as a volume in litres, which suggests that
+# its species are not counts.
 _SMALLEST_SCALE = 1e-3
 
 
@@ -40,7 +43,7 @@ def check_system_size(size: Any) -> None:
 
 
 def unit_of(model: "libsbml.Model", species: "libsbml.Species") -> str:
-    """Its id, or "" if the file does not say."""
+    """The id of the species' unit of amount, or "" if the file does not say."""
     default = "substance" if model.getLevel() == 2 else model.getSubstanceUnits()
     return species.getSubstanceUnits() or default
 
@@ -48,7 +51,7 @@ def unit_of(model: "libsbml.Model", species: "libsbml.Species") -> str:
 def molecules_in(
     model: "libsbml.Model", unit: str, libsbml: ModuleType
 ) -> float | None:
-    """None for a unit that counts nothing, such as a mass."""
+    """The molecules in one `unit`, or None if it counts nothing, as for a mass."""
     definition = model.getUnitDefinition(unit) if unit else None
     if definition is None:
         is_default = unit == "substance" and model.getLevel() == 2
@@ -70,7 +73,8 @@ def molecules_in(
 def sign_of_other_units(
     model: "libsbml.Model", species: "libsbml.Species", libsbml: ModuleType
 ) -> str:
-    """What shows that its amount is no count. Level 2's default of moles does not."""
+    """A reason to doubt that the species' amount is a count, or "" if there is none.
+    Level 2's default unit of moles is no such reason."""
     unit = unit_of(model, species)
     size, cell = (
         molecules_in(model, unit, libsbml),
@@ -188,7 +192,8 @@ def resized_jumps(
     for old, new in zip(stated.steps, scaled.steps, strict=True):
         if old.name not in jumping or not old.changes:
             continue
-        # Units ask for conversion factors, and may differ between species.
+        # With "units", species may differ in unit, so a change may differ from the
+        # stated one by its conversion factor.
         factors = stated.conversions if system_size == "units" else {}
         kept = (
             math.isclose(
