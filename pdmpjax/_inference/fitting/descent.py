@@ -21,9 +21,9 @@ from .parameters import Free, Parameters, flat_of, names_of
 from .setup import Iterate, Setup
 from .steady import settled
 
-# So many steps make a stretch whose losses show a level and a noise.
+# The last losses of this many steps give the loss's level and its noise.
 _STRETCH = 10
-# A loss is higher than another by this many times the noise of one step.
+# A loss is clearly higher if the excess is this many times the noise of one step.
 _CLEARLY = 6
 # After going astray, the default optimiser's steps shrink by this factor.
 CAUTION = 8
@@ -50,7 +50,7 @@ class LossHistory:
         self.points.append(flat_of(free))
 
     def way_back(self) -> Free | None:
-        """The best point, if the fit has left it for a plain that lies far above.
+        """The best point, if the fit has left it for a plateau of much higher loss.
 
         That happens when a step is longer than all that the data say of a parameter, as
         for a threshold at 100 that matters from 99 to 101. No slope leads back.
@@ -95,15 +95,16 @@ class LossHistory:
         )
 
 
-# Finding the steps of differences costs about as much as eight steps of the fit.
+# A search for the steps of finite differences costs several steps of the fit. If
+# searches are too rare, those steps no longer suit the parameters.
 _STEPS_BETWEEN_SEARCHES = 100
 INTERRUPTED = "It was interrupted."
 
 
 class Descent(NamedTuple):
-    setup: Setup  # as it has become
+    setup: Setup  # with any changes made during the fit
     state: Iterate  # the last good one
-    stopped: str | None = None  # why that is not the end
+    stopped: str | None = None  # why the fit stopped before its last step
     doubt: str | None = None  # why the end may not be the minimum
 
 
@@ -146,7 +147,7 @@ def descend(setup: Setup, state: Iterate, progress: bool) -> Descent:
         return Descent(setup, state, INTERRUPTED)
     finally:
         bar.close()
-    if isinstance(optimizer_of(setup), ByGradient):  # the other has its own check
+    if isinstance(optimizer_of(setup), ByGradient):  # a trust region checks itself
         doubt = doubt or course.doubt(setup.parameters, state.free)
     return Descent(setup, state, doubt=doubt)
 

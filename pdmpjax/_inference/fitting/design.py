@@ -62,7 +62,7 @@ class Design(eqx.Module):
         return jnp.asarray(self._numbers()[0])
 
     def _numbers(self) -> tuple[Any, Any]:
-        """The times and the start. If known, in NumPy, which compiles nothing."""
+        """`ts` and `t0`, in NumPy unless they are traced, so that nothing compiles."""
         xp: Any = jnp if is_tracer((self.ts, self.span)) else np
         ts, (t0, end) = xp.asarray(self.ts), xp.asarray(self.span)
         return xp.where(ts == np.inf, end, ts), t0

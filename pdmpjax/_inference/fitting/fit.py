@@ -64,7 +64,8 @@ def fit(
         data: An array of shape `(samples, len(ts), ...)` with NaN where a value is
             missing; a list with an array for each time; a dict of either; a DataFrame,
             Dataset or CSV file with a column `time`; a `Histogram`; a `TimeSeries`;
-            `Events`; or a list of `Condition`. All but those two are snapshots.
+            `Events`; or a list of `Condition`. All but `TimeSeries` and `Events` are
+            snapshots.
         observe: `observe(t, xc, xd)` gives what was measured: an array, its law from
             `px.noise`, or a dict of them. It also gets `key`, `model` and, in a series,
             `previous`, if it has arguments of those names. Or names of the model's
@@ -85,7 +86,7 @@ def fit(
             `"exact"` for none.
         steps: The number of steps. A likelihood pools later ones into fewer updates.
         n_paths: The number of paths for each step and condition. Up to four series
-            share them, and each further one gets as many as those.
+            share them, and each further series gets as many as one of those four.
         progress: Show a progress bar once the fit has lasted a few seconds.
         t0: The start, or `-inf` for a process that is at rest until the model first
             depends on the time.

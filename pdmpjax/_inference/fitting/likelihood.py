@@ -54,7 +54,7 @@ def likelihood(
     has a bias that falls with `n_paths`.
 
     Args:
-        model: One like those that `f` will get. The rest is as for `fit`.
+        model: A model like those that `f` will get. Unlisted arguments are as in `fit`.
         n_paths: The particles for each individual of a series, by default 1,024, or the
             paths for snapshots, by default 16,384.
         vary: As for `fit`. The spreads are then a third argument of `f`, as a dict,

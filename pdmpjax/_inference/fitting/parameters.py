@@ -20,7 +20,8 @@ Train = str | Iterable[str] | Callable[[Any], bool] | PyTree
 Bounds = Mapping[str, tuple[Any, Any]]
 Vary = str | Iterable[str] | Mapping[str, Any] | None
 
-# On the unbounded scale. For a positive parameter it is about 30%.
+# The spread from which a varied parameter starts by default, on the unbounded scale.
+# For a positive parameter it is about 30%.
 _FIRST_SPREAD = 0.3
 
 

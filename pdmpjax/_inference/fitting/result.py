@@ -36,10 +36,10 @@ from .saving import storage
 from .saving.restore import functions_of, put_together, taken_apart
 from .setup import Iterate, Setup
 
-# The baseline of a pair of paths needs a third.
+# In `pair_mean`, the baseline for a pair of paths needs at least a third path.
 LEAST_PATHS = 4
 _PARAMETERS_SHOWN = 16
-# The work grows with the square of the number of parameters.
+# The most parameters for `uncertainty`, whose work grows with their number squared.
 _MOST_WITH_ERRORS = 64
 
 
@@ -162,7 +162,7 @@ class FitResult(Portable):
     def log_likelihood(self, *, key: PRNGKeyArray, n_paths: int = 131_072) -> Estimate:
         """The log-likelihood of all the data, from fresh paths of the fitted model.
 
-        `stderr` and `bias` are the errors that come from using only so many paths.
+        `stderr` and `bias` are the errors that come from a finite number of paths.
 
         Args:
             key: A JAX random key.

@@ -29,10 +29,10 @@ class Setup:
     differenced: tuple[str, ...]  # the parameters whose gradient goes by differences
     settled_at: Free | None = None  # where the burn-in was last found
     pace: float = 1.0  # a factor on the default steps, which falls if they lead astray
-    # Of the differences, on the unbounded scale. They are found again when missing.
+    # The steps of finite differences, on the unbounded scale. Missing ones are sought.
     steps: dict[str, float] = dataclasses.field(default_factory=dict)
-    steps_at: Free | None = None  # where they were found
-    rounded: tuple[str, ...] = ()  # the parameters that a series feels only in stairs
+    steps_at: Free | None = None  # the parameters at which `steps` were found
+    rounded: tuple[str, ...] = ()  # those in which a series' likelihood is a staircase
 
     @property
     def has_likelihood(self) -> bool:
@@ -56,7 +56,7 @@ class Setup:
         return dataclasses.replace(self, experiments=self.likelihoods)
 
     def batches(self, request: Request) -> list[list[Batch]]:
-        """By condition."""
+        """The batches of `request`, in a list for each condition."""
         count, shares = request.n_batches, [request] * len(self.experiments)
         if request.powers is not None:
             ends = np.cumsum([len(each.counts) for each in self.likelihoods])

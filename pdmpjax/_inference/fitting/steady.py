@@ -19,7 +19,8 @@ from .setup import Setup
 
 E = TypeVar("E", bound=Experiment)
 
-# On the unbounded scale. A rate that falls by this share leaves a burn-in long enough.
+# The burn-in is found again once a parameter has moved this far on the unbounded scale.
+# If a rate falls by less, the old burn-in is still long enough.
 _MOVED = 0.15
 
 
@@ -48,7 +49,7 @@ def _times(each: Experiment) -> np.ndarray:
 
 
 def with_span(each: E, model: PDMP | Population, key: jax.Array) -> E:
-    """Long enough for the slowest of the extreme individuals."""
+    """`each`, with burn-ins long enough for the slowest of the extreme individuals."""
     design, ts, burn_ins = each.design, _times(each), list(each.burn_ins)
     finite = [x for x in (each.t0, *ts) if np.isfinite(x)] or [0.0]
     for end, sign, is_open in ((0, -1, each.t0 == -np.inf), (1, 1, ts[-1] == np.inf)):

@@ -204,7 +204,7 @@ def _replay(
     inputs: tuple[Problem, Method | None, Array, Array, Array],
 ) -> tuple[Array, Solution]:
     problem, method, times, channels, t1 = inputs
-    # XLA would sort a constant while it compiles, a thousand times more slowly.
+    # Without the barrier XLA would sort a constant while it compiles, which is slow.
     times, channels = lax.optimization_barrier((times, channels))
     system, n_events = problem.system, jnp.isfinite(times).sum()
     # One stop that never comes, so that there is one even without events.

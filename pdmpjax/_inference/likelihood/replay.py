@@ -13,7 +13,8 @@ from pdmpjax._model.pdmp import PDMP, defines
 
 class Flowing(NamedTuple):
     xc: Any
-    # Integrals since the last event. A running total would loosen the tolerance.
+    # The integrals of the total rate, and of any negative part of the rates. `hazard`
+    # restarts at each stop, since a running total would loosen the tolerance.
     hazard: Float[Array, ""]
     deficit: Float[Array, ""]
 

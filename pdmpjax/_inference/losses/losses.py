@@ -60,7 +60,7 @@ def kernel_distance(
     def between(a: Points, b: Points) -> Array:
         if a.shape[1] > 8:
             return kernel(jnp.square(a[:, None] - b).sum(-1))
-        # XLA vectorises this over the pairs, and a short last axis it does not.
+        # XLA vectorises this form over the pairs, but not a sum over a short last axis.
         columns = zip(a.T, b.T, strict=True)
         return kernel(jnp.asarray(sum(jnp.square(u[:, None] - v) for u, v in columns)))
 
@@ -83,12 +83,14 @@ def kernel_distance(
     return jax.vmap(block)(x, score, rows, keys[1:]).mean()
 
 
-# Sizes of the feature maps, which only `FitResult.uncertainty` uses.
+# The sizes of the feature maps, which only `FitResult.uncertainty` uses. The energy
+# distance takes `_CELLS` cells in one dimension, and otherwise `_DIRECTIONS` directions
+# of `_CELLS_PER_DIRECTION` cells. `MMD` takes `_FREQUENCIES` frequencies.
 _CELLS, _DIRECTIONS, _CELLS_PER_DIRECTION, _FREQUENCIES = 64, 48, 12, 384
 
 
 class _Sorted(NamedTuple):
-    """Data in one dimension, padded with inf, and the sums of their first values."""
+    """Sorted data in one dimension, padded with inf, and their cumulative sums."""
 
     values: Float[Array, " rows"]
     sums: Float[Array, " rows+1"]
@@ -221,7 +223,7 @@ class Moments(Loss):
     def _summarise(self, rows: np.ndarray) -> _Matched:
         values = np.ma.masked_invalid(np.stack(self._monomials(rows), axis=1))
         share = values.count(0) / max(np.isfinite(rows).any(1).sum(), 1)
-        # The square of a fair coin's deviation is constant.
+        # Without a floor this could be 0, as for a fair coin's squared deviation.
         spread = np.maximum(values.std(0).filled(1), 1)
         return _Matched(*map(jnp.asarray, (values.mean(0).filled(0), spread, share)))
 

@@ -1,7 +1,7 @@
 """Averages over paths whose gradients include the score.
 
 `score` is zero, and its derivative is that of each path's log-likelihood. Each average
-weighs it by the path's influence, less a baseline made from the other paths alone.
+weighs a path's score by that path's influence, less a baseline from the other paths.
 """
 
 import jax.numpy as jnp
@@ -13,18 +13,21 @@ Score = Float[Array, " paths"]
 
 
 def weights(score: Float[Array, "paths ..."]) -> Float[Array, "paths ..."]:
-    """Each is 1/paths. A sum weighted by them is a mean with an unbiased gradient."""
+    """Weights of 1/paths, whose weighted sum is a mean with an unbiased gradient."""
     count = len(score)
     return 1 / count + (score - score.mean(0)) / (count - 1)
 
 
 def pair_mean(with_others: Float[Array, " paths"], score: Score) -> Scalar:
-    """The mean of a symmetric function of two paths, from each path's mean of it."""
+    """The mean of a symmetric h(X, X') over pairs of paths, a U-statistic.
+
+    `with_others` is each path's mean of h with all the other paths.
+    """
     mean = with_others.mean()
     return mean + 2 * lax.stop_gradient(with_others - mean) @ score / (len(score) - 2)
 
 
 def squared_mean(values: Float[Array, "paths features"], score: Score) -> Scalar:
-    """The squared length of the expectation, which that of the mean would overstate."""
+    """An unbiased estimate of |E values|^2, which the squared mean would overstate."""
     others = (values.sum(0) - values) / (len(values) - 1)
     return pair_mean(jnp.sum(values * others, axis=1), score)

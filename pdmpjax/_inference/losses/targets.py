@@ -15,12 +15,13 @@ from .scores import Scalar, Score
 Points = Float[Array, "points components"]
 Present = Bool[Array, " components"]
 
-# A time at which the data hardly vary must not outweigh all others.
+# The scale at one time is at least this share of the spread over all times. Otherwise a
+# time at which the data hardly vary would outweigh all others.
 _LEAST_SCALE = 0.1
 
 
 class Reference(NamedTuple):
-    """Every leaf has a leading axis of times."""
+    """What a loss keeps of the data. Every leaf has a leading axis of times."""
 
     centre: Float[Array, "times components"]
     scale: Float[Array, "times components"]
@@ -45,10 +46,10 @@ class Loss(eqx.Module):
     def _features(
         self, x: Points, present: Present, summary: PyTree, key: PRNGKeyArray
     ) -> Float[Array, "points features"]:
-        """The loss is close to the squared distance between the means of these."""
+        """Features whose means have about the loss as their squared distance."""
 
     def _target(self, data: np.ndarray) -> Reference:
-        """`data` has shape `(samples, times, components)`."""
+        """Standardises and summarises `data`, shaped `(samples, times, components)`."""
         known = np.ma.masked_invalid(data)
         pooled = known.reshape(-1, data.shape[-1])
         size = np.abs(pooled).max(0).filled(0)

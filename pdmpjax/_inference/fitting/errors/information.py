@@ -2,8 +2,8 @@
 
 The information is the outer product of the rows' scores, taken from two halves of the
 paths so that their noise is not squared. For time series that is only a first guess at
-the second derivatives. A direction whose 95% interval reaches a factor of e is loose,
-and the parameters along it are undetermined.
+the second derivatives. A direction is loose if its 95% interval reaches a factor of e,
+and firm otherwise. The parameters along a loose one are undetermined, or open.
 """
 
 import math
@@ -28,33 +28,39 @@ from pdmpjax._inference.fitting.setup import Setup
 
 from .uncertainty import Uncertainty, check_converged, slopes_of, uncertainty
 
-# So much of the paths' noise may still be in the information.
+# The information may still hold this share of the paths' noise, so a firm direction
+# must exceed its threshold by that much.
 _DOUBT = 0.3
 # With less information on log(p), the 95% interval of 1/p holds 0: p may be infinite.
 _LEAST_ON_LOG_SCALE = 1.96**2
-# A series is often all that there is, and a wide interval is then still of use. Along a
-# direction with less curvature than the first, it would span a factor of over 2,000. No
-# step in reading the curvature is longer than one standard error at the second.
+# A series is often all the data there are, and a wide interval is then still of use.
+# Below `_LEAST_CURVATURE` the interval would span a factor of over 2,000. No step in
+# reading the curvature is longer than one standard error at a curvature of
+# `_FOR_STEPS`.
 _LEAST_CURVATURE, _FOR_STEPS = 0.25, 1.5
-# A parameter with no log scale is loose at this many of the errors that it has alone.
+# A parameter with no logarithmic scale is loose if its standard error is this many
+# times what it would be with all other parameters held fixed.
 _LOOSE_ERRORS = 30
-# A parameter is undetermined if it has this share of the loose directions.
+# A parameter is undetermined if its squared components in the loose directions add up
+# to more than this.
 _SHARE = 0.05
-# A product gets whole or half powers if the loose directions, which count in its error,
-# then move its logarithm by less than this.
+# The powers in a product of parameters are rounded to halves if the loose directions
+# then move its logarithm by less than this. That drift counts in the product's error.
 _MOST_DRIFT = 0.2
-# For series: the paths of the first guess, the rows for each parameter with which it
-# can be trusted to see a flat direction, and the relative error that gets a warning.
+# For series, the first guess at the information takes up to `_FIRST_PATHS` paths. It is
+# trusted to see a flat direction if there are over `_ROWS_EACH` rows for each
+# parameter. A relative error above `_MOST_ERROR` in the final information gets a
+# warning.
 _FIRST_PATHS, _ROWS_EACH, _MOST_ERROR = 16 * 1024, 2, 0.4
 
 
 class _Directions(NamedTuple):
-    """Columns on the unbounded scale."""
+    """The firm and the loose directions, as columns on the unbounded scale."""
 
     firm: np.ndarray
-    values: np.ndarray  # the information along each of those
+    values: np.ndarray  # the information along each firm direction
     loose: np.ndarray
-    is_open: np.ndarray  # by parameter
+    is_open: np.ndarray  # whether each parameter is undetermined
 
 
 def information(
@@ -113,12 +119,12 @@ def _observed(
     units: np.ndarray,
     n_paths: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The observed information, and its noise, from the scores' outer product."""
+    """The observed information and its noise, with `bread` as the first guess."""
     scale = units * units[:, None]
     values, axes = np.linalg.eigh(bread * scale)
     doubts = np.diag(axes.T @ (noise * scale) @ axes)
-    # No score points along a direction in which the model does not change. A straight
-    # step would leave it if it bends, and find a curvature that is not there.
+    # No score points along a direction in which the model does not change, so such a
+    # direction is left out. If it bends, a straight step would find a false curvature.
     has_many_rows = reader.setup.counts.sum() > _ROWS_EACH * len(values)
     is_flat = has_many_rows & (np.abs(values) + doubts < _LEAST_CURVATURE)
     if is_flat.all():
@@ -205,17 +211,17 @@ def _product(names: np.ndarray, values: np.ndarray, powers: np.ndarray) -> str:
     return text[3:]
 
 
-# The entries are wanted to this share, which is half as much in a standard error.
+# The relative error wanted in the information. A standard error then has half of it.
 _PRECISION = 0.08
-# Of rescaling the steps to the curvature that the round before has found.
+# The most rounds of differences. Each scales its steps by the last round's curvature.
 _MOST_ROUNDS = 4
-# Steps are in standard errors. Long ones drown the noise, and short ones keep to a
-# ridge that bends.
+# The range of the steps, in standard errors. Shorter differences drown in the noise,
+# and longer ones leave a ridge that bends.
 _SHORTEST, _LONGEST = 0.25, 1.0
 
 
 class Curvature(NamedTuple):
-    """In the coordinates of some axes."""
+    """Minus the Hessian of the log-likelihood, in the coordinates of given axes."""
 
     matrix: np.ndarray
     variances: np.ndarray  # of its entries
@@ -236,8 +242,8 @@ def observed_information(
     change of the gradient gives every entry, and the values give the diagonal again,
     with less noise where the data say little. Each counts by its precision.
 
-    `guess` is a first estimate, with a floor that keeps every step short. Also gives
-    the worst relative error that is left.
+    `guess` is a first estimate, with a floor that keeps every step short. The third
+    result is the worst relative error that is left.
     """
     count, step, scaled = batches_for(0, n_paths), _LONGEST, _whitening(guess)
     n_rounds = 0

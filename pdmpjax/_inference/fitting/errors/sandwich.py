@@ -145,7 +145,7 @@ def _follows_rows(experiment: Distance) -> bool:
 
 
 def _samples(experiment: Distance) -> tuple[np.ndarray, np.ndarray]:
-    """Shape `(rows, times, components)`, and how many samples each row stands for."""
+    """The data as `(rows, times, components)`, and the samples that each row counts."""
     data = experiment.condition.data
     if isinstance(data, Histogram):
         centres = bin_centres(data)[:, None, None]
@@ -229,7 +229,7 @@ def _features(view: tuple, x: Array) -> Array:
 
 
 def _features_of_data(view: tuple, rows: np.ndarray) -> np.ndarray:
-    """In blocks of one size, so that any number of rows shares compiled code."""
+    """The features of `rows`, in blocks of one size that share compiled code."""
     features = compiled(_features, outermost=False)
     starts = range(0, len(rows), _ROWS_PER_BLOCK)
     blocks = (pad(rows[i : i + _ROWS_PER_BLOCK], _ROWS_PER_BLOCK) for i in starts)

@@ -27,8 +27,8 @@ class Uncertainty:
         names: The scalars along the axes of `covariance`.
         covariance: Their covariance matrix.
         undetermined: The scalars that a likelihood leaves open. Their `stderr` is inf.
-        combinations: The products of those that it does fix, like `"a / b"`, each with
-            its value and its standard error.
+        combinations: The products of undetermined scalars that the likelihood does fix,
+            like `"a / b"`, each with its value and its standard error.
     """
 
     stderr: dict[str, np.ndarray]
@@ -73,7 +73,7 @@ class Uncertainty:
 
 
 def slopes_of(parameters: Parameters, free: Free) -> np.ndarray:
-    """Of each value, by its place on the unbounded scale."""
+    """The derivative of each parameter's value by its place on the unbounded scale."""
     free = jax.tree.map(jnp.asarray, free)
     ones = jax.tree.map(jnp.ones_like, free)
     return flat_of(jax.jvp(parameters.values, (free,), (ones,))[1])
@@ -86,7 +86,7 @@ def uncertainty(
     is_open: Any = False,
     combinations: dict | None = None,
 ) -> Uncertainty:
-    """From the covariance on the unbounded scale."""
+    """Builds the result from `covariance`, which is on the unbounded scale."""
     names, slopes = names_of(free), slopes_of(parameters, free)
     errors = np.where(is_open, np.inf, np.sqrt(np.diag(covariance)))
     unbounded, covariance = covariance, covariance * slopes * slopes[:, None]
@@ -107,7 +107,8 @@ def uncertainty(
 
 
 def check_converged(offsets: np.ndarray, noise: float, free: Free) -> None:
-    """`offsets` lead to the minimum, in standard errors, and are as noisy as this."""
+    """Warns if the fit is far from the minimum. `offsets` are the moves that lead
+    there, and `noise` is their standard deviation, both in standard errors."""
     worst = np.argmax(np.abs(offsets))
     if abs(offsets[worst]) > 1 + 4 * noise:
         warnings.warn(

@@ -18,12 +18,12 @@ from pdmpjax._inference.fitting.parameters import Free, Parameters, free_of
 from pdmpjax._inference.fitting.setup import Setup
 from pdmpjax._model.leaves import ByName
 
-# The spread between so many groups of paths gives a standard error to about 20%.
+# The spread between this many groups of paths gives a standard error to about 20%.
 _GROUPS = 16
 
 
 def in_groups(key: PRNGKeyArray, n_paths: int) -> Request:
-    """For at least so many paths, in a multiple of `_GROUPS` batches."""
+    """A request for at least `n_paths` paths, in a multiple of `_GROUPS` batches."""
     count = _GROUPS * math.ceil(n_paths / _GROUPS / PATHS_PER_BATCH)
     size = max(math.ceil(n_paths / count), 2)
     size = PATHS_PER_BATCH if count > _GROUPS else size  # as the fit has compiled
@@ -33,7 +33,7 @@ def in_groups(key: PRNGKeyArray, n_paths: int) -> Request:
 def log_likelihood(
     setup: Setup, free: Free, key: PRNGKeyArray, n_paths: int
 ) -> Estimate:
-    """Its error and its bias are the jackknife's."""
+    """The log-likelihood, with the jackknife's standard error and bias."""
     request = in_groups(key, n_paths)._replace(with_gradient=False)
     results, counts = evaluate(setup, free, request).results, setup.counts
     groups = [
@@ -70,13 +70,16 @@ def log_likelihood(
 def own_values(
     setup: Setup, free: Free, condition: int, key: PRNGKeyArray, n_paths: int
 ) -> ByName:
-    """If z is normal around a centre, the score of an individual's data by that centre
-    is the mean of (z - centre) / spread², given those data. That yields the mean of z.
+    """Each individual's varied parameters, at their posterior mean on the unbounded
+    scale.
+
+    If z is normal around a centre, the score of an individual's data by that centre is
+    E[z - centre | data] / spread². So E[z | data] = centre + spread² * score.
     """
     old, each = setup.parameters, setup.likelihoods[condition]
     effects = old.effects(free)
     assert effects is not None
-    # Some centres may not have been trained, and the others had another unit.
+    # Every centre needs a score. Some were not trained, and others had another unit.
     parameters = Parameters(
         old.model(free), old.ranges | old.varied, old.varied, old.spreads
     )

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Few enough for tails that outlast a skewed posterior's, and enough to waste few draws.
+# The degrees of freedom. With more, the tails may be lighter than those of a skewed
+# posterior. With fewer, many draws are wasted in the tails.
 _FREEDOM = 5
-# For `adapted`, whose target runs no path, so that both can be generous.
+# `adapted` takes `_TRIAL_ROUNDS` rounds of `_TRIAL_DRAWS` draws. It simulates no path,
+# so both can be generous.
 _TRIAL_DRAWS, _TRIAL_ROUNDS = 4000, 12
 
 
@@ -21,19 +23,20 @@ class Student(NamedTuple):
         return self.centre + widths * normal @ np.linalg.cholesky(self.scale).T
 
     def log_normal(self, points: np.ndarray) -> np.ndarray:
-        """Of the normal law with this centre and covariance, but for a constant."""
+        """The normal log-density with this centre and covariance, up to a constant."""
         gaps = points - self.centre
         return -(gaps * np.linalg.solve(self.scale, gaps.T).T).sum(1) / 2
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """But for a constant that depends on the dimension alone."""
+        """The log-density, up to a constant that depends on the dimension alone."""
         power, squares = (_FREEDOM + len(self.centre)) / 2, -2 * self.log_normal(points)
         return (
             -power * np.log1p(squares / _FREEDOM) - np.linalg.slogdet(self.scale)[1] / 2
         )
 
     def refitted(self, points: np.ndarray, logs: np.ndarray) -> "Student":
-        """With the weighted moments. Weights that rest on too few are flattened."""
+        """A proposal with the weighted mean and covariance of `points`. Weights that
+        rest on too few points are flattened first."""
         wanted = min(10 * (len(self.centre) + 1), np.isfinite(logs).sum() / 2)
         while effective_size(logs) < wanted:
             logs = logs / 1.5
@@ -48,7 +51,7 @@ class Student(NamedTuple):
         log_target: Callable[[np.ndarray], np.ndarray],
         random: np.random.Generator,
     ) -> "Student":
-        """To a target that costs next to nothing."""
+        """This proposal, refitted again and again to a target that is cheap to read."""
         own = self
         for _ in range(_TRIAL_ROUNDS):
             points = own.draw(random, _TRIAL_DRAWS)
@@ -83,7 +86,7 @@ def pareto_k(logs: np.ndarray) -> float:
 
 
 def resampled(logs: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """As many indices, each about as often as its weight says, in random order."""
+    """Systematic resampling: one index for each weight, in random order."""
     sums = np.cumsum(np.exp(logs - logs.max()))
     marks = (np.arange(len(logs)) + random.random()) / len(logs) * sums[-1]
     return random.permutation(np.searchsorted(sums, marks))

@@ -35,11 +35,12 @@ from .reading import Evaluator, batches_for, jackknife, variance
 if TYPE_CHECKING:
     import xarray
 
-# The variance of the log-likelihood's estimate that is wanted, and that gets a warning.
+# Each draw takes enough paths for a variance of about `_VARIANCE` in its
+# log-likelihood. A variance above `_MOST_VARIANCE` gets a warning.
 _VARIANCE, _MOST_VARIANCE = 0.5, 3.0
 # The shares of the draws that the stages take.
 _STAGES = (0.15, 0.15, 0.2, 0.5)
-# Draws get a warning with a smaller effective size, or a larger `pareto_k`.
+# An effective size below `_LEAST_ESS`, or a `pareto_k` above `_MOST_K`, gets a warning.
 _LEAST_ESS, _MOST_K = 100, 0.7
 
 
@@ -81,7 +82,7 @@ class Posterior:
         return optional("xarray").Dataset(data, coords, facts)
 
     def plot(self, *names: Any, **options: Any) -> Any:
-        """`px.plot.posterior` of it."""
+        """Plot the draws with `px.plot.posterior`."""
         return importlib.import_module("pdmpjax.plot").posterior(
             self, *names, **options
         )
@@ -104,7 +105,7 @@ class Posterior:
 
 
 def checked_prior(prior: object, free: Free) -> dict[str, Any]:
-    """By the full names."""
+    """The laws of `prior`, under the full names of their parameters."""
     if not isinstance(prior, Mapping | None):
         raise TypeError(f"`prior` must be a dict of laws by parameter, got {prior!r}.")
     names, laws = ByName({name: name for name in free}), {}
@@ -125,13 +126,12 @@ def checked_prior(prior: object, free: Free) -> dict[str, Any]:
 
 
 def _log_prior(parameters: Parameters, laws: dict[str, Any], free: Free) -> Array:
-    """The density on the unbounded scale."""
+    """The prior's log-density on the unbounded scale."""
     ones = jax.tree.map(jnp.ones_like, free)
     values, slopes = jax.jvp(parameters.values, (free,), (ones,))
     total = jnp.zeros(())
     for name, value in values.items():
-        # Flat in the logarithm of a spread, the posterior would have infinite mass at
-        # 0.
+        # A prior that is flat in log(spread) would put infinite posterior mass at 0.
         if name in laws or name.startswith(SPREAD):
             total += jnp.log(slopes[name]).sum()
         if name in laws:
@@ -188,7 +188,7 @@ def posterior(
                     "the prior allows the fitted values."
                 )
             proposal = proposal.refitted(points, weights)
-    # The mass that failed is judged by the normal approximation.
+    # The normal approximation estimates the posterior mass on which the model failed.
     guess = near.log_normal(points) + log_prior(points) - np.logaddexp.reduce(mixture)
     lost = np.exp(guess - np.logaddexp.reduce(guess))[np.isnan(logs)].sum()
     if lost > 1e-3:
@@ -211,7 +211,8 @@ def posterior(
 
 
 def _improper(errors: Uncertainty, laws: dict[str, Any]) -> list[str]:
-    """Words for a parameter that stays open, even with those that have priors held."""
+    """A warning's text for an undetermined parameter without a prior, if it stays
+    undetermined when the parameters that have priors are held fixed."""
     names, covariance = np.array(errors.names), errors._free_covariance
     bare = np.array(
         [x.split("[")[0] not in laws and not x.startswith(SPREAD) for x in names]
@@ -228,7 +229,7 @@ def _improper(errors: Uncertainty, laws: dict[str, Any]) -> list[str]:
 
 
 def _effort(reader: Evaluator, n_paths: int) -> int:
-    """The batches for each draw."""
+    """The number of batches for each draw, from the noise of a trial at the fit."""
     count = 16
     trial = jackknife(reader.evaluate(flat_of(reader.like), count, False))
     with np.errstate(invalid="ignore"):
@@ -248,7 +249,7 @@ def _effort(reader: Evaluator, n_paths: int) -> int:
 
 
 def _log_likelihood(reader: Evaluator, point: np.ndarray, n_batches: int) -> float:
-    """NaN where the model fails."""
+    """The log-likelihood at `point`, or NaN where the model fails."""
     try:
         parts = reader.evaluate(point, n_batches, False).parts()
     except SimulationError:

@@ -25,14 +25,14 @@ from .reading import Evaluator, batches_for, unbiased, variance
 
 # The walk ends this far below the top, which is past the interval for 99.7%.
 _DROP = 4.6
-# Points lie about so many standard errors apart, and at first at most this far on the
-# unbounded scale.
+# Points lie about `_SPACING` standard errors apart. The first step is at most
+# `_LONGEST` on the unbounded scale.
 _SPACING, _LONGEST = 0.5, 0.4
-# Limits of work: the points on each side, and the moves of the other parameters at
-# each.
+# Each side has at most `_MOST_POINTS` points, and at each the other parameters make at
+# most `_MOST_MOVES` moves.
 _MOST_POINTS, _MOST_MOVES = 16, 12
-# The noise that is wanted in the change of the profile from one point to the next, and
-# the gain that the other parameters may still promise.
+# `_NOISE` is the noise wanted in the profile's change from one point to the next. The
+# other parameters are at their best once they promise a gain of less than `_GAIN`.
 _NOISE, _GAIN = 0.04, 0.1
 
 
@@ -43,8 +43,8 @@ class Profile:
     Attributes:
         name: The parameter.
         values: The values at which it was held, in rising order.
-        log_likelihood: At each, the maximum over the other parameters.
-        stderr: The noise in each of those, relative to the highest.
+        log_likelihood: At each value, the maximum over the other parameters.
+        stderr: The noise in each log-likelihood, relative to the highest.
     """
 
     name: str
@@ -84,7 +84,7 @@ class Profile:
         return ends[0], ends[1]
 
     def plot(self, **options: Any) -> Any:
-        """`px.plot.profile` of it."""
+        """Plot the profile with `px.plot.profile`."""
         return importlib.import_module("pdmpjax.plot").profile(self, **options)
 
     def __repr__(self) -> str:
@@ -201,8 +201,7 @@ class _Walk:
             at[self.others] += move
             slopes = reading.gradients @ self.ridge
             variances = variance(reading.values), variance(slopes)
-            # The others' noise costs in the curve too, since they are left off their
-            # best.
+            # Noise leaves the other parameters off their best, which moves the curve.
             noise = max(min(variances[0], variances[1] * self.step**2), doubt**2 / 4)
             wanted = batches_for(
                 float(self.n_batches * noise) / _NOISE**2, self.n_paths
@@ -234,7 +233,7 @@ def _blended(
     gaps, unit = np.diff(places), np.eye(len(places))
     rises = gaps * (slopes[1:] + slopes[:-1]) / 2
     of_rise = gaps**2 * (of_slope[1:] + of_slope[:-1]) / 2
-    of_rise += np.square(0.03 * gaps * np.diff(slopes)) + 1e-5  # the rule's own error
+    of_rise += np.square(0.03 * gaps * np.diff(slopes)) + 1e-5  # the trapezoid's error
     rows = np.vstack([unit, np.diff(unit, axis=0)])
     weights = 1 / np.concatenate([of_value + 1e-5, of_rise])
     covariance = np.linalg.inv(rows.T * weights @ rows)

@@ -12,7 +12,7 @@ from pdmpjax._inference.fitting.parameters import Free, free_of
 from pdmpjax._inference.fitting.setup import Setup
 from pdmpjax._inference.fitting.steady import settled
 
-# Of the jackknife. So many give a standard error to about 20%.
+# The most groups in the jackknife. This many give a standard error to about 20%.
 _MOST_GROUPS = 16
 
 
@@ -24,7 +24,7 @@ class Jackknife(NamedTuple):
 
 
 def variance(rows: np.ndarray) -> np.ndarray:
-    """The jackknife's, for anything computed from each row of a `Jackknife`."""
+    """The jackknife variance of anything computed from each row of a `Jackknife`."""
     return (len(rows) - 2) * rows[1:].var(0)
 
 
@@ -34,7 +34,8 @@ def unbiased(rows: np.ndarray) -> np.ndarray:
 
 
 class Evaluator:
-    """It keeps what each evaluation mends in the setup, and numbers the draws."""
+    """Evaluates the likelihood at any point, by default on fresh draws each time. It
+    keeps the setup as each evaluation has mended it."""
 
     def __init__(self, setup: Setup, like: Free, key: PRNGKeyArray) -> None:
         self.setup, self.like, self.key = setup, like, key
@@ -81,6 +82,6 @@ def jackknife(found: Evaluation) -> Jackknife:
 
 
 def batches_for(wanted: float, most_paths: int, least: int = 4) -> int:
-    """A power of two, so that the groups are of one size."""
+    """A number of batches near `wanted`: a power of two, so that groups are equal."""
     most = max(most_paths // PATHS_PER_BATCH, least)
     return int(2 ** np.floor(np.log2(np.clip(1.5 * wanted, least, most))))

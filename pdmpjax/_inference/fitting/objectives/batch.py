@@ -14,7 +14,8 @@ from pdmpjax._model.status import REFUSALS
 from .paths import Health
 from .rows import RowEstimates
 
-# An array with more entries is moved in this many random directions instead.
+# Differences move each entry of an array in turn. An array with more entries than this
+# is moved in this many random directions instead, which is cheaper but noisier.
 _MOST_DIRECTIONS = 8
 
 
@@ -33,7 +34,7 @@ class Batch:
     def exact(
         self, free: Free, names: set[str], check: bool
     ) -> tuple[Any, Any, Health]:
-        """The loss and its gradient, which means something only for `names`."""
+        """The loss and its gradient. Only the gradient's entries for `names` hold."""
         raise NotImplementedError
 
     def loss(self, free: Free) -> tuple[Any, Health]:
@@ -46,8 +47,9 @@ class Batch:
     def evaluate(
         self, free: Free, differenced: dict[str, float], check: bool
     ) -> tuple[Any, Any, Health]:
-        """`differenced` has a step for some names. The health is that of the first run
-        that failed, if any did."""
+        """The loss and its gradient, by central differences for the names that have a
+        step in `differenced`. The health is that of the first run that failed, if any.
+        """
         free = jax.device_get(free)
         if names := free.keys() - set(differenced):
             value, gradient, health = self.exact(free, names, check)
@@ -75,7 +77,7 @@ class Batch:
 
 @dataclasses.dataclass(frozen=True)
 class RowBatch(Batch):
-    """In place of a loss and its gradient, it gives `RowEstimates` and None."""
+    """A batch that gives `RowEstimates` and None in place of a loss and a gradient."""
 
     def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
         """Each row's score, from its estimates a step up and a step down."""

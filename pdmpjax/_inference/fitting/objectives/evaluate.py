@@ -124,7 +124,7 @@ def _run_batches(
         checks = position in request.checked
         return jax.device_get(batch.evaluate(free, setup.steps, checks))
 
-    # The first batch compiles, which threads would each do for themselves.
+    # The first batch runs alone, or every thread would compile the same program.
     results = [] if is_compiled else [run(placed[0])]
     # Programs that span devices must start in one order on all of them, or they can
     # wait for each other for ever or exchange the wrong batch's paths.
@@ -135,7 +135,8 @@ def _run_batches(
 
 
 def _needs_steps(setup: Setup, free: Free) -> bool:
-    """On a logarithmic scale, the stairs of a count change their length as it moves."""
+    """Whether steps are missing, or a rounded parameter has moved far. On a logarithmic
+    scale, the stairs of a count change their width as the count moves."""
     old = setup.steps_at or free
     moves = (
         np.abs(free[x] - old[x]).max() / setup.steps.get(x, 1) for x in setup.rounded

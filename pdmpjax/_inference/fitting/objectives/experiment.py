@@ -41,7 +41,7 @@ class Request(NamedTuple):
     # For a likelihood, give each row of the data its own estimate and score.
     by_row: bool = False
     powers: np.ndarray | None = None  # of the rows; see `optimizers/trust_region.py`
-    checked: Sequence[int] = (0,)  # the batches that look for steps in `observe`
+    checked: Sequence[int] = (0,)  # the batches that test `observe` for discontinuities
     with_gradient: bool = True
 
 
@@ -64,13 +64,13 @@ class Experiment:
 
     @property
     def size(self) -> float:
-        """How many measurements it has, which is its weight among the conditions."""
+        """The number of measurements, which is the condition's weight in the loss."""
         raise NotImplementedError
 
     def batches(
         self, parameters: Parameters, request: Request, numbers: range
     ) -> list[Batch]:
-        """One for each of the `numbers`, which no other condition has."""
+        """A batch for each of `numbers`, which no other condition uses."""
         raise NotImplementedError
 
     def mean(self, results: list[tuple], like: Free) -> tuple[float, Free]:
@@ -104,7 +104,7 @@ class Experiment:
 class Likelihood(Experiment):
     """Data whose log-likelihood is a sum over rows, each with a score of its own."""
 
-    # Few of its rows may have to fix the parameters, and each batch costs much.
+    # A series may have few rows to fix the parameters, and its batches are costly.
     is_series: ClassVar[bool] = False
 
     @property
@@ -121,7 +121,7 @@ class Likelihood(Experiment):
         raise NotImplementedError
 
     def guiding(self, rows: RowEstimates) -> RowEstimates:
-        """The same, with a score that leads towards each row that no path gave."""
+        """`rows`, with a score that leads towards each row that no path gave."""
         return rows
 
     @property
@@ -130,7 +130,7 @@ class Likelihood(Experiment):
         raise NotImplementedError
 
     def refined(self, parts: list[RowEstimates]) -> Self:
-        """With larger batches, if these are too noisy to be pooled well."""
+        """This experiment, with larger batches if `parts` are too noisy to pool."""
         return self
 
     def doubt(self, parts: list[RowEstimates]) -> str | None:

@@ -93,8 +93,8 @@ def scored_run(
 ) -> Scored:
     """Fresh paths, and their scores.
 
-    `live` is 1 for the parameters to differentiate and 0 for the others. Without it
-    the paths are those to take differences of.
+    `live` is 1 for the parameters to differentiate and 0 for the others. If it is None,
+    the paths are coupled to those at nearby parameters, for finite differences.
     """
 
     def model_at(free: Free) -> PDMP | Population:
@@ -113,7 +113,7 @@ def job_for(
     live: Free | None,
     may_restart: bool,
 ) -> tuple[Job, Any]:
-    """Also a tree like the model, which is zero where no `live` parameter moves it."""
+    """The job, and the model's tangent along a mixture of the `live` parameters."""
     job = design.job(model_at(free), key, n_paths)
     job = job.with_problem(design.attempt.applied(job.problem, may_restart))
     if live is None:
@@ -154,5 +154,5 @@ def check_direction(live: Free) -> Free:
 
 
 def key_of(key: PRNGKeyArray, batch: Array) -> PRNGKeyArray:
-    """`batch` holds the numbers of the step and of the batch within it."""
+    """The key of a batch. `batch` holds the step's number and the batch's own."""
     return jax.random.fold_in(jax.random.fold_in(key, batch[0]), batch[1])

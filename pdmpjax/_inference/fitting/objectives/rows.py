@@ -26,10 +26,11 @@ from pdmpjax._model.solution import Solution
 # Data are padded to whole blocks, so that other data do not recompile. A larger block
 # wastes more on padding, and a smaller one on calls.
 _ROWS_PER_BLOCK = 128
-# A row lies beyond all paths if its best path explains it this many e-folds worse than
-# is usual, and it rests on fewer than the second number of paths.
+# A row lies beyond all paths if its highest log-probability on any path is `_FAR` below
+# the mean of those maxima in its block, and it rests on fewer than `_FEW` paths.
 _FAR, _FEW = 10, 8
-# The log-probability of a row that rests on one path is too low by about 1.
+# The log-probability of a row that rests on one path is too low by about 1. The
+# estimate is not trusted if more than this share of the samples are in such rows.
 _MOST_LONE = 0.05
 
 
@@ -96,7 +97,7 @@ def row_log_probs(
     key: PRNGKeyArray,
     row: tuple,
 ) -> Float[Array, " paths"]:
-    """`states` are each path's `(xc, xd)` at `ts[time]`."""
+    """A row's log-probability on each path, whose `(xc, xd)` are in `states`."""
     n_paths = len(jax.tree.leaves(states)[0])
     keys = jax.random.split(jax.random.fold_in(key, time), n_paths)
 
@@ -107,7 +108,7 @@ def row_log_probs(
 
 
 def relative(logs: Float[Array, "*rows paths"]) -> tuple[Array, Array]:
-    """Each row's largest log-probability, and its probabilities over that one."""
+    """Each row's largest log-probability, and its probabilities over the largest."""
     top = lax.stop_gradient(logs.max(-1))
     return top, jnp.exp(logs - jnp.where(top == -jnp.inf, 0, top)[..., None])
 
@@ -121,9 +122,10 @@ def mean_loss(
     key: PRNGKeyArray,
     log_of_miss: float = 0.0,
 ) -> tuple[Scalar, Array]:
-    """For all blocks, stacked. By default a row that no path can give is left out.
+    """Minus the mean log-likelihood of the rows of all `blocks`, which are stacked.
 
-    Also gives whether the estimate rests on too few paths to be trusted.
+    By default a row that no path can give is left out. The second result says whether
+    the estimate rests on too few paths to be trusted.
     """
     assert paths.ts is not None
     ts = paths.ts
@@ -150,7 +152,11 @@ def mean_loss(
 
 
 class RowEstimates(NamedTuple):
-    """From some paths. All but `logs` are of the probability to the row's power."""
+    """Each row's estimates from a set of paths.
+
+    `raised` is the logarithm of the mean of p^power, where p is the row's probability
+    on a path. `support` and `scores` are of p^power too. See `TrustState.powers`.
+    """
 
     logs: Any  # of each row's probability
     raised: Any
@@ -159,7 +165,7 @@ class RowEstimates(NamedTuple):
 
 
 def pooled(parts: Iterable[RowEstimates]) -> RowEstimates:
-    """As if the paths of these equal batches had been in one mean."""
+    """Combines batches of equal size, as if their paths had been in one mean."""
     logs, raised, support, scores = (
         np.array(x, float) for x in zip(*parts, strict=True)
     )
@@ -171,9 +177,9 @@ def pooled(parts: Iterable[RowEstimates]) -> RowEstimates:
 
 
 def within_reach(rows: DistinctRows, estimates: RowEstimates) -> RowEstimates:
-    """A row that no path can give borrows from the nearest one that some path can.
+    """Gives an unreached row the estimates of the nearest row that some path can give.
 
-    That draws the model towards it, as leaving it out would not.
+    The borrowed score draws the model towards the row. Leaving the row out would not.
     """
     logs, scores, times = estimates.logs.copy(), estimates.scores.copy(), rows.times
     reached = logs > -np.inf

@@ -1,9 +1,9 @@
 """Time series and recorded events, whose likelihood a particle filter gives.
 
-A batch is one filter of each individual. A row is one measurement given the earlier
-ones, whose scores are uncorrelated, or with random effects a whole individual. Batches
-give running sums along each series, since it is the likelihood of a whole series so far
-that is unbiased, and so can be averaged.
+A batch runs one filter for each individual. A row is one measurement given the earlier
+ones, so that the rows' scores are uncorrelated. With random effects a row is a whole
+individual. A batch gives running sums of log-likelihoods along each series, because
+only the likelihood of the whole series so far is unbiased and can be averaged.
 """
 
 import dataclasses
@@ -46,14 +46,15 @@ from .experiment import PATHS_PER_BATCH, Experiment, Likelihood, Request, mean_o
 from .paths import Health, diagnose, job_for, key_of
 from .rows import RowEstimates, pooled
 
-# A batch's paths are shared among up to so many individuals. More each get as many.
+# Up to this many individuals share a batch's paths as their particles. Each further
+# individual gets as many particles as those, or its filter would be too noisy.
 _MOST_SHARES = 4
-# In a fit, a measurement may take so many passes for each particle. Far from the data
-# most of that would be spent in vain.
+# In a fit, the limit on the passes for each particle and measurement. Far from the
+# data, a higher limit would mostly be spent in vain.
 _PASSES_PER_PARTICLE = 1024
-# Above this variance of a filter's log-likelihood, a mean over filters rests on one.
+# Above this variance of a filter's log-likelihood, one filter dominates the mean.
 _MOST_VARIANCE = 1.5
-# The particles are then multiplied by the first, up to the second in all.
+# The particles are then multiplied by `BOOST`, up to a factor of `_MOST_BOOST` in all.
 BOOST, _MOST_BOOST = 4, 16
 
 
@@ -77,7 +78,7 @@ class Cohort(NamedTuple):
         return cls(members, data, panel, ends)
 
     def whose(self, own: np.ndarray) -> np.ndarray:
-        """The indices among everyone, from those within the cohort."""
+        """Turns indices within the cohort into indices among all individuals."""
         return own if self.members is None else self.members[own]
 
     def key(self, key: PRNGKeyArray) -> PRNGKeyArray:
@@ -88,7 +89,7 @@ class Cohort(NamedTuple):
 class Series(Likelihood):
     cohorts: list[Cohort]
     owners: np.ndarray  # the individual of each row, in rising order
-    order: np.ndarray  # which sorts the cohorts' joined rows into that order
+    order: np.ndarray  # sorts the cohorts' concatenated rows by individual
     resamples: bool
     is_certain: bool  # nothing is random, so that one particle is as good as many
     boost: int = 1  # a factor on the number of particles
@@ -132,7 +133,7 @@ class Series(Likelihood):
         return np.where(n_rows > 0, np.cumsum(n_rows) - 1, -1)
 
     def n_moves(self, n_paths: int) -> int:
-        """Of particles from one time to the next, in a batch."""
+        """How often, in one batch, a particle is moved from one time to the next."""
         n_times = sum(int(np.sum(each.panel.n_times)) for each in self.cohorts)
         return n_times * self.n_particles(n_paths)
 
@@ -154,7 +155,8 @@ class Series(Likelihood):
         return mean_of_rows(self.counts, rows, like)
 
     def rows(self, parts: list[RowEstimates]) -> RowEstimates:
-        """`raised` has a finite stand-in for each measurement that was missed."""
+        """Pools the running sums, and takes their differences as the rows. Where no
+        particle explained a measurement, `raised` has a finite stand-in for -inf."""
         logs, raised, support, scores = pooled(parts)
         is_first = np.diff(self.owners, prepend=-1) > 0
 
@@ -176,7 +178,7 @@ class Series(Likelihood):
         totals = np.array([part.raised for part in parts])[
             :, self.which[self.which >= 0]
         ]
-        # Among many individuals there is always one with an outlier.
+        # A quantile, since among many individuals some variance is always an outlier.
         is_noisy = np.quantile(totals.var(0, ddof=1), 0.9) > _MOST_VARIANCE
         return self.replace(boost=BOOST * self.boost) if is_noisy else self
 
@@ -218,8 +220,8 @@ class Series(Likelihood):
     def rescaled_waits(
         self, model: PDMP, own: dict[str, Array], key: PRNGKeyArray
     ) -> tuple:
-        """For each wait between recorded events, minus the log-probability that none
-        came in it, and whether one ends it. `own` are further covariates."""
+        """The integral of the total rate over each wait, and whether the wait ends in
+        an event. `own` holds each individual's estimates, as further covariates."""
         design, waits = self.design, []
         everyone = population(model, design.covariates | own, None, design.change)
         signature = design.job(everyone, key, 2).problem.signature
@@ -303,7 +305,7 @@ class _Filters(RowBatch):
         return rows, Health(status, t_final, np.ones(1, bool), has_law=has_law)  # pyright: ignore[reportArgumentType]
 
     def _rows(self, cohort: Cohort, free: Free, mask: Free | None) -> tuple:
-        """Also each individual's status and last time."""
+        """A cohort's rows, and the status and last time of each of its individuals."""
         series, run = self.series, compiled(_filtered, outermost=True)
         fixed = self.parameters, series.design, cohort.members, cohort.panel
         random = self.n_particles, cohort.key(self.key), self.place
@@ -324,7 +326,8 @@ class _Filters(RowBatch):
         return -estimates.raised[which[which >= 0]].sum(), health
 
     def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
-        """It is linear, since each side has much noise of its own."""
+        """A plain central difference of the logarithms. Each side has much noise of its
+        own, which a nonlinear formula would turn into a bias."""
         return (up.raised - down.raised) / (2 * step)
 
 
@@ -339,7 +342,8 @@ def _filtered(
     key: PRNGKeyArray,
     place: Array,
 ) -> Filtered:
-    """Its slopes are by the free parameters, and zero without a `mask`."""
+    """Filters one cohort. The `slopes` are the derivatives of the terms by the free
+    parameters, or zero if `mask` is None."""
     (flat, unflatten), key = ravel_pytree(free), key_of(key, place)
 
     def terms(flat: Array) -> tuple[Array, Filtered]:

@@ -121,7 +121,7 @@ class Snapshots(Likelihood):
 
 
 class _MeanLoss(Objective):
-    """Its target is a typical row for each time, and all the blocks of rows."""
+    """`target` holds a typical row for each time, and the stacked blocks of rows."""
 
     def loss(
         self, run: Simulated, key: PRNGKeyArray, is_exact: bool
@@ -310,7 +310,7 @@ def _rows_of_block(
 
 
 def _log_mean(logs: Array) -> tuple[Array, Array, Array]:
-    """Also the sum and its terms, in units of the largest."""
+    """log(mean(exp(logs))), then the sum and its terms in units of the largest term."""
     top, shares = relative(logs)
     total = jnp.maximum(shares.sum(), 1)
     return top + jnp.log(total / len(logs)), total, shares

@@ -17,25 +17,26 @@ from pdmpjax._inference.fitting.setup import Setup
 from .batch import directions, shifted
 from .experiment import PATHS_PER_BATCH, Request
 
-# The noise is read from the spread between at least so many batches.
+# The noise is estimated from the spread between this many batches.
 N_GROUPS = 8
-# On the unbounded scale. It is a factor of 1.5 for a positive parameter.
+# The longest step, on the unbounded scale: a factor of 1.5 for a positive parameter.
 _LONGEST = 0.4
-# The rounding of a count in the hundreds is finer than this, and than any step.
+# The shortest offset that `_stair` tries. The stairs of a rounded count in the hundreds
+# are too narrow to be reported, but they are also narrower than any step.
 _SHORTEST_STAIR = 1e-3
 
 
 def _reader(
     setup: Setup, key: PRNGKeyArray, powers: np.ndarray | None, count: int = N_GROUPS
 ) -> Callable[[Free], Reading]:
-    """It gives the loss of each of `count` batches, always on the same draws."""
+    """A function that gives the loss of each of `count` batches, on fixed draws."""
     size = min(setup.n_paths, PATHS_PER_BATCH)
     request = Request(key, 0, count, size, setup.has_likelihood, powers)
     batches = [batch for own in setup.batches(request) for batch in own]
 
     def read(point: Free) -> Reading:
         results = [batch.watched(point) for batch in batches]
-        # The batches of one condition come in a row.
+        # The batches of one condition are consecutive.
         losses = np.array([x for x, _ in results], float)
         groups = losses.reshape(len(setup.experiments), -1).T
         is_ok = np.isfinite(groups).all() and not any(x.is_bad for _, x in results)
@@ -67,8 +68,9 @@ def _along(
 
 
 def _widened(read: Callable[[float], Reading], step: float) -> float:
-    """Resampling parts the two sides' draws, so a short step is all noise. This one is
-    about a standard error long: the log-likelihood bends by 1 over it."""
+    """Doubles `step` until it is about a standard error long, so that the second
+    difference of the log-likelihood is about 1. Resampling makes a filter's draws
+    differ between the two sides, so a shorter difference would be all noise."""
     centre = read(0.0)
     while 2 * step <= _LONGEST:
         sides = read(2 * step), read(-2 * step)
@@ -81,7 +83,7 @@ def _widened(read: Callable[[float], Reading], step: float) -> float:
 
 
 def _stair(read: Callable[[float], Reading]) -> float:
-    """The length over which nothing changes, as where a count is rounded, or else zero.
+    """The width over which the loss is constant, as where a count is rounded, or zero.
 
     A shorter step would see a slope of zero at most places, and a spike at the others.
     """
@@ -106,7 +108,7 @@ def _stair(read: Callable[[float], Reading]) -> float:
 def find_steps(
     setup: Setup, free: Free, key: PRNGKeyArray, powers: np.ndarray | None = None
 ) -> dict[str, float]:
-    """On the unbounded scale."""
+    """The step for each differenced parameter, on the unbounded scale."""
     if not setup.differenced:
         return {}
     free, read = jax.device_get(free), _reader(setup, key, powers)

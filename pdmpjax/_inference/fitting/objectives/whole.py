@@ -1,4 +1,4 @@
-"""A loss that is one number for a whole batch of snapshots, and so can be reversed."""
+"""A loss that is one number for a whole batch of snapshots, so reverse mode applies."""
 
 import dataclasses
 import functools
@@ -38,7 +38,7 @@ class Objective(eqx.Module):
         raise NotImplementedError
 
     def breakable(self, model: PDMP, path: Solution, key: PRNGKeyArray) -> Any:
-        """Values that have a step wherever one path's part of the loss has one."""
+        """Values that are discontinuous wherever one path's part of the loss is."""
         raise NotImplementedError
 
     def value(
@@ -60,7 +60,7 @@ class Objective(eqx.Module):
     def mark_steps(
         self, free: Free, live: Free, scored: Scored, key: PRNGKeyArray
     ) -> Array:
-        """The status of the paths, failed where `observe` or the loss has a step."""
+        """The paths' status, failed where `observe` or the loss is discontinuous."""
 
         def seen(path: Solution, shift: Array) -> PyTree:
             # `observe` may read parameters too.

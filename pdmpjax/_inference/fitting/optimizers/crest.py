@@ -21,10 +21,11 @@ from pdmpjax._model.status import SimulationError
 
 from .curvature import outer_product
 
-# Points lie this many standard errors apart, and at most this far on the unbounded
+# Points lie `_STEP` standard errors apart, and at most `_LONGEST` on the unbounded
 # scale. Nearer ones differ by less than their noise, and further ones leave the cubic.
 _STEP, _LONGEST = 1.5, 0.6
-# The noise that is wanted in one value, and the loss that may be expected in the end.
+# A reading takes enough batches for a noise of about `_NOISE` in its value. The climb
+# ends when the chosen top is expected to lie less than `_LOSS` below the true one.
 _NOISE, _LOSS = 0.12, 0.04
 # The most readings, for all ridges together.
 _MOST_READINGS = 14
@@ -53,7 +54,7 @@ def axes_of(curvature: np.ndarray, reading: Jackknife) -> Axes:
     centred = slopes - slopes.mean(0)
     noises, turned = np.linalg.eigh(centred.T @ centred * (1 - 1 / len(slopes)))
     axes = Axes(whitening @ turned, noises, noises < 0)
-    # Of a slope from two values, for about the same work.
+    # The variance of a slope taken from two values, which costs about the same work.
     by_values = variance(reading.values) / np.square(axes.steps) / 2
     return axes._replace(is_ridge=(noises > by_values) & (noises > _LOSS))
 
@@ -155,7 +156,7 @@ def _next(found: dict[int, list[Crest]]) -> tuple[float, np.ndarray, list[int]]:
     rows = np.vstack([u**powers, powers * u ** np.maximum(powers - 1, 0)])
     # Far below the top a cubic errs by a share of the drop.
     misfit = np.square((values.max() - values) * np.abs(u[:, 0]) / 30) + 1e-4
-    # Each variance has few degrees of freedom, so none counts as less than is usual.
+    # Each variance has few degrees of freedom, so none is taken below their median.
     weights = 1 / np.hstack([np.maximum(x, np.median(x)) + misfit for x in variances])
     covariance = np.linalg.inv(rows.T * weights @ rows + np.diag([0, 0, 0, 25]))
     terms = covariance @ (rows.T * weights) @ np.hstack([values - values.max(), slopes])

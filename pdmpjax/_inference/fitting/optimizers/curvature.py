@@ -1,8 +1,9 @@
 """The curvature B in the trust region's model of the log-likelihood, and its steps.
 
 Near the maximum B is the outer product of the rows' scores (Berndt, Hall, Hall and
-Hausman 1974). Far from it that errs by another factor in each direction, so the changes
-of the gradient over the last moves correct it, as in limited-memory BFGS.
+Hausman 1974). Far from the maximum that product errs by a different factor in each
+direction, so the gradient's changes over the last moves correct it, as in
+limited-memory BFGS.
 """
 
 from typing import NamedTuple, Self
@@ -11,9 +12,10 @@ import numpy as np
 
 # The curvature of a weak prior, which keeps flat directions from wandering.
 _LEAST_CURVATURE = 0.25
-# At least this share of the noise stays in the curvature, and damps the noise's moves.
+# In every direction B keeps at least this share of the noisy outer product, which damps
+# the moves that noise causes.
 _DAMPING = 0.3
-# This many moves are remembered. Older ones were made where the curvature was another.
+# This many moves are remembered. Older ones were made where the curvature differed.
 _MEMORY = 4
 # A change of the gradient counts if its square is this many times that of its noise.
 _CLEAR = 15
@@ -22,10 +24,11 @@ _CLEAR = 15
 def outer_product(
     counts: np.ndarray, scores: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
-    """Of the scores less their mean, which far from the data would swamp the rest.
+    """The outer product of the scores less their mean, which far from the data would
+    swamp the rest.
 
-    The scores from two halves of the paths have independent noise, so their product
-    shows how much of the whole is noise.
+    `first` and `second` are the scores from two halves of the paths. Their noise is
+    independent, so their product shows how much of the whole is noise.
     """
     scores, first, second = (
         x - counts @ x / counts.sum() for x in (scores, first, second)
@@ -39,16 +42,17 @@ def outer_product(
 
 
 def _summed(counts: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Not by `@`, after which the threads of BLAS spin on the cores that paths need."""
+    """The sum over rows of counts * outer(left, right). It avoids `@`, after which the
+    threads of BLAS spin on the cores that the paths need."""
     return np.einsum("ri,rj->ij", counts[:, None] * left, right)
 
 
 class Secants(NamedTuple):
-    """The oldest first. A row of zeros stands for none."""
+    """The last moves, oldest first. A row of zeros is an empty place."""
 
     moves: np.ndarray
-    falls: np.ndarray  # of the gradient over each
-    scale: np.ndarray  # a factor on the outer product, from the last of them
+    falls: np.ndarray  # the old gradient less the new one, over each move
+    scale: np.ndarray  # a factor on the outer product, from the last move
 
     @classmethod
     def none(cls, size: int) -> Self:
@@ -57,12 +61,13 @@ class Secants(NamedTuple):
     def after(
         self, move: np.ndarray, fall: np.ndarray, noise: tuple, outer: np.ndarray
     ) -> "Secants":
-        """`noise` has a sample of the noise at each end of the move."""
+        """Adds a move, or forgets all moves if its `fall` is not clear of the noise.
+        `noise` has a sample of the gradient's noise at each end of the move."""
         square, *doubts = (x @ np.linalg.solve(outer, x) for x in (fall, *noise))
         doubt = sum(doubts)
         bend, length = move @ fall, move @ outer @ move
-        # The scale is Oren and Luenberger's. It changes slowly, and no more than the
-        # noise of the fall along the move leaves sure.
+        # The scale is Oren and Luenberger's, s' y / s' B s for the move s and the fall
+        # y. It changes slowly, and only as far as the noise in s' y leaves sure.
         spread = 2 * np.sqrt(doubt * length / len(move))
         sure = np.clip(np.sqrt(self.scale) * length, bend - spread, bend + spread)
         scale = np.array(

@@ -28,7 +28,7 @@ _MOST_WHITENED = 24
 # Adam's b1 and b2. Both are below its usual ones, since a fit has only hundreds of
 # steps.
 _MOMENTUM, _MEMORY = 0.8, 0.95
-# The steps in which the pace rises, and those before the full matrix is used.
+# The pace rises over `_WARM_UP` steps. The full matrix is used after `_DIAGONAL_STEPS`.
 _WARM_UP, _DIAGONAL_STEPS = 10, 80
 
 
@@ -94,7 +94,7 @@ class ByGradient(Optimizer):
         pace, dtype = setup.pace * _default_pace(taken, steps), _dtype(now.free)
 
         def own_pace(name: str) -> np.ndarray:
-            """A parameter that needs a short difference needs short moves as much."""
+            """A parameter whose differences need a short step gets short moves too."""
             share = min(setup.steps.get(name, np.inf) / setup.difference_step, 1)
             return np.array(pace * share if setup.optimizer is None else 1, dtype)
 
@@ -147,7 +147,7 @@ _TAKEN = (
 def checked_optimizer(
     optimizer: object, free: Free
 ) -> optax.GradientTransformation | None:
-    """One update is traced, so that one that cannot work is refused at once."""
+    """Traces one update, so that an optimiser that cannot work is refused at once."""
     if optimizer is None:
         return None
     if isinstance(optimizer, optax.MultiSteps):  # it only looks like a transformation
@@ -183,7 +183,7 @@ def _first_update(
 
 
 def _made_by(optimizer: Any) -> str:
-    """The names of the optax functions that made its parts."""
+    """The names of the optax functions that made the optimiser's parts."""
     names, waiting = [], [optimizer.update]
     while waiting and len(names) < 16:
         update = waiting.pop(0)

@@ -10,7 +10,7 @@ from pdmpjax._inference.fitting.parameters import Free
 from pdmpjax._inference.fitting.setup import Iterate, Setup
 from pdmpjax._model.status import SimulationError
 
-# Looking for steps in `observe` costs about as much as the loss.
+# Testing `observe` for discontinuities is costly, so it is done this many steps apart.
 _STEPS_BETWEEN_CHECKS = 25
 
 
@@ -20,12 +20,12 @@ class Update(NamedTuple):
     state: Any
     loss: float  # before the move, like the gradient
     gradient: np.ndarray
-    n_steps: int = 1  # how many of the fit's steps it stands for
+    n_steps: int = 1  # how many of the fit's steps this update stands for
     doubt: str | None = None  # why the fit should not end here
 
 
 class Optimizer:
-    """It holds no state of its own: that goes in and out, so that it can be saved."""
+    """An optimiser's state is passed in and returned, so that it can be saved."""
 
     def init(self, setup: Setup, free: Free) -> Any:
         """The first state."""
@@ -41,7 +41,7 @@ class Optimizer:
 
 
 def checked_batches(first_step: int, n_steps: int, per_step: int) -> list[int]:
-    """Those that look for steps in `observe`, when several steps are simulated."""
+    """The batches that test `observe` for discontinuities, among those of `n_steps`."""
     return [
         i
         for i in range(n_steps * per_step)

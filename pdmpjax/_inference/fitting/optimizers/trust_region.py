@@ -42,19 +42,20 @@ from .crest import Axes, axes_of, climbed
 from .curvature import Secants, outer_product, within
 from .optimizer import Optimizer, Update, checked_batches, require_finite
 
-# Every path carries a tangent for each parameter. With more, a replay is far cheaper.
+# The most parameters for this optimiser. Every path carries a tangent for each, so with
+# more parameters reverse mode is far cheaper.
 MOST_SCORED = 24
 # The longest move of any parameter, on the unbounded scale. It doubles a positive one.
 # A longer move could land where the paths have too many jumps to simulate.
 _LONGEST = 0.7
-# A row should rest on this many paths, and on this share of them.
+# `powers` adapt so that a row rests on `_SUPPORT` paths plus `_SHARE` of all paths.
 _SUPPORT, _SHARE = 4, 1 / 16_000
-# The gain of log-likelihood that may be left: in all, and for each parameter.
+# The fit may leave a gain of `_TOLERANCE`, plus `_TOLERANCE_EACH` for each parameter.
 _TOLERANCE, _TOLERANCE_EACH = 0.015, 0.01
-# For series it grows by up to a half over this many moves of particles, which take from
-# ten seconds to some minutes.
+# For series, whose filters are costly, the tolerance grows with the work done. It has
+# grown by 0.5 after this many moves of particles, and then stays.
 _MUCH_WORK = 3e8
-# With fewer batches than this, the jackknife knows their noise too badly to stop by.
+# With fewer batches than this, the jackknife's noise is too uncertain to stop by.
 _ENOUGH = 8
 # A rounded parameter has no point of rest. After this share of the steps it is held, so
 # that the others can suit the count that it gives.
@@ -132,8 +133,9 @@ class TrustRegion(Optimizer):
 
 
 def _units(setup: Setup, free: Free) -> np.ndarray:
-    """In which the region is a ball. A parameter with no logarithmic scale may move in
-    proportion to its size, or one that starts at zero would never get far."""
+    """The units in which the trust region is a ball. A parameter with no logarithmic
+    scale may move in proportion to its size, or one that starts at zero would never get
+    far."""
     is_linear = flat_of(setup.parameters.is_linear()) > 0
     return np.where(is_linear, np.maximum(np.abs(flat_of(free)), 1), 1)
 
@@ -154,7 +156,7 @@ def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Accep
     # The logarithm of a mean is biased, and twice as much in each half.
     gradient = 2 * counts @ whole.scores - (a + b) / 2
     curvature = outer_product(counts, *(units * x.scores for x in (whole, *halves)))
-    # This keeps a move that is all noise to about the longest one.
+    # This keeps a move that is all noise to about `_LONGEST`.
     curvature += np.diag(units * np.abs(a - b) / 2 / _LONGEST)
     curvature /= np.outer(units, units)
     value, spread = map(np.array, (reading.values[0], variance(reading.values)))
@@ -163,8 +165,8 @@ def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Accep
 
 
 def _judged(region: TrustState, new: Accepted, units: np.ndarray) -> TrustState:
-    """Step 2. The gain is measured twice, by the change of the value and by the
-    trapezoid of the two slopes, and each counts by its precision."""
+    """Step 2 of the method. The gain is measured twice, by the change of the value and
+    by the trapezoid of the two slopes, and each counts by its precision."""
     old, step = region.accepted, new.point - region.accepted.point
     if not (np.isfinite(old.value) and step.any()):
         return region._replace(accepted=new)
@@ -193,7 +195,7 @@ def _judged(region: TrustState, new: Accepted, units: np.ndarray) -> TrustState:
 
 
 def _promises(region: TrustState) -> tuple[float, float]:
-    """The gains that the gradient promises and that its noise alone would."""
+    """The gain g B^-1 g / 2 promised by the gradient g, and by its noise alone."""
     at = region.accepted
     curvature = region.secants.corrected(at.curvature)
     whole, noise = (
@@ -205,8 +207,9 @@ def _promises(region: TrustState) -> tuple[float, float]:
 def _next_move(
     region: TrustState, units: np.ndarray, n_steps: int, tolerance: float, largest: int
 ) -> tuple[TrustState, np.ndarray]:
-    """Steps 3 and 4. While the gradient is no more than its noise, the moves are those
-    of Robbins and Monro, which average over all the updates since it was clear."""
+    """Steps 3 and 4 of the method. While the gradient is no more than its noise, the
+    moves are those of Robbins and Monro: they shrink as 1 / `n_pooled`, which averages
+    over all the updates since the gradient was clear of its noise."""
     at, (gain, doubt) = region.accepted, _promises(region)
     is_clear = gain > 5 * doubt + tolerance
     pool = region.pool if is_clear else min(2 * region.pool, largest)
@@ -220,7 +223,7 @@ def _next_move(
 
 
 def _work(found: Evaluation, now: Iterate) -> float:
-    """On series so far, in units of `_MUCH_WORK`."""
+    """About how many moves of particles the fit has made, in units of `_MUCH_WORK`."""
     setup, n_steps = found.setup, _steps_in_pool(found.setup, now)
     series = (x for x in setup.experiments if isinstance(x, Series))
     moves = sum(x.n_moves(found.request.size) for x in series) * found.request.n_batches
@@ -301,20 +304,20 @@ def _is_spent(found: Evaluation, now: Iterate) -> bool:
 def _on_top_of_ridges(
     found: Evaluation, now: Iterate, update: Update, axes: Axes
 ) -> tuple[Update, float]:
-    """With how far below the top that may be. It costs at most the whole fit again."""
+    """The update, moved to the top of the ridges, and the shortfall along them."""
     setup, at, count = found.setup, update.state.accepted, found.request.n_batches
     reader = Evaluator(setup, now.free, jax.random.fold_in(setup.key, setup.last))
     most = (setup.last - setup.first) * count // _steps_in_pool(setup, now)
     top, shortfall = climbed(
         reader, flat_of(update.free), axes, count * float(at.variance), most
     )
-    # The model is of another point, so a fit that is resumed must not go by it.
+    # The quadratic model is of another point, so a resumed fit must not go by it.
     region = update.state._replace(accepted=at._replace(value=np.array(-np.inf)))
     return update._replace(free=free_of(top, now.free), state=region), shortfall
 
 
 def _refined(found: Evaluation, update: Update) -> Update:
-    """With more particles for filters that are too noisy to be pooled well."""
+    """`update`, with more particles for filters that are too noisy to pool."""
     experiments = [each.refined(own) for each, own in found.parts()]
     if all(a is b for a, b in zip(experiments, found.setup.experiments, strict=True)):
         return update

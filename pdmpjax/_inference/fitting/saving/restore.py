@@ -97,7 +97,7 @@ def _of_experiment(each: Experiment) -> dict[str, Any]:
 def put_together(
     stored: dict[str, Any], like: PDMP, given: dict[str, Any]
 ) -> tuple[Setup, Iterate, tuple[str, ...]]:
-    """Also names the functions that are still missing."""
+    """The fit's setup and iterate, and the names of the functions still missing."""
     if unknown := sorted(given.keys() - {*_OF_CONDITION, *_OF_FIT}):
         known = ", ".join(_OF_CONDITION + _OF_FIT)
         raise TypeError(f"Unknown keyword `{unknown[0]}`. The functions are: {known}.")

@@ -69,7 +69,7 @@ def read(path: files.FilePath) -> dict[str, Any]:
 
 
 def with_defaults(contents: dict[str, Any]) -> dict[str, Any]:
-    """With the entries that release 0.2.0 did not write."""
+    """Adds defaults for the entries that release 0.2.0 did not write."""
     later = {"varied": {}, "spreads": {}, "start": None, "pace": 1.0}
     return later | contents
 
