@@ -12,7 +12,8 @@ from .recorded import Recorded
 from .scarcity import Scarcity
 from .schedule import Schedule
 
-# They start in this order, and events that are due at one time happen in it.
+# Features start in this order, and events that are due at the same time happen in this
+# order too.
 FEATURES = (
     Compensation,
     Lags,

@@ -1,9 +1,9 @@
 """Forced jumps where an entry of `boundaries` falls to zero.
 
 Over a step each entry is modelled by the cubic of its `Course` (see `ode/crossing.py`).
-A step in which one crosses, or turns close to zero, is cut there, so the earliest comes
-first. The cubic can be trusted because the files of `ode/watching` read `boundaries`
-too.
+A step in which one crosses, or turns close to zero, is cut there, so the earliest
+crossing comes first. The cubic can be trusted because the files of `ode/watching` read
+`boundaries` too.
 """
 
 from typing import ClassVar
@@ -37,13 +37,16 @@ from pdmpjax._model.status import Status
 Values = Float[Array, " boundaries"]
 Flags = Bool[Array, " boundaries"]
 
-# Firings at one time count as endless beyond this many, and ten for each entry.
+# A path fails if boundaries fire in a row, with no flow in between, more than this many
+# times plus ten for each entry.
 _LONGEST_CASCADE = 1000
-# Two times this many roundings apart cannot be told from each other.
+# Two hits of an entry within this many roundings of the time cannot be told apart, and
+# fail the path as jumps that pile up.
 _SAME_TIME = 8
 # An entry is near if it would reach zero within this many steps.
 _NEAR = 4
-# If rounding kept a step from moving an entry, it may overshoot by so many such steps.
+# If rounding kept a step from moving a near entry, the crossing may be placed late by
+# this many such steps.
 _WIDENING = 8
 # A cubic strays beyond its ends by at most this share of its two slopes.
 _BULGE = 4 / 27
@@ -85,7 +88,7 @@ class Boundaries(Locator, EventSource, JumpObserver, Remembered, MovingTimes):
         }
 
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
-        """One that the path was inside of, and now is not, fires at once."""
+        """A boundary fires at once if the paused path was inside it and now is not."""
         if "boundary_is_live" not in memory:
             return path
         count = min(len(memory["boundary_is_live"]), len(self.due))
@@ -103,10 +106,11 @@ class Boundaries(Locator, EventSource, JumpObserver, Remembered, MovingTimes):
     def review(
         self, problem: Problem, path: Path, plan: StepPlan, move: Move
     ) -> Review:
-        """A step stands unless it is to be cut short."""
+        """Cut the step short where an entry crosses zero or turns close to it."""
         assert move.flows is not None
         dt = lax.stop_gradient(move.elapsed)
-        # At the very time that the path will have, or its jump might see it inside.
+        # Measure at exactly the time that the path will have. If the two times rounded
+        # differently, the jump might find the path still inside.
         t = lax.stop_gradient(end_time(path, move))
         g0, slope0 = _measure(problem, path.t, path.xc, path.xd, move.flows[0])
         g1, slope1 = _measure(problem, t, move.xc, path.xd, move.flows[1])
@@ -205,7 +209,7 @@ def _large(like: Array) -> float:
 
 
 def _is_switched(step: Course) -> Flags:
-    """Which entries are switched on or off on the way."""
+    """Which entries change between inf (switched off) and finite in the step."""
     return (step.g0 == _large(step.g0)) != (step.g1 == _large(step.g0))
 
 
@@ -262,8 +266,9 @@ def _cuts(cubic: Cubic, armed: Flags, outside: Flags, margin: Values) -> Values:
     root = if_any(crosses, lambda: cubic.root(*bracket), lambda: after)
     # End just past the root, so that the jump sees a state that has arrived.
     crossing = jnp.where(1 - root <= margin, 1, jnp.minimum(root + margin / 2, after))
-    # The cubic is not exact, so stand on a near miss and look: a dip to half the
-    # height, unless it lies in the outer twentieths, where the step already looks.
+    # The cubic is not exact, so end the step on a near miss and measure there. A near
+    # miss is a dip below half of the higher end. One in the first or last twentieth of
+    # the step is left alone, since the ends are measured anyway.
     ends = jnp.maximum(cubic.c0, cubic.at(jnp.ones_like(low)))
     grazes = (cubic.at(low) < 0.5 * ends) & (jnp.abs(low - 0.5) < 0.45)
     inside_cut = jnp.where(dips | outside, crossing, jnp.where(grazes, low, 1))

@@ -1,8 +1,8 @@
 """Keeping, in float32, the changes that are too small to add to the state.
 
 Between two fast jumps a slow variable may move by less than its last digit, and a jump
-may add 1 to 2e7. What rounding drops is kept beside the state, and added once it
-counts.
+may add 1 to 2e7. As in compensated summation, what rounding drops is kept beside the
+state, and added once it is large enough to change the state.
 """
 
 import functools
@@ -33,7 +33,7 @@ _SMALL_CHANGE = 2.0**-8
 
 class Compensation(Feature, FlowObserver, JumpObserver):
     xc: Parts
-    xd: Parts  # for its floats alone
+    xd: Parts  # only for the float parts of the path's xd
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -106,7 +106,8 @@ class Compensation(Feature, FlowObserver, JumpObserver):
         return path.put(Compensation(for_xc, for_xd))
 
     def _losses(self, jump: Callable, old: Path, which: Array) -> tuple | None:
-        """What the new state lacks, or None if the jump adds nothing to the old."""
+        """What rounding has dropped from the state after `jump`, or None if the jump
+        adds nothing to the old state."""
 
         def floats_after(xc: Parts, floats: Parts) -> tuple:
             xd = _with_floats(old.xd, floats)
@@ -135,7 +136,7 @@ def _with_floats(xd: Parts, floats: Parts) -> Parts:
 
 
 def _add(parts: Parts, changes: Any) -> tuple[Parts, Parts]:
-    """The sums, and what they have dropped."""
+    """`parts + changes`, and what rounding has dropped from each sum."""
     sums = tuple(map(jnp.add, parts, changes))
     terms = zip(parts, changes, sums, strict=True)
     return sums, lax.stop_gradient(tuple(dx - (y - x) for x, dx, y in terms))

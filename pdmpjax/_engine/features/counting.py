@@ -10,13 +10,13 @@ from pdmpjax._engine.core.roles import EventSource, JumpObserver
 from pdmpjax._engine.core.steps import Outcome
 from pdmpjax._model.status import Status
 
-# Half of what a count holds.
+# Half of the largest int32, the type of a count of jumps.
 _MOST_JUMPS = 2**30
 
 
 class BurnIn(Feature, EventSource, JumpObserver):
-    """Before the time 0 the count of jumps is negative. So no limit on it is reached,
-    and the jumps after 0 do not repeat the keys of those before."""
+    """Makes `n_jumps` negative before the time 0. So the burn-in reaches no limit on
+    jumps, and the jumps after 0 do not repeat the keys of earlier jumps."""
 
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
@@ -32,8 +32,9 @@ class BurnIn(Feature, EventSource, JumpObserver):
 
 
 class Progress(Feature, JumpObserver):
-    """Grants another `max_jumps` while the path, at the pace of its last ones, would
-    reach `t1` before its count runs out. The pace of an explosion soon fails that."""
+    """Raises the limit by another `max_jumps` if the path, at the pace of its last
+    `max_jumps` jumps, would reach `t1` within `_MOST_JUMPS`. A path that explodes soon
+    fails this test."""
 
     limit: Count
     granted_at: Scalar

@@ -1,7 +1,8 @@
 """The queue of firings that have started and not yet completed.
 
 In float32 a brief delay late in a run would be rounded to a few digits of the time, or
-to none. So each time of completion keeps what rounding has dropped, as the path's does.
+to none. So `carries` keeps what rounding has dropped from each time of completion, as
+`Path.t_carry` does for the path's time.
 """
 
 from typing import ClassVar
@@ -134,5 +135,6 @@ class Delays(Feature, EventSource, JumpObserver, Remembered, MovingTimes):
 
 
 def _first(flags: Array) -> Count:
-    """The first true entry, else their number. `argmax` is much slower on CPU."""
+    """The index of the first true flag, or `flags.size` if there is none. `argmax` is
+    much slower on a CPU."""
     return jnp.where(flags, jnp.arange(flags.size, dtype=jnp.int32), flags.size).min()

@@ -28,14 +28,16 @@ from pdmpjax._model.status import Status
 Values = Float[Array, " values"]
 
 # A cubic may understate a peak, so its rise above the step's ends counts this many
-# times. With less a record could be missed, and with more, steps land on lesser peaks.
+# times. A smaller factor could miss a record, and a larger one cuts steps at peaks that
+# set none.
 _DOUBT = 1.5
-# A path that rests on a switch takes steps longer than this share of its usual ones.
+# A hop across a switch is excused its error if it is at most this share of a usual
+# step. A path that rests on a switch takes longer steps, which are not excused.
 _HOP = 0.01
 
 
 class Integrals(Feature, Functional, FlowObserver, StepReviewer):
-    """Its values are those of `System.integrands`."""
+    """The integrals along the path of each entry of `System.integrands`."""
 
     totals: Values
     carries: Values  # what rounding has dropped from the totals
@@ -64,8 +66,8 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
         return {"functionals": at.system.integrands(at.t, at.xc, at.xd)}
 
     def step_error(self, problem: Problem, path: Path, move: Move) -> Scalar | None:
-        """The tolerance is a share of what a usual step adds. A share of the total
-        would grow with the length of the run."""
+        """The tolerance is a share of what a usual step adds. A share of the whole
+        integral would grow with the length of the run."""
         if not problem.signature.functionals_drift:
             return None
         own, problem, path, move = constant((self, problem, path, move))
@@ -98,7 +100,8 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
     def _error_and_height(
         self, problem: Problem, path: Path, move: Move
     ) -> tuple[Values, Values]:
-        """The height is the integrand's size in this step, or on average if larger."""
+        """The step's error of each integral, and the integrand's height: its mean size
+        in this step or in the run so far, whichever is larger."""
         assert move.integral_errors is not None
         gain = jnp.abs(move.integrals["functionals"])
         span = jnp.where(move.elapsed > 0, move.elapsed, 1)
@@ -114,7 +117,7 @@ class Integrals(Feature, Functional, FlowObserver, StepReviewer):
         move: Move,
         moved: Flag,
     ) -> Path:
-        """The totals are Kahan's sums, as the time is."""
+        """The totals use Kahan's compensated summation, as the path's time does."""
         gain = jnp.where(moved & (move.elapsed > 0), move.integrals["functionals"], 0)
         added = jnp.where(before.is_counting, gain, 0) + self.carries
         totals = self.totals + added
@@ -202,9 +205,9 @@ def _at_corner(
 ) -> tuple[Values, Values, Array]:
     """The values at a step's ends, with the tangent of a peak at a switch between them.
 
-    Such a peak moves with its moment. At a discontinuity the move knows that delay. At
-    a kink the peak is where the two sides meet, which have the slopes `rise` and
-    `fall`.
+    Such a peak moves with the time of the switch. At a discontinuity, `move.crossing`
+    holds that delay. At a kink the peak is where the two sides meet, which have the
+    slopes `rise` and `fall`. The third result says which entries have such a corner.
     """
     crosses, delay = move.crossing or (False, 0)
     turns = (rise > 0) & (fall < 0) & jnp.logical_not(crosses)

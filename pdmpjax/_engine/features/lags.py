@@ -1,8 +1,9 @@
 """The past of a path, for flows and rates with lags.
 
 Accepted steps go into a ring of cubic Hermite segments. A jump at T comes back as a
-discontinuity at T + lag, and a smoother one at each further lag. These breakpoints are
-stops, kept in a second ring.
+discontinuity at T + lag, and a smoother one at each further lag. A second ring holds a
+mark for each discontinuity. The path stops at each mark's echo, one lag later, which is
+the usual breakpoint of a delay equation.
 """
 
 import functools
@@ -31,7 +32,7 @@ from pdmpjax._engine.core.system import Past, System
 from pdmpjax._engine.ode.clocks import flow_within
 from pdmpjax._model.status import Status
 
-# A discontinuity is followed through this many lags. Later ones lie in the fourth
+# A discontinuity is followed through this many lags. Later echoes lie in the fourth
 # derivative or above, where the error control copes.
 _GENERATIONS = 3
 _NO_MARK = _GENERATIONS
@@ -100,7 +101,8 @@ class Lags(
         return path.fail_if(~usable, Status.BAD_SCHEDULE)
 
     def taking_over(self, old: Any) -> "Lags":
-        """The rings are too large to clear, and a slot is read only once written."""
+        """Reuse the rings of the lane's old path. They are too large to clear, and a
+        slot is read only after it has been written."""
         return self if self.is_recalled else self.replace(rings=old.rings)
 
     def memory(self, problem: Problem, path: Path) -> Memory:
@@ -191,7 +193,8 @@ class Lags(
     def state_error(
         self, problem: Problem, path: Path, plan: StepPlan, move: Move
     ) -> Parts:
-        """The cubic's largest error, which is h/3 times its defect a quarter in."""
+        """The interpolant's largest error, which is h/3 times its defect (its slope
+        less the flow) at a quarter of the step h."""
         segment, quarter = _segment(problem, path, plan, move), move.elapsed / 4
         xc, slope = jax.jvp(
             lambda s: _interpolate(segment, s), (quarter,), (jnp.ones_like(quarter),)
@@ -254,7 +257,7 @@ class Lags(
 
 
 def _joined(problem: Problem, segment: Segment) -> Segment:
-    """With its states as the user knows them."""
+    """The segment with its states joined from parts into the user's pytrees."""
     xc, xd = problem.signature.xc, problem.signature.xd
     return Segment._make(
         (*segment[:2], *map(xc.join, segment[2:6]), xd.join(segment.xd))
@@ -277,7 +280,8 @@ def _segment(problem: Problem, path: Path, plan: StepPlan, move: Move) -> Segmen
 def _interpolate(segment: Segment, elapsed: Scalar) -> Parts:
     h = segment.duration
     u = elapsed / jnp.where(h > 0, h, 1)
-    # Only rounding or a rejected step reads outside; the derivative is kept.
+    # Only rounding or a rejected step reads outside the segment. Clip the value of u,
+    # and keep its derivative.
     u += lax.stop_gradient(jnp.clip(u, 0, 1) - u)
 
     def cubic(a: Array, da: Array, b: Array, db: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Stopping a path when a score first reaches a level, and counting what weighs it.
+"""Stopping a path when a score first reaches a level, and tracking its weight.
 
 Only the model that `px.probability` wraps around the user's has such a score.
 """
@@ -32,10 +32,11 @@ from .boundaries import Boundaries
 
 
 class Passage(Feature, Terminal, EventSource, FlowObserver, JumpObserver, Remembered):
-    """If the flow can move the score, a boundary makes a step end where it arrives."""
+    """Ends a path when its score reaches the level. If the flow can move the score, an
+    extra boundary makes a step end exactly there."""
 
     best: Scalar  # the highest score so far
-    is_over: Flag  # it has arrived, or its stage has ended in another way
+    is_over: Flag  # the level is reached, or the stage has ended in another way
 
     @classmethod
     def used_by(cls, system: System) -> bool:
@@ -69,7 +70,7 @@ class Passage(Feature, Terminal, EventSource, FlowObserver, JumpObserver, Rememb
         return {"best": self.best, "n_saved": path.n_saved, "n_jumps": path.n_jumps}
 
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
-        """The stages are parts of one run, which saves and counts straight on."""
+        """The stages are parts of one run, so the counts of saves and jumps go on."""
         if "best" not in memory:
             return path
         n_saved, n_jumps = memory["n_saved"], memory["n_jumps"]
@@ -109,9 +110,10 @@ def _waits_for_first_jump(problem: Problem, path: Path) -> Flag:
 
 
 class Firings(Feature, Tilting, EventSource, FlowObserver, JumpObserver, Remembered):
-    """Changes the rates, and keeps what gives the path's likelihood at the model's own.
+    """Importance sampling: multiplies the rates by `factors`, and keeps the counts and
+    integrals that give the path's likelihood under the model's own rates.
 
-    The factors on the rates are constant over a stage, or they are a guide's. Those are
+    The factors are constant over a stage, or come from a guide. A guide's factors are
     looked up again after each pass and at the edge of each bin of time.
     """
 
@@ -120,7 +122,7 @@ class Firings(Feature, Tilting, EventSource, FlowObserver, JumpObserver, Remembe
     log_ratio: Scalar  # of the model's likelihood to the one with the guide's factors
     guided: Float[Array, " channels"]  # the guide's factors
     factors: Float[Array, " channels"]  # those in use
-    edge: Scalar
+    edge: Scalar  # the time at which the guide's present bin ends
     origin: Any  # the place from which the path last jumped, in an exploration
 
     has_tangent: ClassVar[bool] = True

@@ -24,7 +24,7 @@ from pdmpjax._model.structure import has_network, has_users_code
 
 
 class _RangeCheck(Feature, JumpObserver):
-    """Checks each jump, and the flow and the rates in the state that it leaves."""
+    """Checks each jump, and the flow and the rates in the state after the jump."""
 
     status: ClassVar[Status]
     finds: ClassVar[Callable[..., Flag | None]]
@@ -84,11 +84,12 @@ class Indices(_RangeCheck):
 
     @classmethod
     def used_by(cls, system: System) -> bool:
-        """The library makes the tables of a network and of the catalog to fit."""
+        """Only a user's code is checked. The library builds the tables of networks and
+        of the catalog to fit their indices."""
         return has_users_code(system.model) and not has_network(system.model)
 
     @classmethod
     def _between_jumps(cls, problem: Problem, path: Path) -> list[Flag]:
-        """A path that has ended uses no rate, so its last state needs no row."""
+        """A path that has ended uses no rate, so its indices may be out of range."""
         flags = super()._between_jumps(problem, path)
         return [flag & ~has_ended(problem, path) for flag in flags]

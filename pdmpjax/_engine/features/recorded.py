@@ -21,8 +21,8 @@ from pdmpjax._engine.core.roles import (
 from pdmpjax._engine.core.steps import Instant, Move, Outcome, StepPlan
 from pdmpjax._engine.core.stops import has_ended
 
-# A step's error of H is held to `rtol` times its gain and this much more. H has no
-# unit, and a usual wait gains 1.
+# A step's error of H must stay below `rtol` times the sum of its gain of H and this
+# constant. H has no unit, and a usual wait gains 1.
 _LEAST_HAZARD = 0.1
 
 
@@ -37,7 +37,8 @@ class Recorded(Feature, Tilting, FlowObserver, JumpObserver, StepReviewer):
         return path.put(cls(jnp.zeros_like(path.t), jnp.int32(-1)))
 
     def tilted(self, channels: Parts) -> Parts:
-        """A rate that is no number stays so, and fails the path."""
+        """The rate 1 for the pending channel and 0 for the others. A rate that is not
+        finite becomes NaN, and fails the path."""
         is_whole = channels[0].ndim > 0
         which = [lax.iota(jnp.int32, channels[0].size)] * is_whole
         pairs = zip(channels, which or range(len(channels)), strict=True)
@@ -72,7 +73,7 @@ class Recorded(Feature, Tilting, FlowObserver, JumpObserver, StepReviewer):
         )
 
     def rate(self, problem: Problem, path: Path, channel: Count) -> Scalar:
-        """The model's own, or 1 for a row without an event."""
+        """The model's own rate of `channel`, or 1 for a row without an event."""
         inputs = problem, path.t, path.xc, path.xd
         own, t, xc, xd = problem.derivative.only_if(channel >= 0, inputs)
         channels = own.system.rates(t, xc, xd, path.past(problem, t))

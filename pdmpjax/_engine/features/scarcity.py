@@ -21,8 +21,8 @@ from pdmpjax._model.structure import Reactants, reactants_of
 # A path fails if its scarce species have held back over this share of some reaction's
 # expected firings. A species that merely starts at zero holds back far fewer.
 _MOST_HELD_BACK = 0.1
-# Fewer expected firings than these do not count, at the end of a path and before it.
-# Before the end the reaction may yet have many firings that are not held back.
+# Fewer held-back firings than _NEGLIGIBLE_AT_END never fail a path. Before its end the
+# limit is _NEGLIGIBLE, since many firings that are not held back may still come.
 _NEGLIGIBLE_AT_END, _NEGLIGIBLE = 0.01, 10.0
 # A step's true error may be this many times its tolerance.
 _ERROR_GROWTH = 10
@@ -68,7 +68,7 @@ class Scarcity(Feature, FlowObserver, JumpObserver):
     def after_jump(
         self, problem: Problem, before: Path, path: Path, outcome: Outcome
     ) -> Path:
-        """A delayed reaction cannot wait for what its completion takes."""
+        """A completion cannot be held back, so check that it overdraws no species."""
         if not problem.system.has("complete"):
             return path
         is_completion = outcome.kind == JumpKind.COMPLETION

@@ -31,7 +31,8 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
     @classmethod
     def start(cls, problem: Problem, path: Path) -> Path:
         times = problem.system.times("scheduled_times")
-        # The run before this one, if there is one, has made the jumps just before.
+        # A fresh run also takes the entries that rounding puts just before its start.
+        # If this run resumes another, the earlier run has taken them.
         first = path.t - (problem.start.pause is None) * rounding(problem, path.t)
         path = path.put(cls(jnp.sum(times < first, dtype=jnp.int32)))
         ordered = jnp.all(times[1:] >= times[:-1]) & ~jnp.isnan(times[0])
@@ -45,7 +46,8 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
     def recalled(self, problem: Problem, path: Path, memory: Memory) -> Path:
         times = problem.system.times("scheduled_times")
         now = jnp.sum(_drawn_back(problem, times, path.t) == path.t, dtype=jnp.int32)
-        # A run that stopped short has also left those that rounding puts just before.
+        # A run that stopped short has also left the entries that rounding puts just
+        # before.
         is_near = (times < path.t) & (times >= path.t - rounding(problem, path.t))
         taken = jnp.clip(memory.get("n_taken", 0), -is_near.sum(dtype=jnp.int32), now)
         return path.put(Schedule(self.n_passed + taken))
@@ -78,7 +80,8 @@ class Schedule(Feature, EventSource, JumpObserver, Remembered):
 
 
 def _drawn_back(problem: Problem, times: Array, stop: Scalar) -> Array:
-    """`stop` for a time that only rounding puts after it, as 9 * 0.1 is after 0.9."""
+    """`times`, with `stop` in place of any time that only rounding puts after it, as
+    9 * 0.1 is after 0.9."""
     late = lax.stop_gradient(times - stop)
     is_same = (late > 0) & (late <= rounding(problem, stop))
     return times - jnp.where(is_same, late, 0)

@@ -25,7 +25,8 @@ def no_tangent(tree: PyTree) -> Any:
 
 
 def scale_of(parameter: Array) -> Array:
-    """Changes in proportion to the parameters are about the size of the state."""
+    """The unit of a parameter's direction: its size, or 1 if it is zero. Tangents along
+    such a direction are about the size of the state."""
     return jax.lax.stop_gradient(jnp.where(parameter == 0, 1, jnp.abs(parameter)))
 
 

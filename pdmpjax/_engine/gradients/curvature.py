@@ -19,10 +19,11 @@ from pdmpjax._engine.core.parts import Scalar
 from .chosen import ChosenLeaves, no_tangent, perturbed
 from .step_search import Reading, Search, bounds_for, find_slope
 
-# The first relative step is the gradient's tolerance to this power. A third would
-# balance the two errors if that tolerance were all noise, and most of it is smooth.
+# The first relative step is the gradient's tolerance to this power. The power 1/3 would
+# balance truncation against noise if the gradient's error were all noise, but most of
+# that error is smooth.
 _STEP_POWER = 0.4
-# Two steps must give curvatures this close.
+# Two steps agree if their curvatures differ by at most this share.
 _AGREEMENT = 0.003
 
 
@@ -31,7 +32,8 @@ def twice_differentiable(
     inputs: PyTree,
     rtol: Callable[[Any], Scalar],
 ) -> tuple[Scalar, Any]:
-    """`fn(inputs)`, which gives a value and something that has no derivative."""
+    """`fn(inputs)`, with a rule for second derivatives. `fn` gives a scalar and an
+    auxiliary result that has no derivative."""
     arrays, rest = eqx.partition(inputs, eqx.is_array)
 
     def plain(arrays: PyTree) -> tuple[Scalar, Any]:
@@ -52,7 +54,8 @@ def twice_differentiable(
             (point,), (outer, change) = primals, _moved(tangents[0])
             flat, unflatten = ravel_pytree(outer.get(point))
             tolerance = rtol(eqx.combine(point, rest))
-            # Both gradients in one call. Those of `outer` decide the steps.
+            # One call gives the gradients by `chosen` and by `outer`. The gradient by
+            # `outer` decides the steps.
             both = ChosenLeaves(tuple(dict.fromkeys(chosen.names + outer.names)))
 
             def at(shift: Array) -> tuple[tuple, Array, Array]:

@@ -25,7 +25,8 @@ from .chosen import ChosenLeaves, no_tangent, perturbed
 from .refusal import SECOND_DERIVATIVE, refuse_derivatives
 from .step_search import Reading, Search, Slope, bounds_for, find_slope
 
-# Two steps agree if their slopes are this close. The error is then a third of it.
+# Two steps agree if their slopes differ by at most this share. The error of the shorter
+# step's slope is then a third of that difference.
 AGREEMENT = 0.1
 # A mean that changes by fewer roundings than this has not changed.
 _ROUNDINGS = 100
@@ -93,7 +94,7 @@ class CountsByKind(Feature, JumpObserver, KeyCounter):
 
 
 class Sample(NamedTuple):
-    """What a run gives."""
+    """The results of one run of all paths."""
 
     values: PyTree  # of floats
     status: Int[Array, " paths"]
@@ -107,7 +108,8 @@ def differenced(
     step: float,
     warn: Callable | None,
 ) -> tuple[Sample, PyTree]:
-    """`run(inputs)`, and zeros whose derivative is the bias of that of its values."""
+    """`run(inputs)`, whose values are differentiated by central differences. Also gives
+    zeros whose derivative is the estimated bias of those differences."""
     arrays, rest = eqx.partition(inputs, eqx.is_array)
 
     def at(arrays: PyTree, derivative: Derivative) -> Sample:
@@ -156,7 +158,7 @@ def differenced(
 def _slopes(
     run: Callable[[Array], Sample], point: Array, share: float, traced: bool
 ) -> Slope:
-    """With a leading axis of parameters."""
+    """The `Slope` along each entry of `point`, stacked on a leading axis."""
 
     def read(point: Array) -> Reading:
         values, status, t_final, watched = run(point)

@@ -30,10 +30,10 @@ from .moving.stretch import Stretch
 
 
 class HeldFixed(NamedTuple):
-    """Values that must not move with the parameters, by the status to fail with."""
+    """Values whose tangents are checked, listed under the status to fail with."""
 
-    still: dict[int, list[Array]]
-    slow: dict[int, list[Array]]  # these may have tangents up to 1
+    still: dict[int, list[Array]]  # their tangents must be zero
+    slow: dict[int, list[Array]]  # their tangents may be up to 1 in size
 
 
 class Mode(Derivative):
@@ -69,11 +69,13 @@ class Mode(Derivative):
     def clock_error(
         self, path: Path, plan: StepPlan, trial: Trial, d_trial: Trial
     ) -> Array:
-        """The relative error in the tangent of what the rates add up to."""
+        """The step's relative error in the tangent of the integrated rate, or of the
+        time if the step's clock is that integral."""
         raise NotImplementedError
 
     def watched(self, problem: Problem, first: Path, *paths: Path) -> HeldFixed:
-        """`first` has flowed to the next of `paths`, which has jumped to the last."""
+        """The values to check at the start, or after a pass. In a pass `first` has
+        flowed to `paths[0]`, which has jumped to `paths[1]`."""
         last, found = (first, *paths)[-1], HeldFixed({}, {})
         if crossings := last.find(Crossings):
             found.still[Status.MOVING_SWITCH] = [crossings.unseen]
@@ -189,8 +191,8 @@ class FixedTimes(Mode):
 
 
 class FixedPaths(FixedTimes):
-    """The same, for parameters that enter only the rates. With its jumps held fixed,
-    the whole path then stands still, so that only the score needs tangents."""
+    """`FixedTimes` for parameters that enter only the rates. With its jumps held fixed
+    the whole path then stands still, so only the score needs tangents."""
 
     moves_state: ClassVar[bool] = False
 
@@ -210,7 +212,7 @@ class FixedPaths(FixedTimes):
             results += [own.save and own.save(t, xc, xd)]
             for name, arguments in methods_in_use(system, own.start, examples).items():
                 results += [] if name == "rates" else [system.apply(name, *arguments)]
-            if system.has("rates"):  # a step of theirs in time stretches the path
+            if system.has("rates"):  # the parameters must not move a step of the rates
                 state = signature.xc.split(xc), None, signature.xd.split(xd)
                 rates = between_jumps(system)["rates"]
                 results += read_method(Prober(DISCONTINUOUS), rates, t, *state)[1]

@@ -37,11 +37,13 @@ from .tangents import TangentDriver, direction_weights
 
 T = TypeVar("T")
 
-# Beyond this many, carrying a tangent for each costs more than a replay.
+# Beyond this many scalar parameters, a tangent for each costs more than a replay.
 _MOST_DIRECTIONS = 8
-# Fewer scores may all have one sign by chance.
+# Missed jumps are looked for only from this many paths on. The scores of fewer paths
+# may all have one sign by chance.
 _LEAST_PATHS = 32
-# At its peak a gradient holds so many of the outputs with their tangents, and without.
+# At its peak a gradient holds _TANGENT_COPIES of the outputs with their tangents, and
+# _OUTPUT_COPIES of the outputs alone.
 _TANGENT_COPIES, _OUTPUT_COPIES = 1, 6
 
 
@@ -61,7 +63,7 @@ def run_differentiable(
     *,
     all_at_once: bool = False,
 ) -> Differentiated:
-    """`plain(job)` gives the outputs when no derivative is asked for.
+    """Run the job with the derivative `mode`, or as `plain(job)` if none is taken.
 
     `live` is shaped like the model. Where it is zero a parameter gets no derivative,
     and so causes no refusal. Changing it does not recompile. With `all_at_once`,
@@ -175,7 +177,8 @@ def _differentiate(
 # These three are jitted, or each of their operations would compile on its own.
 @functools.partial(jax.jit, static_argnums=2)
 def directions_for(parameters: list[Array], live: list, each: bool) -> list[Array]:
-    """Leaf by leaf, a direction for `each` scalar, or else only the check direction."""
+    """The directions of the tangents, as an array for each leaf: one direction per
+    scalar parameter if `each` is true, or else only the check direction."""
     sizes = [x.size for x in parameters]
     size = sum(sizes)
     rows = np.eye(size) if each else direction_weights(size)[None] / math.sqrt(size)
@@ -198,8 +201,12 @@ def along_change(columns: T, parameters: list[Array], change: list[Array]) -> T:
 
 @jax.jit
 def _along_check_direction(columns: Outputs) -> tuple[Outputs, Array]:
-    """Also whether jumps are missed. A score has the mean zero, but it takes the paths
-    that make a rare jump to outweigh all that do not."""
+    """The outputs' tangents along the check direction, and whether jumps are missed.
+
+    A score has the mean zero, but only because the few paths that make a rare jump
+    outweigh all the others. So scores that all have one sign, with a mean clearly away
+    from zero, suggest that no path has made that jump.
+    """
     drift = jax.tree.map(
         lambda x: x @ direction_weights(x.shape[-1]).astype(x.dtype), columns
     )
@@ -221,7 +228,8 @@ def _by_rerunning(
     outputs: Outputs,
     drift: Outputs,
 ) -> Outputs:
-    """The outputs that move are those of `drift`."""
+    """The outputs' tangents, as a linear map of `tangents` that runs the paths again
+    and whose transpose is the replay. The result has the structure of `drift`."""
     final = outputs.final
     work = jnp.maximum(final.n_steps, final.n_jumps + final.n_fictitious)
     fixed, fixed_structure = jax.tree.flatten((arrays, direction, work))

@@ -35,7 +35,7 @@ def with_own_slopes(
     """`estimate(job, *others)`, a named tuple of which only `field` has a derivative.
 
     When its job carries tangents, the estimate gives that derivative as `slopes`, with
-    a last axis of directions. They are left out of the result.
+    a last axis of directions. The result has None for `slopes`.
 
     Args:
         argument_of: For the name of a leaf of the problem, the user's argument that

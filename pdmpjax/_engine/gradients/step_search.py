@@ -2,9 +2,9 @@
 
 No fixed step suits every parameter. Five per cent of a threshold at 100 passes over all
 that happens near it, and five per cent of 1e-15 changes nothing. So the function is
-read at two distances on each side. If they agree, it is straight enough. If they
-disagree by more than their noise, the step shrinks. If nothing changes at all, it
-grows.
+read at two distances on each side. If the two slopes agree, the function is straight
+enough. If they disagree by more than their noise, the step shrinks. If nothing changes
+at all, the step grows.
 """
 
 from collections.abc import Callable
@@ -20,11 +20,14 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from pdmpjax._compilers.xla.branches import repeat
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
 
-# Each trial is a pair of whole runs. So many let the step change by a factor of 1e8.
+# Each trial costs whole runs on both sides. This many trials let the step change by a
+# factor of 1e8.
 _MOST_TRIALS = 14
-# In standard errors. Noise alone passes this once in 2,000 times.
+# A disagreement counts only beyond this many standard errors. Noise alone exceeds that
+# once in 2,000 times.
 _NOISE = 3.5
-# By this factor a step grows or shrinks at the least.
+# The factor by which the step shrinks, and the least by which it grows, until one step
+# has been too short and another too long.
 _FACTOR = 4
 
 
@@ -35,13 +38,13 @@ class Reading(NamedTuple):
     # What decides the step, from groups of paths whose spread shows the noise.
     watched: Float[Array, "groups entries"]
     is_ok: Flag
-    failure: PyTree = None  # why it is not, for the caller
+    failure: PyTree = None  # for the caller, why `is_ok` is false
 
 
 class Slope(NamedTuple):
     slope: PyTree
-    # The error if it is of first order, as at a kink. If it has been seen to be of
-    # second order, this is Richardson's estimate, which is smaller.
+    # The error of `slope`, taken to be of first order in the step, as at a kink. If it
+    # has been seen to be of second order, this is Richardson's smaller estimate.
     bias: PyTree
     step: Scalar
     misfit: Scalar  # 1 at the edge of agreement, and inf if no side could be read
@@ -71,7 +74,8 @@ class _State(NamedTuple):
 def bounds_for(x: Scalar, share: float) -> tuple[Scalar, Scalar]:
     """The first step and the longest, for a parameter whose own size may be its scale.
 
-    A small one may instead be an offset on the scale of 1. Zero has no scale at all.
+    A small parameter may instead be an offset on the scale of 1. Zero has no scale at
+    all.
     """
     size = jnp.abs(x)
     longest = jnp.maximum(max(0.4, share) * size, share)
@@ -81,7 +85,8 @@ def bounds_for(x: Scalar, share: float) -> tuple[Scalar, Scalar]:
 def find_slope(
     read: Callable[[Scalar], Reading], centre: Reading, search: Search, is_traced: bool
 ) -> Slope:
-    """`read` takes an offset from the centre. If one side fails, the other is used."""
+    """The slope at the best step that the search finds. `read` takes an offset from the
+    centre. If the readings on one side fail, the other side is used."""
     nearer = [-1 / search.wider, 1 / search.wider] if search.finds_order else []
     offsets = np.array(
         [-search.wider, -1, 1, search.wider, *nearer], search.first.dtype
@@ -131,23 +136,27 @@ def find_slope(
 
 
 def _rank(found: Slope, xp: ModuleType) -> Scalar:
-    """A step that showed nothing comes after all that did, and before a failure."""
+    """Lower is better. A step that changed nothing ranks after every step that changed
+    something, and before a failure."""
     return xp.where(found.is_faint & (found.misfit < np.inf), 1e30, found.misfit)
 
 
 def _compare(
     readings: Reading, centre: Reading, step: Scalar, search: Search, xp: ModuleType
 ) -> Slope:
-    """The readings lie at -wider, -1, 1 and wider steps, and perhaps two nearer."""
+    """The slope and misfit of one trial. The readings lie at -wider, -1, 1 and wider
+    times `step`, and with `finds_order` also at -1 / wider and 1 / wider."""
     ok, wider = readings.is_ok, search.wider
     down, up, both = ok[0] & ok[1], ok[2] & ok[3], ok[1] & ok[2]
 
     def changes(x: Array, middle: Array) -> tuple[Array, Array]:
-        """Per step: by the narrow difference, and what the wide one has more."""
+        """The change of x per step by the narrow difference, and the excess of the wide
+        difference over it, divided by wider - 1."""
         far_down, near_down, near_up, far_up = x[:4] - middle
         near = xp.where(up, near_up, -near_down)
         more = xp.where(up, far_up, -far_down) / wider - near
-        # One side's error is of first order, so it is taken off.
+        # A one-sided difference has an error of first order, which is extrapolated
+        # away.
         slope = xp.where(both, (near_up - near_down) / 2, near - more / (wider - 1))
         central = (far_up - far_down) / (2 * wider) - slope
         more = xp.where(up & down, central, xp.where(up | down, more, np.nan))
@@ -159,7 +168,8 @@ def _compare(
 
     slope, more = changes(readings.watched, centre.watched)
     moved, floor = readings.watched - centre.watched, search.floor(step)
-    # Both sides may have left a narrow peak behind. Then the bend no longer grows.
+    # Both sides may lie beyond a narrow peak. The bend, which is the second difference,
+    # then fails to grow with the distance, and `lacking` says by how much.
     bend, far_bend = (
         xp.where(up & down, moved[a] + moved[b], 0) / 2 for a, b in ((1, 2), (0, 3))
     )

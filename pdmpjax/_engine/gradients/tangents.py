@@ -37,7 +37,7 @@ from .moving.stretch import Stretch
 
 
 def direction_weights(size: int) -> np.ndarray:
-    """Weights for one direction with some of every parameter in it."""
+    """The weights of the check direction, which has some of every parameter in it."""
     return np.random.RandomState(0).uniform(0.5, 1, size) * (-1) ** np.arange(size)
 
 
@@ -82,7 +82,7 @@ class TangentDriver(Driver):
     """Follows the `chosen` leaves of the problem along some `directions`.
 
     Only the first `n_watched` directions steer the steps, so that the result is linear
-    in the others.
+    in the other directions.
     """
 
     directions: list[Array] = eqx.field(kw_only=True)
@@ -228,7 +228,8 @@ class TangentDriver(Driver):
     ) -> tuple[Dual, Dual]:
         paths = each_lane(failures.inspect, problem, index, lanes.value)
         final = self.final(problem, index, Dual(paths, lanes.tangent))
-        # A tangent that is no number stays so. Only a path that has ended has any here.
+        # A tangent that is not finite never recovers, so it is enough to check the
+        # final state of a path that has ended.
         is_lost = any_of(
             ~jnp.isfinite(x).all(range(paths.status.ndim, x.ndim))
             for x in jax.tree.leaves((final.tangent.t, final.tangent.state))
@@ -322,7 +323,8 @@ def _tangent_error(
     d_xc: PyTree,
     d_trial: Trial,
 ) -> Array:
-    """As the error of the state itself, with a looser tolerance."""
+    """The squared error of a step's tangents over their tolerance. It is measured as
+    the state's error is, with a looser tolerance."""
     mode = mode_of(problem)
     rtol = jnp.maximum(10 * problem.method.rtol, mode.least_rtol)
     elapsed = jnp.where(plan.chv, trial.end.dependent, trial.size)

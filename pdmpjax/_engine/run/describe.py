@@ -30,10 +30,12 @@ from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import PerPath, for_path, is_per_path
 from pdmpjax._model.structure import Structured
 
-# Each scalar of xc is unrolled into every stage, so beyond this compiling gets slow.
+# The largest xc that is carried as separate scalars. Each scalar is unrolled into every
+# stage, so with more, compiling gets slow.
 _MOST_UNROLLED = 12
-# In equations. So long a model takes about ten seconds to compile, and a loop around it
-# costs nothing. Around a small one, a loop over the stages costs a fifth.
+# A model with more equations than this is long, and its solver's stages become a loop.
+# A long model is slow to compile and hardly feels the loop, whereas the loop would slow
+# a small model down.
 _LONG = 500
 
 
@@ -116,7 +118,7 @@ def with_functionals(system: System) -> Signature:
 def _reading(
     system: System, t: Array, xc: PyTree, xd: PyTree, past: Past | None = None
 ) -> dict:
-    """What the traced programs of the model's methods hold."""
+    """The fields of a `Signature` that come from reading the model's jaxprs."""
     probes, unreadable, is_checking, length = set(), set(), False, 0
     regular = set()
     for name, method in between_jumps(system).items():
@@ -175,7 +177,7 @@ def _any_seed() -> Seed:
 
 
 def any_key() -> PRNGKeyArray:
-    """For a trace that only asks for shapes. Making it compiles nothing."""
+    """A key for a trace that only asks for shapes. Making it compiles nothing."""
     words: Any = np.zeros(2, np.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -203,7 +205,7 @@ def example_arguments(signature: Signature) -> dict[str, tuple]:
 
 
 def methods_in_use(system: System, start: Start, examples: dict) -> dict[str, tuple]:
-    """Those of `example_arguments` that this run needs."""
+    """The entries of `examples` whose methods this run calls."""
     unused = {
         "initial_state": not start.from_model,
         "flow": not system.signature.xc.size,
@@ -229,8 +231,8 @@ def program(
 def users_program(
     system: System, start: Start, examples: dict, use_chv: Callable | None = None
 ) -> list:
-    """As `program`, without a network's formulas. Those are slow to trace, and JAX
-    already tells one network's from another's."""
+    """As `program`, without a network's formulas. They are slow to trace, and JAX
+    already tells one network's formulas from another's."""
     model, (t, xc, xd, _, key) = for_path(system.model, 0), examples["jump"]
     calls = (
         model._users_calls(t, xc, xd, key) if isinstance(model, Structured) else None

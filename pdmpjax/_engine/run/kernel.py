@@ -75,7 +75,7 @@ def _followed(
     stored: Stored,
     most: Count | None,
 ) -> tuple[Lanes, Stored]:
-    """One path at its end or after `most` rounds, and its rows."""
+    """Run one path to its end or for `most` rounds. Gives its lane and its outputs."""
 
     def is_in_round(state: tuple[Count, Lanes, Stored]) -> Flag:
         return (state[0] < PASSES) & (driver.status(state[1]) < 0)

@@ -46,8 +46,8 @@ Stored: TypeAlias = PyTree
 class Driver(eqx.Module):
     """What the lanes do. A subclass may carry more than a `Path` in each.
 
-    For XLA a method takes all lanes at once. For native code it takes one, whose
-    `index` is a scalar, and that compiler puts the lanes side by side.
+    For XLA a method takes all lanes at once. For native code it takes one lane, whose
+    `index` is a scalar, and the native compiler puts the lanes side by side.
     """
 
     # False for a single path whose seed is the batch's own.
@@ -102,7 +102,8 @@ class Driver(eqx.Module):
     def write(
         self, problem: Problem, stored: Stored, rows: PyTree, *at: Indices
     ) -> Stored:
-        """Store a round's rows of the paths `at`, or without that one pass's row."""
+        """Store a round's rows for the paths `at`. Without `at`, store the row of one
+        pass of a single path."""
         if rows.segment is not None:
             saves = write_segments(problem, stored.saves, rows.segment, *at)
             stored = stored._replace(saves=saves)
@@ -112,7 +113,7 @@ class Driver(eqx.Module):
 def with_final(
     stored: Stored, final: PyTree, merge: Callable[[Final, Final], Final]
 ) -> Stored:
-    """`merge(old, new)` gives the final states, of the paths or of their tangents."""
+    """`stored` with each final state, of paths or tangents, as `merge(old, new)`."""
     return jax.tree.map(
         lambda own, new: own._replace(final=merge(own.final, new)),
         stored,
@@ -167,7 +168,8 @@ class PathRange(NamedTuple):
 class Pool(NamedTuple):
     lanes: Any
     rows: Int[Array, " lanes"]  # each lane's place in the batch; past its end if idle
-    n_idle_up_to: Int[Array, " lanes"]  # kept, since it spares two more sums a round
+    # The cumulative count of idle lanes. Keeping it spares two more sums a round.
+    n_idle_up_to: Int[Array, " lanes"]
     n_started: Count
     worst_status: Count
     outputs: Any
@@ -214,7 +216,7 @@ def plan_pool(
     n_paths: int,
     n_lanes: int | None,
 ) -> PoolPlan:
-    """For a run of about `n_paths`, however many cores share them. The number of lanes
+    """The plan for about `n_paths`, however many cores share them. The number of lanes
     can change a rounding, so it must not depend on the machine's load or size."""
 
     def plan(why_xla: str | None = None) -> PoolPlan:
@@ -227,7 +229,7 @@ def plan_pool(
                 functools.partial(start_lanes, driver, problem, batch.seed), index
             )
             lanes = jax.tree.map(lambda x: x.astype(x.dtype), lanes)  # no weak types
-            if is_native():  # to learn whether it has a rule for all of a round
+            if is_native():  # to learn whether the native compiler supports a round
                 _turn(driver, problem, batch, index, index > 0, lanes)
             return lanes
 
@@ -240,7 +242,7 @@ def plan_pool(
 def empty_pool(
     driver: Driver, problem: Problem, plan: PoolPlan, capacity: int, full: Callable
 ) -> Pool:
-    """`full` makes each array."""
+    """A pool of idle lanes. `full(shape, value, dtype)` makes each array."""
     count, shapes = plan.n_lanes, [x.shape for x in plan.leaves]
     if plan.is_kernel:
         count, shapes = capacity, [(capacity, *shape[1:]) for shape in shapes]
@@ -263,7 +265,7 @@ def run_rounds(
 ) -> Pool:
     """Run until the batch is finished, or for at most `most` rounds.
 
-    A number in place of the pool is the capacity of an empty one. A pool that has
+    If `pool` is an integer, an empty pool of that capacity is made. A pool that has
     started no path may hold the outputs of an earlier batch, which are cleared.
     """
 

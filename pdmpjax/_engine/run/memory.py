@@ -12,7 +12,7 @@ from pdmpjax._compilers.xla import resources
 from pdmpjax._compilers.xla.backend import on_cpu
 from pdmpjax._engine.core.problem import Problem
 
-# The most that one thread's batch holds on a CPU.
+# The most bytes of outputs that one thread's batch holds on a CPU.
 _CPU_BATCH_BYTES = 2**26
 # A GPU's batch and its lanes may each take this share of its memory.
 GPU_SHARE = 1 / 8
@@ -49,7 +49,7 @@ def filled_view(
 
 
 def aligned_like(array: np.ndarray) -> np.ndarray:
-    """JAX adopts an array on a 64-byte boundary without copying it."""
+    """An empty array on a 64-byte boundary, which JAX can adopt without a copy."""
     memory = np.empty(array.nbytes + 64, np.uint8)
     offset = -memory.ctypes.data % 64
     return memory[offset : offset + array.nbytes].view(array.dtype).reshape(array.shape)

@@ -22,7 +22,8 @@ from pdmpjax._engine.features.delays import Delays
 
 
 def paused(path: Path) -> Path:
-    """Without what `resumed` makes anew, since paused paths are copied often."""
+    """The path without the fields that `resumed` makes anew, since paused paths are
+    copied often."""
     fresh = (
         "hazard_left",
         "seed",
@@ -37,7 +38,7 @@ def paused(path: Path) -> Path:
 
 
 def _stops_on_time(path: Path) -> bool:
-    """Whether it is known to stand exactly at the time that it was run to."""
+    """Whether the path is known to stand exactly at the time that it was run to."""
     return not (path.each(Terminal) or path.find(Delays))
 
 
@@ -68,7 +69,8 @@ def recalled(problem: Problem, path: Path, feature: type[Feature]) -> Path:
 
 
 def onward(seed: Seed, t: Scalar) -> Seed:
-    """With the key of the run before, the path must still not repeat its draws."""
+    """The seed of a path that is resumed at `t`. Mixing in `t` keeps the path from
+    repeating its draws, even if it is given the key of the run before."""
     words = lax.bitcast_convert_type(
         lax.stop_gradient(t), f"uint{8 * t.dtype.itemsize}"
     )

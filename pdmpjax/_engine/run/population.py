@@ -27,10 +27,11 @@ class Effects(eqx.Module):
     """Parameters that are normal between individuals, on their unbounded scale.
 
     An individual has `centre + spread * draw`. A derivative by the centre or the spread
-    can move the individual along, or leave it where it is and change its weight. The
-    first is noisy if its data say much of its value, and the second if they say little.
-    So each draw moves as a normal posterior with this `mean` and `covariance` would,
-    and `log_weight` makes up the rest. That is exact for any choice of the two.
+    can move the individual along, or leave it where it is and change its weight. Moving
+    is noisy if the individual's data say much of its value, and reweighting is noisy if
+    they say little. So each draw moves as a normal posterior with this `mean` and
+    `covariance` would, and `log_weight` makes up the rest. That is exact for any `mean`
+    and `covariance`.
     """
 
     ranges: dict[str, Range]
@@ -44,7 +45,7 @@ class Effects(eqx.Module):
     def around(
         cls, model: PDMP, ranges: dict[str, Range], spreads: dict[str, Array]
     ) -> "Effects":
-        """With a single draw, at the centre."""
+        """Effects centred on the model's values, with a single draw at that centre."""
         leaves = named_leaves(model)
         centres = {name: span.free(leaves[name]) for name, span in ranges.items()}
         zeros = jnp.zeros_like(ravel_pytree(centres)[0])
@@ -77,12 +78,12 @@ class Effects(eqx.Module):
 
 
 class Population(ByPath):
-    """Path i takes row i of the covariates and of the draws, or starts them over."""
+    """Path i takes row i of the covariates and of the draws, modulo their length."""
 
     model: PDMP
     covariates: dict[str, Array]
     effects: Effects | None
-    change: Change  # of an experiment, made last
+    change: Change  # an experiment's change to the model, which is applied last
 
     def _at(self, index: Count | int) -> PDMP:
         own = {name: _row(x, index) for name, x in self.covariates.items()}
@@ -101,10 +102,10 @@ def changed(model: PDMP, change: Change) -> PDMP:
 def population(
     model: PDMP, covariates: dict[str, Array], effects: Effects | None, change: Change
 ) -> PDMP | Population:
-    """Just a model, if all individuals are alike."""
+    """A `Population`, or just a model if all individuals are alike."""
     if effects is None and not covariates:
         return changed(model, change)
-    # What is replaced needs no tangent.
+    # A leaf that a covariate or an effect replaces needs no tangent.
     leaves, replaced = (
         named_leaves(model),
         [*covariates, *getattr(effects, "ranges", ())],
@@ -114,7 +115,7 @@ def population(
 
 
 def among(model: PDMP | Population, members: np.ndarray | None) -> PDMP | Population:
-    """For some of the individuals, or with None for all."""
+    """The population of just these `members`, or of everyone if that is None."""
     if members is None or not isinstance(model, Population):
         return model
     own = {name: x[members] for name, x in model.covariates.items()}
@@ -133,7 +134,7 @@ def with_effects(model: PDMP | Population, **changes: Array) -> PDMP | Populatio
 
 
 def drawn(model: PDMP | Population, key: Array, n_paths: int) -> PDMP | Population:
-    """With effects from the population's own law for so many paths."""
+    """The model with `n_paths` draws of its effects, from the population's law."""
     if (effects := effects_of(model)) is None:
         return model
     shape, own = (n_paths, len(effects.mean)), jax.random.fold_in(key, 2**31 - 1)

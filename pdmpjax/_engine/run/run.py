@@ -28,10 +28,12 @@ from .runner import Attempt, Solver, could_be_stiff, with_retries
 from .threads import CACHED_BYTES, Job, run_eagerly
 
 MOST_PATHS = 2**30 - 1
-# At the end of a task its lanes run empty, which wastes about this share of a path in
-# each. At the end of a run the cores do, which wastes about this share of a task.
+# At the end of a task its lanes run empty, which wastes about _IDLE_PATHS of a path in
+# each lane. At the end of a run the cores run empty, which wastes about _IDLE_TASKS of
+# a task.
 _IDLE_PATHS, _IDLE_TASKS = 0.5, 0.1
-# A task's rows are to stay in the cache, unless its lanes would then get fewer paths.
+# A task is kept small enough for its outputs to stay in the cache, unless each lane
+# would then get fewer paths than this.
 _LEAST_PATHS_PER_LANE = 8
 
 
@@ -84,8 +86,8 @@ def run_or_restart(
 
 
 def _is_mostly_compiling(job: Job) -> bool:
-    """One path of a long model. Compiling both solvers at once takes 1.4 times as long
-    as the explicit one, and starting again 2.4 times. Many such models are stiff."""
+    """Whether the job is one path of a long model. Many such models are stiff, and
+    compiling both solvers at once is quicker than starting again with the second."""
     problem = job.problem
     is_plain = job.n_paths == 1 and not problem.derivative.is_taken
     return is_plain and problem.signature.is_long
@@ -128,8 +130,8 @@ def _run_batch(
         return run_kernel(driver, problem, batch, capacity)
     if plan.why_xla or capacity <= plan.n_lanes:
         return run_rounds(driver, problem, plan, batch, capacity).outputs
-    # So that XLA sees one shape on any machine. A round `n_paths` needs no padding, and
-    # the tasks then write the result itself.
+    # `n_rows` does not depend on the cores, so XLA sees one shape on any machine. A
+    # round `n_paths` needs no padding, and the tasks then write the result itself.
     n_rows = _next_regular(capacity)
     most = CACHED_BYTES / bytes_per_path(driver, problem)
     size = _paths_per_task(n_rows, plan.n_lanes, n_cores, most)

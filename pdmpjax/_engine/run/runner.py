@@ -37,10 +37,11 @@ def map_batches(
     meanwhile: Callable[[int], object] = lambda n_done: None,
     stop: threading.Event | None = None,
 ) -> list[T]:
-    """`fn` on each batch. It should have been compiled, or each thread will do that.
+    """`fn` on each batch. Compile `fn` first, or every thread will compile it.
 
     The caller's thread only waits, and calls `meanwhile` after each slice of time. On
-    Ctrl-C or an error no further batch begins, and `stop` tells the others to end.
+    Ctrl-C or an error no further batch begins, and `stop` tells the running batches to
+    end.
     """
     threads, run = concurrent.futures.ThreadPoolExecutor(n_threads), for_threads(fn)
     futures = list[concurrent.futures.Future[T]]()
@@ -68,7 +69,7 @@ def map_batches(
 class Solver(enum.Enum):
     """What stands in for the default solver."""
 
-    WATCHED = enum.auto()  # the explicit one, which ends a path that looks stiff
+    WATCHED = enum.auto()  # the explicit solver, which ends a path that looks stiff
     IMPLICIT = enum.auto()
     EXPLICIT = enum.auto()
 
@@ -110,8 +111,8 @@ def with_retries(
 
     Args:
         statuses_of: The `Status` of the paths in a result.
-        first: With another solver than the watched one, it is a guess: if a path
-            fails, the search starts over.
+        first: The attempt to begin with. A solver other than `WATCHED` is a guess:
+            if a path fails, the search starts over with `WATCHED`.
         most_room: For each status that says a buffer is full, the room at which that
             buffer has the size that the user allows.
     """
@@ -128,10 +129,11 @@ def with_retries(
         last = tried(Solver.WATCHED, last.attempt.room)
     if STIFF in last.statuses:
         last = tried(Solver.IMPLICIT, last.attempt.room)
-        # A root that runs dry looks stiff, but only an explicit step gets past its end.
+        # A flow with a root, such as -sqrt(x), looks stiff as x reaches zero, but only
+        # an explicit step gets past that point.
         if Status.BLOW_UP in last.statuses:
             explicit = tried(Solver.EXPLICIT, last.attempt.room)
-            # Where the root's slope is refused, the caller can take differences.
+            # A refused derivative is accepted, since the caller can take differences.
             if np.isin(explicit.statuses, (Status.OK, *REFUSALS)).all():
                 last = explicit
     return last.attempt, last.result

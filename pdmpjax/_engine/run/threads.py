@@ -30,19 +30,22 @@ from .progress import progress_bar
 from .runner import SLICE, map_batches
 from .width import is_large
 
-# It takes the first path of a batch, their number, and outputs that begin with theirs.
+# Takes the index of a batch's first path, the number of its paths, and outputs whose
+# first rows belong to those paths.
 Deliver = Callable[[int, int, Stored], None]
 
 # The most paths in one thread's batch.
 _MOST_CPU_PATHS, _MOST_GPU_PATHS = 2**16, 2**22
-# Native code has few lanes, so its batches can be small. With several for each thread,
-# one on a busy core leaves its share to the others.
+# Native code has few lanes, so its batches can be small. Each thread's share is cut
+# into about _BATCHES, though not into batches below _LEAST_PATHS. A thread on a busy
+# core then leaves batches to the other threads.
 _BATCHES, _LEAST_PATHS = 4, 1024
-# A batch of this size stays in the cache until it is copied out. With 1,000 saves, one
-# of a third or of five times the size takes a quarter longer.
+# A batch of this many bytes stays in the cache until it is copied out. Both much
+# smaller and much larger batches are slower.
 CACHED_BYTES = 12 * 2**20
-# The rounds of a first slice, so few that they surely end soon: of native code, and of
-# XLA's or a large model's. All threads of a kernel together take at most the third.
+# The rounds of a first slice, few enough to end soon: _FIRST_ROUNDS for native code,
+# and _FIRST_SLOW_ROUNDS for XLA or a large model. All threads of a GPU kernel together
+# take at most _FIRST_KERNEL_ROUNDS.
 _FIRST_ROUNDS, _FIRST_SLOW_ROUNDS, _FIRST_KERNEL_ROUNDS = 256, 4, 2**24
 
 
@@ -61,8 +64,8 @@ class Job:
         return dataclasses.replace(self, problem=problem)
 
     def for_other_inputs(self) -> Callable[[Problem, Seed], "Job"]:
-        """Makes this job anew from a problem and a seed. It holds neither, so a custom
-        derivative may close over it while they are traced."""
+        """A function that makes this job anew from a problem and a seed. It holds
+        neither, so a custom derivative may close over it while they are traced."""
         settings = {k: x for k, x in vars(self).items() if k not in ("problem", "seed")}
         return lambda problem, seed: Job(problem=problem, seed=seed, **settings)
 
@@ -79,7 +82,8 @@ def _resume(
 
 
 def _power_of_two(wanted: int, most: float) -> int:
-    """So that most changes of `n_paths` do not recompile."""
+    """`wanted` rounded up to a power of two, or the largest one within `most`. So most
+    changes of `n_paths` do not recompile."""
     return 2 ** min(math.ceil(math.log2(wanted)), int(math.log2(most)))
 
 
@@ -119,14 +123,15 @@ class _Run:
             self.rounds = min(self.rounds, _FIRST_KERNEL_ROUNDS // self.capacity)
 
     def new_pool(self) -> Pool:
-        """A GPU fills its own, since a copy from the host would outlast the paths."""
+        """An empty pool. A GPU fills its own arrays, since a copy from the host would
+        take longer than the paths."""
         make: Any = lanes.empty_pool
         make = make if on_cpu() else compiled(make, outermost=True)
         full = filled_view if on_cpu() else jnp.full
         return make(*self.inputs[:2], self.plan, self.capacity, full)
 
     def advance(self, first: int, count: int, pool: Pool, rounds: int) -> tuple:
-        """The pool after so many more rounds, and how many paths it has finished."""
+        """The pool after `rounds` more rounds, and how many paths it has finished."""
         driver, problem, seed = self.inputs
         batch = PathRange(seed, np.int32(self.job.first + first), np.int32(count))
         without = SPLITTING_PASS if self.capacity > 1 else ""
@@ -136,8 +141,8 @@ class _Run:
         return resume((driver, problem, self.plan, batch, np.int32(rounds)), pool)
 
     def batch(self, first: int, deliver: Deliver) -> None:
-        """On a CPU `deliver` must copy what it keeps. The pool serves the next batch
-        too, since touching new memory can take longer than the paths."""
+        """Run one batch. On a CPU `deliver` must copy what it keeps. The pool serves
+        the next batch too, since touching new memory can take longer than the paths."""
         if self.stop.is_set():
             return
         (own, last), done = self.spare.get(), None
@@ -185,15 +190,17 @@ class _Run:
 def run_eagerly(job: Job) -> tuple[Stored, bool]:
     """The outputs of all paths, and whether Ctrl-C cut the run short."""
     blank, run = job.driver.blank(job.problem, (job.n_paths,), filled_view), _Run(job)
-    # What a lone GPU has room to hold twice is joined there. The rest goes through the
-    # host, where touching new memory is slow: so the threads do it, and only once.
+    # A lone GPU joins the batches itself, if it has room to hold the outputs twice.
+    # Other outputs go through the host. Touching new memory there is slow, so the
+    # threads copy their batches straight into `whole`.
     is_lone_gpu = not on_cpu() and len(run.devices) == 1
     is_joined = is_lone_gpu and bytes_of(blank) <= batch_bytes()
     whole = None if is_joined else jax.tree.map(aligned_like, blank)
     firsts, parts, interrupted = range(0, job.n_paths, run.size), {}, False
 
     def store(first: int, count: int, outputs: Stored) -> None:
-        """The first to come counts, since a thread may outlast Ctrl-C."""
+        """Only a batch's first delivery counts. After Ctrl-C a missing batch is filled
+        with blanks, and its thread may still deliver later."""
         if is_joined:
             parts.setdefault(first, jax.tree.map(lambda x: x[:count], outputs))
         elif parts.setdefault(first, token := object()) is token:

@@ -27,31 +27,35 @@ class _Budget(NamedTuple):
 
 # The lanes of one core should fit in its cache.
 _CPU_BUDGET = _Budget(2**20, 1024)
-# With more lanes XLA hands the short sums to a library, which takes twice as long.
+# With more lanes XLA hands the short sums to a library, which is slower.
 _CPU_BUDGET_FOR_ARRAYS = _CPU_BUDGET._replace(n_lanes=128)
 # About the threads that a large GPU holds at once. It has not been tuned on one.
 _MOST_GPU_LANES = 2**16
-# Of a lane's state on a GPU: the old, the new, and one that is about to start.
+# The copies of a lane's state on a GPU: the old, the new, and one about to start.
 _COPIES = 3
-# Refilling costs about as much as a pass, and a finished lane waits half a round.
+# The passes in a round. With fewer, refills weigh more, since each costs about as much
+# as a pass. With more, lanes idle longer, since a finished lane waits half a round.
 PASSES = 16
 # A path with more numbers than this is large: four registers of such lanes outgrow the
-# first cache, and take up to 1.5 times as long as one.
+# first cache, and are slower than one register of lanes.
 _MOST_IN_CACHE = 128
-# From so many, even one register of lanes does. Neurons break even at 200.
+# With this many entries in xc, xd or the rates, even one register of lanes outgrows
+# that cache, so paths run one at a time. For neurons, both ways are as fast at 200.
 _LEAST_ALONE = 512
-# The lanes of the direct method. Four take a tenth longer at 100 reactions, and sixteen
-# gain nothing. With more channels than the second, eight trees outgrow the cache.
+# The direct method has _TAKING_TURNS lanes: fewer are slower, and more gain nothing.
+# Beyond _MOST_CHANNELS_IN_CACHE channels their trees outgrow the cache, so it has half
+# as many.
 _TAKING_TURNS, _MOST_CHANNELS_IN_CACHE = 8, 4096
-# A run of few paths has so few lanes that this many cores get some. For the second
-# number it gives up all but one register of lanes, which costs a core little.
+# A run of few paths gets few enough lanes to give work to _FEW_CORES. To give work to
+# _MANY_CORES, native code goes down to one register of lanes, which costs a core
+# little.
 _FEW_CORES, _MANY_CORES = 2, 4
 
 
 def default_lanes(driver: Any, problem: Problem, n_paths: int, n_taped: int = 0) -> int:
     """How many lanes suit this backend, this model and a batch of `n_paths`.
 
-    `n_taped` further states of each lane are kept.
+    A replay's tape keeps `n_taped` further states of each lane.
     """
     if backend.is_native():
         return _native_lanes(problem, n_paths)
@@ -72,7 +76,8 @@ def default_lanes(driver: Any, problem: Problem, n_paths: int, n_taped: int = 0)
 
 
 def _share(n_paths: int, n_cores: int) -> int:
-    """A power of two, so that most changes of `n_paths` do not recompile."""
+    """Each core's share of the paths, rounded up to a power of two so that most changes
+    of `n_paths` do not recompile."""
     return 2 ** math.ceil(math.log2(math.ceil(n_paths / n_cores)))
 
 
@@ -115,11 +120,12 @@ def _fits_a_thread(problem: Problem, n_tangents: int) -> bool:
 
 def runs_alone(problem: Problem, n_tangents: int = 0) -> bool:
     """Whether a path is too large for a lane. A CPU then takes one path at a time, with
-    vectors along its arrays, and a GPU leaves it to XLA.
+    vectors along its arrays, and a GPU leaves the run to XLA.
 
     A network's arrays are read in no order, so its paths stay side by side, unless they
-    follow its dependency graph: only a pool has few enough lanes for that. The loop of
-    an iterative solver is as long as each path needs.
+    follow its dependency graph: only a pool has few enough lanes for that. A path with
+    an iterative linear solver runs alone, so that the solver's loop is only as long as
+    that path needs.
     """
     signature = problem.signature
     if not backend.on_cpu():

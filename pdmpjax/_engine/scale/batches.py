@@ -24,21 +24,24 @@ from pdmpjax._model.files import FilePath
 
 from .checkpoint import Checkpoint, code_in, is_of_first_release, settings_of
 
-# A smaller batch loses less work to an interruption, and writes more files.
+# The most paths, and the most bytes of outputs, in a batch. A smaller batch loses less
+# work to an interruption, and writes more files.
 _MOST_PATHS, _MOST_BYTES = 2**17, 2**25
-# So many paths are run again on resuming, to see whether the model has changed.
+# This many paths are run again on resuming, to see whether the model has changed.
 _WITNESSES = 16
 
 
 def batch_size(job: Job, given: int | None, is_stored: bool = True) -> int:
-    """Batches that are stored must not depend on the machine."""
+    """The number of paths in a batch. If batches are stored, that number must not
+    depend on the machine."""
     room = _MOST_BYTES if is_stored or on_cpu() else batch_bytes()
     fitting = max(room / bytes_per_path(job.driver, job.problem), 2)
     return given or min(2 ** int(math.log2(fitting)), _MOST_PATHS)
 
 
 def as_begun(job: Job, folder: FilePath) -> Job:
-    """Release 0.1.0 folded every kind of key as a Threefry key."""
+    """The job with the seed that its checkpoint began with. Release 0.1.0 folded every
+    kind of key as a Threefry key."""
     if is_of_first_release(folder):
         return dataclasses.replace(job, seed=job.seed[:2])
     return job
@@ -65,7 +68,8 @@ def open_checkpoint(
     calls: dict[str, tuple],
     **settings: Any,
 ) -> Checkpoint:
-    """`calls` are those of the user's functions that the job does not hold."""
+    """The checkpoint in `folder`, checked against this job. `calls` holds, with their
+    arguments, the user's functions that are not part of the job."""
     few = next(batches(dataclasses.replace(job, fail_fast=False), _WITNESSES))
     _, outputs = run_or_restart(few)
     final = outputs.final
@@ -97,7 +101,8 @@ def run_checkpointed(job: Job, folder: FilePath, size: int) -> Outputs:
             if not (job.fail_fast and outputs.final.status.any()):
                 checkpoint.save(name, arrays)
         targets = jax.tree.leaves(whole)
-        # The last arrays tell what has underflowed, and 0.3.0 did not store those.
+        # The last arrays, `final.memory`, tell what has underflowed. A checkpoint of
+        # release 0.3.0 lacks them.
         memory = None if job.problem.is_resumable else whole.final.memory
         if len(arrays) == len(targets) - len(jax.tree.leaves(memory)):
             targets = targets[: len(arrays)]

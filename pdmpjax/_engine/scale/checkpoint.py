@@ -32,8 +32,8 @@ class Checkpoint:
     """Each file appears whole or not at all, so a run may be killed at any moment.
 
     `code` holds the digests of the traced programs. Other versions of JAX and of the
-    library trace other programs, so `witness` then stands in for it: numbers from the
-    first few paths, which most changes to the model would alter.
+    library trace other programs, so `witness` then stands in for `code`: numbers from
+    the first few paths, which most changes to the model would alter.
     """
 
     def __init__(
@@ -108,7 +108,8 @@ def is_of_first_release(folder: files.FilePath) -> bool:
 
 
 def _traced_by() -> str:
-    """The library's source stands for its version, which few commits change."""
+    """What decides the traced programs besides the model. A digest of the library's
+    source stands for its version number, which few commits change."""
     digest = hashlib.sha256()
     for path in sorted(pathlib.Path(__file__).parents[2].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -145,9 +146,10 @@ def settings_of(job: Job, **more: Any) -> dict[str, str]:
         **{name: getattr(problem, name) for name in _LIMITS},
         **more,
     }
-    if method.atol is None:  # the default stands under the number that it had in 0.1.0
+    if method.atol is None:  # the default is digested as the value it had in 0.1.0
         dtype = problem.signature.dtype
-        # rtol was still a Python float then, and its shortest digits bring that back.
+        # rtol was still a Python float then, and its shortest digits recover that
+        # float.
         rtol = float(str(np.asarray(method.rtol)))
         values["atol"] = np.asarray(rtol / 100 + float(np.finfo(dtype).tiny), dtype)
     return {name: _digest(value) for name, value in values.items() if name != "solver"}

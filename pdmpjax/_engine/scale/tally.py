@@ -7,7 +7,8 @@ import numpy as np
 # Quantiles are read between marks at these levels. They lie closer near the ends, where
 # a quantile is most sensitive.
 _LEVELS = (1 - np.cos(np.linspace(0, np.pi, 2048))) / 2
-# Two neighbouring marks may have this share of the values between them, or a few.
+# The marks are chosen anew once two neighbours have between them more than the share
+# _WIDEST_GAP of the values, and also more than _FEW values.
 _WIDEST_GAP, _FEW = 2e-3, 8
 
 
@@ -29,7 +30,7 @@ class Tally(NamedTuple):
 
 
 def tally(values: np.ndarray, wanted: Wanted) -> Tally:
-    """`values` has one row per path."""
+    """The statistics of one batch. `values` has one row per path."""
     columns = np.ascontiguousarray(np.moveaxis(values, 0, -1), np.float64)
     mean = columns.mean(-1)
     deviations = columns - mean[..., None]
@@ -79,8 +80,9 @@ def merged(a: Tally, n_a: int, b: Tally, n_b: int) -> Tally:
 
 
 def _merged_marks(a: Tally, n_a: int, b: Tally, n_b: int, at: tuple) -> tuple:
-    """Each choice of new marks interpolates ranks, so the old ones stay while they
-    divide the values finely enough. In a sweep they soon do not."""
+    """The marks and ranks of both tallies together. Choosing new marks interpolates
+    ranks, so the marks of `a` stay while they divide the values finely enough. In a
+    sweep of a parameter they soon do not."""
     both = np.union1d(a.marks[at], b.marks[at])
     ranks = _ranks_of(both, a, at, n_a) + _ranks_of(both, b, at, n_b)
     chosen = np.searchsorted(both, [both[0], *a.marks[at][1:-1], both[-1]])
@@ -105,7 +107,8 @@ def _ranks_of(x: np.ndarray, tally: Tally, at: tuple, count: int) -> np.ndarray:
 
 
 def quantiles(tally: Tally, count: int, levels: np.ndarray) -> np.ndarray:
-    """Interpolated between marks of known rank, with the levels as the first axis."""
+    """The quantiles, interpolated between marks of known rank, with the levels as the
+    first axis."""
     result = np.empty((len(levels), *tally.mean.shape))
     for at in np.ndindex(tally.mean.shape):
         marks, first = np.unique(tally.marks[at][1:-1], return_index=True)

@@ -28,12 +28,13 @@ from pdmpjax._model.status import Status
 
 from .breaks import Line, along, breaks, line_of
 
-# A step this short beside the recent ones may sit on a kink from end to end.
+# A step shorter than this share of the recent ones may sit on a kink from end to end,
+# so its zero rates are not checked.
 _HOP = 1e-3
 
 
 class Nearby(NamedTuple):
-    """Something, and how it changes with the parameters."""
+    """A problem or a path, and its tangent along a change of the parameters."""
 
     value: Any
     change: Any
@@ -139,7 +140,8 @@ def at_jump(
 
 
 def _probed(problem: Problem, path: Path) -> tuple[list, list[Probe]]:
-    """The flow, the rates and the boundaries, and all that they ask of the state."""
+    """The values of the flow, the rates and the boundaries, and the probes of their
+    discontinuities in the state."""
     state, values, probes = (
         (path.t, path.xc, path.past(problem, path.t), path.xd),
         [],

@@ -3,7 +3,7 @@
 The function is seen along a line: `fn(shift)` has its inputs moved by `shift` times
 their derivatives. Its traced program shows each comparison and rounding that the shift
 moves. Many are harmless, like the one in `where(x > c, x - c, 0)`. So Newton's method
-goes to one of them, and looks whether the function jumps there.
+goes to one such switch, and looks whether the function jumps there.
 """
 
 import functools
@@ -32,12 +32,14 @@ from pdmpjax._engine.ode.watching.gaps import edges, entries_where, flatten
 
 # A switch counts if a shift this large reaches it. At 1, the parameters have doubled.
 _REACH = 0.5
-# Towards a switch. Every path pays for each, and too few may stop short of a curved
-# one.
+# The steps of Newton's method towards a switch. Every path pays for each step, and too
+# few may stop short of a curved switch.
 _NEWTON_STEPS = 12
-# If a count rounds by more than this, a step of one cannot be told from rounding.
+# If the rounding error of a stair's edge exceeds this, a step of one cannot be told
+# from rounding, and the line is taken to meet a step.
 _FINEST = 1 / 64
-# Where a function is sampled around a switch, in widths.
+# The offsets at which a function is sampled around a switch, in units of a small width
+# that the caller chooses.
 AROUND = (-3.0, -1.0, 1.0, 3.0)
 
 
@@ -79,7 +81,8 @@ class Choices(Prober):
     def find(
         self, eqn: Equation, operands: list, results: list[Array], marks: Marks
     ) -> list:
-        """For an argmax, the leader's lead: it has a slope on both sides of a tie."""
+        """The probe of an argmax is the largest entry less the next. That difference
+        has a slope on both sides of a tie."""
         if eqn.primitive.name not in ("argmax", "argmin"):
             return super().find(eqn, operands, results, marks)
         x = operands[0] if eqn.primitive.name == "argmax" else -operands[0]
@@ -105,7 +108,8 @@ class Line(NamedTuple):
 
     probed: Callable[[Scalar], tuple[Any, list[Probe]]]
     is_random: bool
-    # Given the shifts on both sides of a step and its entry, whether it does no harm.
+    # Takes the shifts on both sides of a step and the index of its probe, and says
+    # whether the step is harmless.
     excuse: Callable[[Array, Count], Flag] | None = None
 
 

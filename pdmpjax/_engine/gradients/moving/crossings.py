@@ -1,10 +1,11 @@
 """The derivative of a path that crosses a step of its flow or its rates.
 
 If the flow changes from F⁻ to F⁺ at a moment that moves by dτ, the state gains
-(F⁻ - F⁺) dτ. A path crosses each switch in one very short step, so that term
-becomes the derivative of that step. At fixed draws the integrated rate gains the
-like. At fixed jump times a rate's step has a further term, from the jumps that dτ would
-add, which no single path shows: `stretch.py` keeps it still, or else it is refused.
+(F⁻ - F⁺) dτ. A path crosses each switch in one very short step, so that term becomes
+the derivative of that step. At fixed draws the integrated rate gains a term of the same
+form. At fixed jump times a rate's step has a further term, from the jumps that dτ would
+add, which no single path shows: `stretch.py` keeps the step's time still, or else the
+derivative is refused.
 """
 
 from typing import ClassVar
@@ -30,18 +31,21 @@ from .breaks import AROUND, is_step
 
 # The two sides of a switch are sampled this many widths of its zone away.
 _BEYOND = 10
-# A crossing that takes more than this share of a step has no one moment.
+# A crossing that takes more than this share of a usual step has no single moment, so
+# its derivative is not followed.
 _SLOWEST = 0.1
-# A slope that changes by less than this share over a crossing is steady.
+# A gap's slope is steady if it changes by less than this share over a crossing.
 _STEADY = 0.02
-# Moments count as one if they part by less than this many times the crossing's length.
+# Switches that are crossed together count as one if the tangents of their times differ
+# by less than this many times the crossing's duration.
 _SAME_MOMENT = 1e3
 
 
 class Crossings(Feature, StepReviewer):
     is_armed: Flags  # the switch lies ahead, and has not been accounted for
-    nearest: Values  # its least gap since then
-    # Zeros. A tangent of the first, or one above 1 of the second, cannot be followed.
+    nearest: Values  # the switch's least gap since it was accounted for
+    # Only the tangents of these two matter. The derivative is refused if `unseen` has
+    # any tangent, or if the tangent of `drift` exceeds 1 in size.
     unseen: Scalar
     drift: Scalar
 
@@ -74,8 +78,9 @@ class Crossings(Feature, StepReviewer):
         delays = _delays(problem, path, start, together)
         sides = _Sides(setting, now, way, width)
 
-        # Landing shortens the steps. Unless the gap's slope changes, as it does where
-        # the path only grazes the switch, that says nothing of the model's own pace.
+        # Landing on a switch shortens the steps. The short steps say nothing of the
+        # model's own pace, unless the gap's slope changes, as it does where the path
+        # only grazes the switch.
         stepper = now.get(Stepper)
         is_steady = (jnp.abs(d1 - d0) <= _STEADY * jnp.abs(d0))[entry]
         pace = jnp.maximum(stepper.dt, is_steady * stepper.proven_dt)
@@ -84,7 +89,8 @@ class Crossings(Feature, StepReviewer):
         unfollowed = is_slow | sides.fires_boundary
         if not problem.derivative.moves_times:
             unfollowed |= sides.rates_step
-        # A timed step has been brought to a standstill, but for rounding.
+        # `Stretch` holds a step in time still but for rounding, so a small tangent of
+        # its delay is allowed.
         is_loose = start.is_timed[entry] & ~is_slow
         lateness = jnp.where(unfollowed, delays[entry], 0)
         apart = jnp.where(together & sides.any_step, delays - delays[entry], 0)
@@ -107,7 +113,7 @@ class Crossings(Feature, StepReviewer):
 
 
 def _weights(values: Values) -> Values:
-    """Unequal, so that tangents do not cancel."""
+    """Unequal weights, so that tangents do not cancel in a sum."""
     return jnp.sqrt(2 + jnp.arange(values.size, dtype=values.dtype))
 
 

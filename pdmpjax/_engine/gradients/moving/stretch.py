@@ -1,12 +1,14 @@
 """Stretching time so that the known times of a model stand still.
 
 The score holds jump times fixed, so it cannot see a dose or an onset move past them.
-But a process may be watched on any clock. This one runs a little fast or slow between
-one anchor and the next, so that each comes at the same reading whatever the parameters.
-The anchors are the saves, the ends, the scheduled times and the steps of the rates in
-time. The flow and the rates gain the clock's pace as a factor, and the score is exact.
+But a process may be watched on any clock. The clock used here runs a little fast or
+slow between one anchor and the next, so that each anchor comes at the same reading
+whatever the parameters. The anchors are the saves, the ends, the scheduled times and
+the steps of the rates in time. The flow and the rates gain the clock's pace as a
+factor, and the score is exact.
 
-The pace is the distance to the next anchor over its own value: 1, with a derivative.
+With d the distance to the next anchor, the pace is d / stop_gradient(d). Its value is
+1, and only its derivative matters.
 """
 
 from typing import ClassVar
@@ -32,7 +34,8 @@ from pdmpjax._engine.ode.watching.switches import measured
 _FEWEST_JUMPS = 3e-3
 # A step in time is reached once its gap is this many times its rounding.
 _REACHED = 16
-# A step aims to close this share of a curved gap, and must leave the second.
+# A solver's step aims to close _LONGEST_SHARE of a curved gap. A step that leaves less
+# than _LEAST_LEFT of the gap is tried again, shorter.
 _LONGEST_SHARE, _LEAST_LEFT = 0.85, 0.03
 # Within this many times its rounding a gap is as good as straight.
 _FAR = 200
@@ -68,7 +71,8 @@ class Stretch(Locator, FlowObserver, MovingTimes):
     def _aim_at_step(
         self, problem: Problem, path: Path, rate: Scalar, to_stop: Scalar
     ) -> tuple["Stretch", Scalar]:
-        """Gives the gap of the next timed step, or `to_stop` if that comes first."""
+        """The new `Stretch`, and the gap of the rates' next step in time, or `to_stop`
+        if the stop comes first."""
         old, setting, now, rate = constant((self, problem, path, rate))
         measure = gauge(setting, now, DISCONTINUOUS, ["rates"], tables=False)
         gaps = measure(now.t, now.xc, now.xc)
@@ -90,7 +94,8 @@ class Stretch(Locator, FlowObserver, MovingTimes):
     def review(
         self, problem: Problem, path: Path, plan: StepPlan, move: Move
     ) -> Review | None:
-        """A curved gap is closed in stages, and each mends the aim of the last."""
+        """A gap that is curved in time is closed over several steps, each of which
+        corrects the pace of the step before."""
         if not _has_timed_steps(problem):
             return None
         (start, end, span), h = measured(move), lax.stop_gradient(move.elapsed)

@@ -36,8 +36,8 @@ from .tape import LEAST_TAPED, backwards
 
 # Each lane has a tape, and fewer lanes leave it room for more states.
 _MOST_CPU_LANES, _MOST_GPU_LANES = 128, 2**13
-# The turns are dealt out among this many tasks, whatever the number of cores, so that
-# the gradient is always summed in one order.
+# A turn replays one set of lanes. The turns are dealt out among at most this many
+# tasks, whatever the number of cores, so the gradient is always summed in one order.
 _MOST_TASKS = 256
 
 
@@ -104,7 +104,7 @@ def _own_turns(
             _gradient, parameters, driver, problem, seed, weights, len(rows)
         )
         gradient = lanes.over_lanes(own, rows)
-        if is_native():  # each lane has its own
+        if is_native():  # each lane has its own gradient
             gradient = [x.sum(0) for x in gradient]
         return jax.tree.map(jnp.add, total, gradient)
 
@@ -121,7 +121,8 @@ def _gradient(
     n_lanes: int,
     rows: Indices,
 ) -> list[Array]:
-    """`rows` past the last path repeat it, with no weight."""
+    """The gradient from the paths `rows`. A row past the last path repeats that path,
+    with no weight."""
     index = jnp.minimum(rows, len(weights.final.t) - 1)
 
     def pull(fn: Callable, paths: Any, carry: tuple) -> tuple:
@@ -244,7 +245,8 @@ def _attempt_backward(
     trial: Trial | None,
 ) -> Any:
     """Rejected steps and idle lanes may hold NaN, which a zero cotangent does not
-    cancel. So where lanes share a gradient, they redo the step of one that counts."""
+    cancel. So where lanes share a gradient, a lane whose cotangent is zero redoes the
+    step of a lane whose cotangent is not."""
     zeros = jax.tree.map(jnp.zeros_like, eqx.filter(trial, eqx.is_inexact_array))
     cotangent = eqx.combine(cotangent, zeros)
 

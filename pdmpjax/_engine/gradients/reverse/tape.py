@@ -56,8 +56,8 @@ def backwards(
 ) -> PyTree:
     """Advance while `running`, then fold `back(state, carry)`, last state first.
 
-    The carry starts as `begin(final state)`. `n_copies` of this run side by side, and
-    share the memory.
+    The carry starts as `begin(final state)`. `n_copies` such loops run side by side,
+    and share the tape's budget of memory.
     """
     size = n_copies * bytes_of(first)
     n = min(max(_BYTES // size, LEAST_TAPED), _MOST)

@@ -1,9 +1,10 @@
 """Gillespie's direct method with a dependency graph (Gibson and Bruck 2000).
 
-A firing changes few of a large network's rates. So they are kept in a tree of sums, and
-only those are computed again. This makes many jumps in a row, with the draws and the
-order of channels that `events.settle` would use. It stops short of anything but an
-ordinary jump: saves, ends and failures are left to the loop around it.
+A firing changes few of a large network's rates. So the rates are kept in a tree of
+sums, and only the changed ones are computed again. `sparse_jumps` makes many jumps in a
+row, with the draws and the order of channels that `events.settle` would use. It stops
+short of anything but an ordinary jump: saves, ends and failures are left to the loop
+around it.
 
 Within one path, each step of a jump waits for the one before. So several paths run side
 by side: they search their trees together, and take turns at the few updates.
@@ -40,10 +41,10 @@ from . import tree
 _FEWEST_CHANNELS = 64
 # Computing one rate alone costs about as much as this many in a vector.
 _COST_OF_UPDATE = 8
-# Jumps in a row, for each channel. They repay building the tree, and still
-# return in time for Ctrl-C.
+# The most jumps in a row, per channel. Fewer would not repay building the tree, and
+# more would delay the response to Ctrl-C.
 _LENGTH = 4
-# Random numbers are drawn so many at a time, which vectorises.
+# Random numbers are drawn this many at a time, which vectorises.
 _BLOCK = 64
 
 
@@ -67,14 +68,14 @@ class _Lists(NamedTuple):
 
 
 class _Graph(NamedTuple):
-    changed: _Lists  # counts
-    amounts: np.ndarray  # beside `changed.values`
-    affected: _Lists  # rates
+    changed: _Lists  # the counts that each channel changes
+    amounts: np.ndarray  # by how much, in the order of `changed.values`
+    affected: _Lists  # the rates that each channel's firing changes
 
 
 @functools.lru_cache(4)
 def _graph(changes: tuple, reads: tuple) -> _Graph | None:
-    """None if a firing changes so many rates that the graph would not pay."""
+    """The dependency graph, or None if firings change too many rates for it to pay."""
     readers = collections.defaultdict(list)
     for channel, counts in enumerate(reads):
         for count in counts:
@@ -217,12 +218,13 @@ def _suits_direct_method(problem: Problem) -> bool:
 
 
 def _usable(rate: Array) -> Array:
-    """A bad rate spoils the total, which ends the row of jumps."""
+    """A negative or NaN rate becomes inf, so that the total ends the row of jumps."""
     return jnp.where(rate >= 0, rate, jnp.inf)
 
 
 def _most_jumps(problem: Problem, path: Path, graph: _Graph, counts: Array) -> Count:
-    """So that no limit is reached, and no count can overflow."""
+    """How many jumps may be made in a row, within every limit on jumps and with no risk
+    that a count overflows."""
     progress, made = path.find(Progress), jnp.maximum(path.n_jumps, 0)
     limit = progress.limit if progress else problem.max_jumps
     most = jnp.minimum(limit - made, _LENGTH * problem.signature.n_channels)

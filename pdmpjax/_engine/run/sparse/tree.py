@@ -21,12 +21,13 @@ from pdmpjax._compilers.xla.sums import (
 from pdmpjax._engine.core import rates
 from pdmpjax._engine.core.parts import Count, Flag, Scalar, add_up
 
-# So many nodes are summed in vector registers sooner than a few are updated.
+# The most nodes in `SumTree.top`. Summing this many in vector registers is quicker than
+# updating a further layer.
 _MOST_SUMMED = 256
 
 
 class SumTree(NamedTuple):
-    # From the leaves up. A change of a rate updates one node of each.
+    # The layers from the leaves up. A change of a rate updates one node of each.
     layers: tuple[Float[Array, "nodes groups children"], ...]
     # The rest of the tree is summed from these whenever it is read.
     top: Float[Array, "groups nodes"]
@@ -67,7 +68,8 @@ def with_rate(
 
 
 def choose(sums: SumTree, uniform: Scalar) -> tuple[Scalar, Count, Flag]:
-    """The total, the channel for this draw, and whether rounding has left it one."""
+    """The total rate, the channel that `uniform` picks, and whether one was found.
+    Rounding can put the draw past the last channel."""
     nodes, tables = sums.top, []
     while nodes.shape[1] > MOST_IN_TURN:
         tables.append(as_table(nodes))
