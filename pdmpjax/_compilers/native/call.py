@@ -51,8 +51,11 @@ def obstacle() -> str | None:
 
 @functools.cache
 def _obstacle_on_gpu() -> str | None:
-    """The way to launch a kernel is XLA's own, and may change. So a small one is tried,
-    with a shared operand, one that is updated in place and a call of libdevice."""
+    """Why this GPU cannot run our kernels, or None if a small trial kernel works.
+
+    The way to launch a kernel is XLA's own, and may change. The trial has a shared
+    operand, an operand that is updated in place and a call of libdevice.
+    """
 
     def member(row: Array, factor: Array) -> tuple[Array, Array]:
         return jnp.arctan(row[0]), row.at[1].add(factor)
@@ -72,7 +75,7 @@ def _obstacle_on_gpu() -> str | None:
 
 
 def report(reason: str | None, level: int = logging.INFO) -> None:
-    """Log which compiler runs a loop. With a `reason`, that is XLA."""
+    """Log which compiler runs a loop: XLA if there is a `reason`, and else ours."""
     if reason is not None:
         _log.log(level, "The loop runs through XLA, because %s.", reason)
     elif backend.on_cpu():
@@ -97,7 +100,7 @@ def native_or_xla(
 ) -> T:
     """Trace `native()`, or `xla(reason)` if some part cannot become machine code.
 
-    A member that `is_large` suits no thread of a GPU.
+    `is_large` says that one member of the batch is too large for a thread of a GPU.
     """
     reason = obstacle()
     if reason is None and is_large and not backend.on_cpu():
@@ -114,10 +117,10 @@ def native_or_xla(
 
 
 def natively(fn: Callable[[], T], alone: bool = False) -> T:
-    """`fn()` as one function of machine code if that can be, and else through XLA.
+    """`fn()` as one function of machine code if possible, and else through XLA.
 
-    With `alone`, the members of every batch in it or over it are too large to run side
-    by side.
+    `alone` says that the members of every batch inside or around `fn` are too large to
+    run side by side in the lanes.
     """
     marks = [_alone_p] * alone
     return native_or_xla(lambda: as_one_program(fn, *marks), lambda _: fn(), alone)
@@ -184,7 +187,7 @@ def _stored_type(shape: tuple[int, ...], dtype: DTypeLike) -> jax.ShapeDtypeStru
 def _compiled(
     tasks: Tasks, target: machine.Target, dtypes: list[DTypeLike]
 ) -> tuple[Callable, object]:
-    """A function from the operands to the results, and what must live as long."""
+    """A function from operands to results, and an object that keeps its code loaded."""
     with collector_paused():
         module = function.write(tasks, target)
     launcher = kernel.launcher if target.is_gpu else handler.launcher

@@ -52,7 +52,7 @@ define i64 @withdraw(ptr %entry) nounwind {
   ret i64 %users
 }
 
-; How many more threads may be busy. It is negative if there are too many.
+; How many more threads may be busy. The result is negative if too many are.
 define internal i32 @free_cores() nounwind {
   %busy.at = getelementptr %Workers, ptr @workers, i32 0, i32 1
   %busy = load atomic i32, ptr %busy.at monotonic, align 4
@@ -151,7 +151,7 @@ define internal void @help(ptr %job) nounwind {
   ret void
 }
 
-; The function in this place of XLA's table, counted from `Error_Create`.
+; Calls the function at position %place of XLA's table, counted from `Error_Create`.
 define internal ptr @call_xla(ptr %frame, i32 %place, ptr %arguments) nounwind {
   %api.at = getelementptr %Frame, ptr %frame, i32 0, i32 2
   %api = load ptr, ptr %api.at

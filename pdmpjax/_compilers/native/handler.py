@@ -49,9 +49,10 @@ _STRUCTURES = {
     "ThreadPool_Schedule_Args": _HEAD + "*ctx; *task; *data; ",
     "Error_Create_Args": _HEAD + "*message; Error_Code errc; ",
 }
-# The places of further functions among those of "Api", whose others have had two names.
+# The positions of further functions among the fields of "Api". The fields between them
+# have had two names, and so are not compared.
 _PLACES = {"*Error_Destroy": 6, "*ThreadPool_Schedule": 15}
-# These lie inside others, so they may not even grow.
+# These structures are embedded in others, so they may not even gain a field.
 _NESTED = ("Args", "Api_Version")
 # The head of an extension has had two names.
 _EXTENSIONS = {
@@ -101,7 +102,7 @@ class _Entry(ctypes.Structure):
 
 
 class Code:
-    """Machine code that stays loaded while this is alive."""
+    """Machine code, which stays loaded while this object is alive."""
 
     def __init__(self, operand: bytes) -> None:
         self.operand = operand
@@ -159,7 +160,7 @@ class _Loader:
         try:
             workers.most_busy = n_threads()  # no verb may have run in this process
             self.reloaded.append(self.load(ctypes.string_at(address, size)))
-        except Exception:  # it cannot pass through XLA, which raises its own
+        except Exception:  # it cannot pass through XLA; the handler reports an error
             return 0
         return 1
 
@@ -204,7 +205,7 @@ def loader() -> _Loader | str:
         return _started()
 
 
-# By the digest of their text, so that tracing anew need not compile anew.
+# Compiled code by the digest of its text, so that a new trace need not compile again.
 _compiled = weakref.WeakValueDictionary[bytes, Code]()
 
 

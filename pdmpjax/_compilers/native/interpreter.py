@@ -11,10 +11,11 @@ from .program import Program, Variable
 from .rules import ELEMENTWISE, RULES
 from .rules.site import Site
 
-# A formula is computed into memory once it costs more than this for each element, or
-# more than the second figure if it has several readers.
+# A `LazyArray` is computed into memory once an element costs more operations than
+# `_MOST_COST`, or than `_MOST_REPEATED_COST` if several readers would each compute it.
+# Lower limits add buffers and loops. A higher `_MOST_REPEATED_COST` repeats more work.
 _MOST_COST, _MOST_REPEATED_COST = 96, 1
-# Or once it is so deeply nested, since Python recurses for each level.
+# A deeper formula is computed into memory too, since Python recurses for each level.
 _MOST_DEPTH = 48
 
 
@@ -38,7 +39,8 @@ def _in_one_formula(program: Program) -> set[Variable]:
 
 
 class Frame:
-    """One run through a program. It owns what it was given and what it allocates."""
+    """One pass through a program. It may overwrite the `given` storages and those that
+    it allocates, once no live array reads them."""
 
     def __init__(self, given: Collection[Storage]) -> None:
         self.given, self.first_own = given, len(ir.current().storages)

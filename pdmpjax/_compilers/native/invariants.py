@@ -12,20 +12,23 @@ from typing import Any
 from .program import ACROSS_LANES, CALL, MARKS, Operation, Program, Variable, pruned
 from .rules import layout
 
-# Smaller arrays are written out number by number, and `code/ir.py` then moves those.
+# An operation is moved if one of its arrays has more elements than this. Arrays up to
+# this size are unrolled where `most_unrolled` allows, and `code/ir.py` then moves their
+# instructions.
 _LARGE = 32
-# These cost nothing until their results are read, so moving them would only add a copy.
+# Most of these primitives cost nothing until their results are read, so moving them
+# would only add a copy.
 _VIEWS = {*layout.RULES, "convert_element_type", "dynamic_slice", "gather"}
 
 
 def out_of_loop(loop: Operation) -> list[Operation]:
-    """The operations to run before a `while` or a `scan`, and then what is left of
-    it."""
+    """The operations to run before a `while` or a `scan`, then the reduced loop."""
     return _lifted(loop, set(loop.inputs))
 
 
 def _fixed(operation: Operation, which: int) -> list[Variable | None]:
-    """For each input of an inner program, the operand that it is in every turn."""
+    """For each input of inner program number `which`, the operand that it equals in
+    every turn, or None if the input is carried, scanned or batched."""
     params, operands = operation.params, list(operation.inputs)
     if operation.name == "cond":
         own = operands[1:]
@@ -40,8 +43,8 @@ def _fixed(operation: Operation, which: int) -> list[Variable | None]:
 
 
 def _lifted(operation: Operation, invariant: Collection[Variable]) -> list[Operation]:
-    """Those that were inside `operation` and need only `invariant` operands, and then
-    `operation` itself, with their results as further operands."""
+    """The inner operations that need only `invariant` operands, followed by `operation`
+    itself, which takes their results as further operands."""
     if operation.name not in ("cond", "scan", "while", CALL):
         return [operation]
     before, programs, results = [], list(operation.programs), {}
@@ -73,10 +76,12 @@ def _lifted(operation: Operation, invariant: Collection[Variable]) -> list[Opera
 def _split(
     program: Program, outer: dict[Variable, Variable]
 ) -> tuple[list[Operation], Program, Sequence[Variable]]:
-    """Copies of the invariant operations, what is left, and the variables that it
-    lacks.
+    """Separate the costly invariant operations from `program`.
 
-    `outer` gives the variable outside for each invariant one inside, and is added to.
+    Returns copies of all invariant operations, to run outside; the remaining program;
+    and the variables that it reads but no longer computes. Cheap operations also stay
+    inside. `outer` maps each invariant variable inside to its counterpart outside, and
+    gains the results of the copies.
     """
     copies, kept, lacking = [], [], []
     waiting = collections.deque((each, False) for each in program.operations)

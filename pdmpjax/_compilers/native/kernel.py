@@ -24,8 +24,9 @@ from .machine import GPU
 # in a larger block more threads wait for its longest path. A multiprocessor holds at
 # most 16 to 32 blocks, so smaller ones would leave it half empty.
 BLOCK = 64
-# The driver reserves a thread's own memory for every thread that the card can hold, at
-# this size 6.6 GB on an H100. JAX leaves it a quarter of the card.
+# The most scratch memory of one thread. The driver reserves it for every thread that
+# the card can hold, which at this size is 6.6 GB on an H100, and JAX leaves the driver
+# only a quarter of the card's memory.
 MOST_THREAD_BYTES = 24 * 2**10
 # A kernel's parameters may take 4,096 bytes.
 MOST_ARRAYS = 512

@@ -52,7 +52,8 @@ class Target(NamedTuple):
 
     @property
     def attributes(self) -> str:
-        """Those of every function. Subnormal numbers are flushed to zero as by XLA."""
+        """The LLVM attributes of every function. As in XLA, subnormals flush to
+        zero."""
         if self.is_gpu:
             return 'nounwind "denormal-fp-math-f32"="preserve-sign"'
         # A large frame touches each page in turn, so that it cannot step over the guard
@@ -84,7 +85,7 @@ def target_for(platform: str) -> Target:
 
 
 def host() -> Target:
-    """This machine. It is held to AVX2 if XLA is held to that, or to less."""
+    """The target for this machine, limited to AVX2 if XLA_FLAGS allows XLA no more."""
     return _host(os.environ.get("XLA_FLAGS", ""))
 
 
@@ -110,8 +111,8 @@ def _in_written_order(target: Target) -> Iterator[None]:
 
     A vector of ours fills several registers. To save registers LLVM would finish with
     one before it starts on the next, and each instruction would wait for the one
-    before. That takes up to 1.7 times as long. The option is the whole process's, and
-    LLVM exits on one that it does not know.
+    before. The option applies to the whole process, and LLVM exits on an option that
+    it does not know.
     """
     llvm = binding()
     if not (target.is_x86 and 20 <= llvm.llvm_version_info[0] <= 22):

@@ -12,11 +12,11 @@ Flags: TypeAlias = tuple[bool, ...]
 
 # The primitive that holds a program, and maps it over a batch.
 CALL = "pdmpjax_native"
-# Identities that mark the program which holds them. No batch in or over the program is
-# put in the lanes; the lanes take this branch one after another; each member of a batch
-# over the program is a task for a core.
+# Identity primitives that mark the program which holds them. ALONE: no batch inside or
+# around the program is put in the lanes. IN_TURN: the lanes take this branch one after
+# another. TASK: each member of a batch over the program is a task for a core.
 MARKS = ALONE, IN_TURN, TASK = "pdmpjax_alone", "pdmpjax_in_turn", "pdmpjax_task"
-# Their results are the same for all lanes.
+# These primitives reduce over the lanes, so their results are the same for all lanes.
 ACROSS_LANES = "unvmap_any", "unvmap_all", "unvmap_max", "pdmpjax_sum"
 
 
@@ -102,7 +102,7 @@ class Program:
 
     @functools.cached_property
     def float_bytes(self) -> int:
-        """The size of its largest floats."""
+        """The bytes of the widest float that the program computes, at least 4."""
         own = (x.dtype for operation in self.operations for x in operation.outputs)
         inner = (
             x.float_bytes for operation in self.operations for x in operation.programs
@@ -127,7 +127,8 @@ class Program:
         )
 
     def written_length(self, most_unrolled: int) -> int:
-        """As `length`, if each array of over `most_unrolled` numbers is a loop."""
+        """As `length`, but an array of over `most_unrolled` numbers counts as one,
+        since it is written as a loop."""
         if most_unrolled not in self._written:
             self._written[most_unrolled] = sum(
                 sum(inner.written_length(most_unrolled) for inner in operation.programs)
@@ -187,7 +188,8 @@ def varying_outputs(operation: Operation, inputs: Sequence[bool]) -> Sequence[bo
 
 
 def _varying_in_loop(operation: Operation, inputs: list[bool]) -> Sequence[bool]:
-    """What is carried varies if it does after any number of iterations."""
+    """Which outputs of a loop may differ by lane, by fixed-point iteration. A carried
+    value varies if it does so after any number of turns."""
     *tests, body = operation.programs
     n_tested, first = operation.params["n_tested"], operation.params["n_fixed"]
     carried = slice(first, first + operation.params["n_carried"])
@@ -214,7 +216,7 @@ def _with_fewer_outputs(operation: Operation, used: list[bool]) -> Operation:
 
 
 def pruned(program: Program, wanted: Sequence[bool] | None = None) -> Program:
-    """Without the operations that no `wanted` output needs."""
+    """`program` without the operations that no `wanted` output needs."""
     outputs = program.outputs if wanted is None else _flagged(program.outputs, wanted)
     needed, operations = set(outputs), []
     for operation in reversed(program.operations):

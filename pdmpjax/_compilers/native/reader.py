@@ -33,9 +33,12 @@ _IDENTITIES = frozenset(
     reshard stage stop_gradient
     """.split()  # noqa: SIM905
 )
-# Beyond these, XLA's libraries are faster than the plain loops here.
+# `_MOST_WORK` bounds the multiplications of a product, or the comparisons along a
+# sorted axis, inside a loop or a batch. `_MOST_FACTORED` bounds the order of a matrix
+# in a factorisation. Beyond either, XLA's libraries beat the plain loops here.
 _MOST_WORK, _MOST_FACTORED = 2**16, 32
-# Work that is done once may take some hundredths of a second, if it spares a loop XLA.
+# The bound on such work if it runs only once. It is higher, because a refusal would
+# send the program's loops to XLA too.
 _MOST_WORK_ONCE = 2**26
 _FACTORISATIONS, _LOOPS = ("cholesky", "lu", "triangular_solve"), ("scan", "while")
 
@@ -128,7 +131,8 @@ def _add(
 
 
 def check_sizes(program: Program, is_repeated: bool = False) -> None:
-    """Refuse large products and sorts, and ones that run only once if they are huge."""
+    """Raise `Unsupported` for a product or a sort that is too large. The limit is lower
+    inside a loop or a batch, where the operation `is_repeated`."""
     for operation in program.operations:
         name, params, work = operation.name, operation.params, 0
         if name == "dot_general":

@@ -24,7 +24,7 @@ _ENOUGH_TASKS = 1024
 class Tasks(NamedTuple):
     program: Program  # of one task
     sizes: tuple[int, ...]  # of the nested batches, outermost first
-    batched: tuple[Flags, ...]  # for each of those, which inputs have its axis
+    batched: tuple[Flags, ...]  # for each batch, which inputs have its axis
     group: int = 1  # how many members of the innermost batch one task runs
 
     @property
@@ -41,15 +41,18 @@ class Tasks(NamedTuple):
         return tuple(flags[k] for flags in self.batched)
 
     def result_shape(self, k: int) -> tuple[int, ...]:
-        """The rows of all tasks lie along one axis. So a caller that joins them gives
-        XLA the same program, and gets the same sums, however it cut its work."""
+        """The shape of result `k`, with the rows of all tasks along one axis.
+
+        A caller that joins the rows then gives XLA the same program, and gets the same
+        sums, however the work was cut.
+        """
         shape = self.program.outputs[k].shape
         if not (self.grid and shape):
             return (*self.grid, *shape)
         return (*self.grid[:-1], self.grid[-1] * shape[0], *shape[1:])
 
     def padded(self, operands: Sequence[Array]) -> list[Array]:
-        """The last task repeats the last member, until it has a whole group."""
+        """The operands, with the last member repeated to fill the last task's group."""
         n_missing, padded = -math.prod(self.sizes[-1:]) % self.group, list(operands)
         for k, x in enumerate(operands):
             if n_missing and (axes := self.axes_of(k))[-1]:
@@ -66,7 +69,8 @@ class Tasks(NamedTuple):
 def cut(
     program: Program, sizes: tuple[int, ...], batched: tuple[Flags, ...], target: Target
 ) -> Tasks:
-    """For `program` on each member of nested batches, or once if there is none."""
+    """The tasks that run `program` on each member of nested batches, or just once if
+    `sizes` is empty."""
     takes_lanes = program.suits_lanes and not (program.runs_alone or target.is_gpu)
     if not (sizes and takes_lanes and (n := sizes[-1]) > 1):
         return Tasks(program, sizes, batched)

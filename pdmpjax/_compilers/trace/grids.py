@@ -15,10 +15,10 @@ from pdmpjax._compilers.xla.private import Equation, apply_equation
 
 # Sizes up to which scalar code gains more at run time than it costs to compile.
 _MOST_ELEMENTS = 32
-_ALWAYS_SCALAR = 4  # even if no operand is a grid yet
-_MOST_TABLE = 128  # for a lookup
-_MOST_CHOICES = 8
-_MOST_MATRIX = 36  # for a product
+_ALWAYS_SCALAR = 4  # arithmetic of this size is split even if no operand is a grid
+_MOST_TABLE = 128  # elements of the table of a `dynamic_slice`
+_MOST_CHOICES = 8  # rows of a table that is not yet a grid
+_MOST_MATRIX = 36  # elements of an operand or the result of a product
 
 ELEMENTWISE = frozenset(
     """
@@ -61,7 +61,8 @@ def each(fn: Callable, *grids: np.ndarray) -> np.ndarray:
 
 
 def _is_layer(eqn: Any, operands: Sequence) -> bool:
-    """Arithmetic on whole arrays, as in a network, compiles faster left whole."""
+    """Whether this is arithmetic on whole arrays, as in a layer of a neural network.
+    Such an equation compiles faster if it is not split into scalars."""
     name = eqn.primitive.name
     if name not in (*ELEMENTWISE, "dot_general"):
         return False
@@ -73,7 +74,7 @@ def _is_layer(eqn: Any, operands: Sequence) -> bool:
 
 
 def _is_long_lookup(eqn: Any, operands: Sequence) -> bool:
-    """A choice among so many rows costs more than reading one from memory."""
+    """Whether a lookup has so many rows that a read from memory beats a choice."""
     if eqn.primitive.name != "dynamic_slice" or _is_grid(operands[0]):
         return False
     return eqn.invars[0].aval.size > _MOST_CHOICES * eqn.outvars[0].aval.size

@@ -1,4 +1,4 @@
-"""Calling a model only where the call is meant.
+"""Calling a model's function only on the paths that need its result.
 
 Paths side by side all compute each jump, and keep it only if it happens. That is
 harmless unless the model checks, prints or loops on what it is given. Native code skips
@@ -37,7 +37,8 @@ def call_if(
     is_differentiated: bool = False,
     otherwise: PyTree = None,
 ) -> PyTree:
-    """`fn()` if it `happens`. If not, `otherwise`, or anything of that shape."""
+    """`fn()` if `happens`, and else `otherwise`. Without `otherwise`, the result where
+    `happens` is false has the right shape and arbitrary values."""
 
     def chosen(result: PyTree) -> PyTree:
         if otherwise is None:
@@ -70,7 +71,7 @@ def call_if(
 
 def in_turn(fn: Callable[[T], Any], state: T) -> PyTree:
     """`fn(state)`. Under `vmap`, the members run one after another."""
-    if is_native():  # that compiler is told of it for the whole program
+    if is_native():  # native code is told this once, for the whole program
         return fn(state)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(state)
     run = jax.custom_batching.sequential_vmap(

@@ -18,7 +18,7 @@ from pdmpjax._compilers.xla.private import (
 from .suspects import Suspect, Suspecting, either
 from .walk import Marks
 
-# These only move entries, so they move the entries' flags alike.
+# These primitives only move entries, so they can move the entries' flags too.
 _MOVES = frozenset(
     (
         "broadcast_in_dim",
@@ -31,7 +31,7 @@ _MOVES = frozenset(
         "transpose",
     )
 )
-# These mix entries, though the result may have the operand's shape.
+# These primitives mix entries, though the result may have the operand's shape.
 _MIXES = frozenset(
     ("cumsum", "cumprod", "cummax", "cummin", "dot_general", "gather", "sort")
 )
@@ -60,7 +60,11 @@ class _Indexing(Suspecting):
 
 
 def _out_of_range(eqn: Any, operands: list, marks: Marks) -> list[Array]:
-    """Only for `x[i]`, since other ways to read say what they want beyond the end."""
+    """Flags for the indices of this equation that are out of range.
+
+    Only `x[i]` and writes without a `mode` count, since other ways to index say what
+    they want beyond the end.
+    """
     name, params = eqn.primitive.name, eqn.params
     if name.startswith("scatter") and marks[1] and is_unguarded_write(eqn):
         return [_drops(eqn, *operands)]

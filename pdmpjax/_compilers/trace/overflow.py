@@ -26,9 +26,9 @@ def overflows(fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
 
 
 class _Overflows(Suspecting):
-    """A product may wrap around and then be thrown away, as in JAX's own `2**count`.
-    So its flag goes with it through products and choices, and counts where it is used.
-    """
+    """A product may wrap around and then be thrown away, as in JAX's own `2**count`. So
+    an overflow flag follows its value through products, selections and casts, and
+    counts only where another operation uses the value."""
 
     def apply(self, eqn: Any, operands: list, marks: Marks) -> list:
         arrays, flags = self.released(operands)
@@ -58,8 +58,8 @@ def _hands_on(eqn: Any) -> bool:
 
 
 def _saturated(eqn: Any, results: list) -> list[Array]:
-    """A count that is too large for its dtype, as from a Poisson law with a huge mean,
-    comes out as the largest integer."""
+    """Flags for sampled counts that equal the largest integer. A count too large for
+    its dtype, as from a Poisson law with a huge mean, comes out as that integer."""
     if not any(map(is_float, eqn.invars)):
         return []
     counts = (x for x in results if x.dtype in (jnp.int8, jnp.int16, jnp.int32))

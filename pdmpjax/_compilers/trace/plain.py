@@ -33,7 +33,8 @@ def takes_key(eqn: Equation) -> bool:
 
 
 class Plain(Reader):
-    """What it computes has the true slope, and calls nothing back."""
+    """A reader that ignores `stop_gradient` and custom derivatives, so that slopes are
+    the true ones. Callbacks are not run, and give zeros."""
 
     def apply(self, eqn: Any, operands: list[ArrayLike], marks: Marks) -> list:
         if eqn.primitive.name == "stop_gradient":

@@ -22,16 +22,16 @@ from .walk import CALLS, Marks
 
 
 class Kind(enum.Enum):
-    """What a value that goes into a primitive says of the result."""
+    """How the result of a primitive depends on a probe, a value that goes into it."""
 
     STEP = enum.auto()  # the result may jump where the value passes zero
-    STAIRS = enum.auto()  # or where it passes any whole number
-    KINK = enum.auto()  # its slope may jump where the value passes zero
-    EXPONENT = enum.auto()  # it changes e-fold, or saturates, with each unit
-    ANGLE = enum.auto()  # it repeats
-    DIVISOR = enum.auto()  # it has a pole where the value is zero
-    BRANCH = enum.auto()  # it has a branch point there, as a root or a logarithm does
-    OPAQUE = enum.auto()  # code that is not in the program computes it
+    STAIRS = enum.auto()  # the result may jump where the value passes a whole number
+    KINK = enum.auto()  # the result's slope may jump where the value passes zero
+    EXPONENT = enum.auto()  # the result changes e-fold, or saturates, with each unit
+    ANGLE = enum.auto()  # the result is periodic in the value
+    DIVISOR = enum.auto()  # the result has a pole where the value is zero
+    BRANCH = enum.auto()  # the result has a branch point at zero, as a root or a log
+    OPAQUE = enum.auto()  # code that is not in the program computes the result
     UNKNOWN = enum.auto()  # nothing is known of the primitive
 
 
@@ -39,7 +39,7 @@ Found: TypeAlias = list[tuple[Kind, Any]]
 # Takes the equation, its operands, its results and the marks of its operands.
 Rule: TypeAlias = Callable[[Any, list, list, Marks], Found]
 
-# A higher power turns a gentle peak into a narrow one.
+# A higher power turns a gentle peak into a narrow one, and so gets an EXPONENT probe.
 _HIGHEST_GENTLE_POWER = 4
 
 
@@ -62,8 +62,9 @@ LINEAR = _names(
     transpose unpin unstack with_memory_space_constraint xla_metadata_value zeros_like
     """
 )
-# A solver's stages show a polynomial for what it is. A test for equality holds for no
-# length of time, and rounding to the next float is no step that matters.
+# These need no probe. A polynomial cannot hide a bump between a solver's stages, a test
+# for equality holds for no length of time, and rounding to the next float is too small
+# a step to matter.
 SMOOTH = LINEAR | _names(
     """
     cholesky_update conv_general_dilated cumprod dot_general eq eq_to fma fmuladd
@@ -115,7 +116,7 @@ OPAQUE = _names(
 
 
 def _of(*probes: tuple[Kind, Callable]) -> Rule:
-    """The rule whose values are these functions of the operands."""
+    """The rule that gives, for each (kind, fn), the probe `fn(*operands)`."""
     return lambda _, operands, *__: [(kind, fn(*operands)) for kind, fn in probes]
 
 
@@ -137,9 +138,9 @@ def _conversion(eqn: Any, operands: list[Array], *_: object) -> Found:
 
 def _extreme(kind: Kind, sign: int) -> Rule:
     def rule(eqn: Any, operands: list[Array], *_: object) -> Found:
-        """Each entry less the best of the others. It passes zero as the lead changes.
+        """Each entry minus the best of the others, which is zero as the lead changes.
 
-        The leader less itself would stay at zero, and show nothing of what is coming.
+        The leader minus itself would stay at zero, and give no warning of a change.
         """
         x, over = sign * operands[0], {"axis": eqn.params["axes"], "keepdims": True}
         if not is_float(eqn.invars[0]) or x.size == eqn.outvars[0].aval.size:
@@ -154,7 +155,7 @@ def _extreme(kind: Kind, sign: int) -> Rule:
 
 def _running(kind: Kind) -> Rule:
     def rule(eqn: Equation, operands: list, results: list, _: Marks) -> Found:
-        """Each entry, less the result of those before it."""
+        """Each entry minus the running result of the entries before it."""
         x, total = (
             jnp.moveaxis(y, eqn.params["axis"], 0)[
                 :: -1 if eqn.params["reverse"] else 1
@@ -167,7 +168,7 @@ def _running(kind: Kind) -> Rule:
 
 
 def _scattered_extreme(eqn: Equation, operands: list, results: list, _: Marks) -> Found:
-    """Each new entry, less the best of the others at its place."""
+    """Each new entry minus the best of the others at its place."""
     if not is_float(eqn.invars[0]):
         return []
     old, places, new = map(jnp.asarray, operands)
@@ -187,7 +188,8 @@ def _scattered_extreme(eqn: Equation, operands: list, results: list, _: Marks) -
 
 
 def _sorting(eqn: Equation, operands: list, results: list, _: Marks) -> Found:
-    """Neighbours in the order of all the entries, where `top_k` gives only some."""
+    """The gaps between neighbours in sorted order. For `top_k` too, all entries count,
+    and not only the k that it gives."""
     if not is_float(eqn.invars[0]):
         return []
     axis = eqn.params.get("dimension", eqn.params.get("axis", -1))
@@ -250,7 +252,7 @@ def _power(eqn: Any, operands: list, _: list, marks: Marks) -> Found:
 
 
 def _gamma_poles(kind: Kind) -> Rule:
-    """At 0, -1, -2 and so on of the last operand."""
+    """The rule for poles where the last operand is 0, -1, -2 and so on."""
 
     def angle(*operands: Array) -> Array:
         return jnp.pi * jnp.minimum(operands[-1], 0.5)
@@ -264,7 +266,8 @@ def _gamma_poles(kind: Kind) -> Rule:
 
 
 def _beta_score(a: Array, b: Array, x: Array) -> Array:
-    """In standard deviations of the beta law, around which it rises as a sigmoid."""
+    """The distance of `x` from the mean of Beta(a, b), in standard deviations. The
+    incomplete beta function rises as a sigmoid of this distance."""
     return (x * (a + b) - a) * jnp.sqrt((a + b + 1) / (a * b))
 
 
@@ -283,7 +286,8 @@ def _pivots(eqn: Equation, operands: list, _: list, marks: Marks) -> Found:
 
 
 def _spectrum(which: int) -> Rule:
-    """Two values that nearly meet trade their vectors abruptly."""
+    """The rule that probes the gaps between the eigenvalues or singular values in
+    result `which`. Two values that nearly meet trade their vectors abruptly."""
 
     def rule(_: object, __: list, results: list, ___: Marks) -> Found:
         values = results[which]
@@ -317,7 +321,7 @@ CURVE_RULES: dict[str, Rule] = {
         "bessel_i0e bessel_i1e", _of((Kind.KINK, _itself), (Kind.EXPONENT, _itself))
     ),
     **_for_each("digamma polygamma", _gamma_poles(Kind.DIVISOR)),
-    # It rises like a sigmoid around its first argument.
+    # The incomplete gamma function of (a, x) rises like a sigmoid around x = a.
     **_for_each(
         "igamma igammac igamma_grad_a",
         _of(
@@ -326,7 +330,7 @@ CURVE_RULES: dict[str, Rule] = {
         ),
     ),
     "acosh": _of((Kind.BRANCH, lambda x: x - 1)),
-    # It alone goes on past its branch point, where a step's error estimate fails.
+    # Only the cube root goes on past its branch point, where error estimates fail.
     "cbrt": _of((Kind.KINK, _itself), (Kind.BRANCH, _itself)),
     "cholesky": _from_results(Kind.BRANCH, _diagonal),
     "cumlogsumexp": _running(Kind.EXPONENT),
@@ -390,7 +394,8 @@ def is_sign_bit(eqn: Equation) -> bool:
 def probes_of(
     eqn: Equation, operands: list[ArrayLike], results: list[Array], marks: Marks
 ) -> Found:
-    """For an equation that some moving float goes into."""
+    """The (kind, value) of each probe of an equation that has a marked float
+    operand."""
     name = "sign" if is_sign_bit(eqn) else eqn.primitive.name
     if name in SMOOTH:
         return []

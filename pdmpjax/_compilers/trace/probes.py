@@ -34,7 +34,7 @@ class Probe(eqx.Module):
     value: Array
     kind: Kind = eqx.field(static=True)
     marks: int = eqx.field(static=True)
-    numerator: Array | None = None  # over a divisor, if it moves too
+    numerator: Array | None = None  # for a DIVISOR, the dividend if that is marked
 
 
 class Prober(Plain):

@@ -2,7 +2,7 @@
 
 JAX finds compiled code by the function object, which is wrong in two ways. The same
 object may read a constant that has changed since, and a `lambda` in a loop is a new
-object for the same program. A digest of the traced program, constants included, tells.
+object for the same program. A digest of the program and its constants avoids both.
 """
 
 import enum
@@ -35,13 +35,15 @@ from .walk import equations
 
 F = TypeVar("F")
 
-# Each kept function holds its closure alive, and one that is dropped compiles again.
+# How many functions `reused` remembers. Each one keeps its closure alive, and one that
+# is forgotten must compile again.
 _MOST_KEPT = 64
-# A new program is traced this often. A fair coin from NumPy falls alike in all of these
-# once in 128 times, and more traces would be felt in the first call of a long model.
+# A new program is traced this many times, to notice random draws made outside JAX. A
+# fair coin from NumPy escapes notice once in 128 times. More traces would slow the
+# first call of a long model.
 _TRACES = 8
 _COMPARABLE = type(None), int, str, enum.Enum, np.dtype
-# Parts of JAX that hold nothing of the user's.
+# These types of JAX hold nothing of the user's, so their `repr` identifies them.
 _TOLD_BY_THEIR_TEXT = frozenset(
     "AbstractMesh FlatTree Mesh NamedSharding PRNGImpl UnspecifiedValue".split()  # noqa: SIM905
 )
@@ -55,7 +57,8 @@ class Digest(NamedTuple):
 
 
 def digest_of(fn: Callable, *args: PyTree) -> Digest:
-    """Of the program of `fn(*args)`. The arrays in `args` count by their shapes."""
+    """The digest of the program of `fn(*args)`. Arrays in `args` count by their shapes
+    and dtypes, not by their values."""
     arrays, rest = eqx.partition(args, _is_array)
 
     def trace() -> tuple[Digest, list]:
@@ -98,12 +101,12 @@ def _custom_rules(program: Any) -> list:
 def refresh(name: str, fn: Callable, *args: PyTree) -> bool:
     """Let go of compiled code if `fn(*args)` now traces to another program than before.
 
-    Returns whether it did. JAX cannot drop the code of one function, so all code goes.
+    Returns whether code was dropped. JAX cannot drop one function's code, so all goes.
 
     Args:
         name: What the user calls the code that `fn` runs.
-        fn: A function of the library. The user's objects are among `args`, and nothing
-            that two calls of the same compiled code could differ in, but for values.
+        fn: A function of the library, which gets the user's objects among `args`. Two
+            calls of the same compiled code may differ only in the values of arrays.
     """
     leaves, structure = jax.tree.flatten(args)
     kinds = (_kind(x) if _is_array(x) else (type(x), x) for x in leaves)

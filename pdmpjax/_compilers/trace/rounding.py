@@ -39,7 +39,8 @@ def _with_tangent(
 
 
 def _of_product(name: str, xs: tuple[Array, ...], dxs: tuple[Array, ...]) -> Array:
-    """The errors of two factors may not cancel, as they would in x / (1 - x)."""
+    """The error bound of a product or a quotient. The operands' errors add in absolute
+    value, so that they cannot cancel."""
     (a, b), (da, db) = xs, dxs
     if name == "mul":
         return jnp.abs(da * b) + jnp.abs(a * db)
@@ -47,7 +48,7 @@ def _of_product(name: str, xs: tuple[Array, ...], dxs: tuple[Array, ...]) -> Arr
 
 
 class Noise(Prober):
-    """Tangents bound the rounding errors, in units of the dtype's `eps`."""
+    """A reader whose tangents bound the rounding errors, in units of `eps`."""
 
     def apply(self, eqn: Equation, operands: list[ArrayLike], marks: Marks) -> list:
         name = eqn.primitive.name
@@ -79,7 +80,8 @@ def typical_errors(values: PyTree) -> PyTree:
 
 
 class DroppedDigits(Plain):
-    """Tangents are what the additions of float32 have dropped. It notes each."""
+    """A reader whose tangents are the digits that additions in float32 have dropped. It
+    gives one note for each such addition."""
 
     def _loses(self, eqn: Any, marks: Marks) -> bool:
         adds = eqn.primitive.name in ("add", "sub", "scatter-add") and any(marks)
@@ -93,7 +95,7 @@ class DroppedDigits(Plain):
             (total,) = apply_equation(eqn, xs)
             first = xs[0]
             (second,) = apply_equation(eqn, (jnp.zeros_like(first), *xs[1:]))
-            share = total - first  # Knuth's exact sum
+            share = total - first  # Knuth's TwoSum: `own` is the exact rounding error
             own = (first - (total - share)) + (second - share)
             return own + apply_equation(eqn, (dxs[0], *xs[1:-1], dxs[-1]))[0]
 

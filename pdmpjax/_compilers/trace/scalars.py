@@ -20,7 +20,7 @@ from .walk import Marks, Reader, read
 
 
 def scalarised(fn: Callable, *args: PyTree, n_inexact: int = 0) -> PyTree:
-    """`fn(*args)`.
+    """`fn(*args)`, with its small arrays computed as scalars.
 
     The first `n_inexact` arguments carry the solver's error. What depends on them may
     use the faster `elementary` functions, while `2.0**count` stays exact.

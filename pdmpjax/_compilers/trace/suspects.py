@@ -20,7 +20,8 @@ class Suspect(NamedTuple):
 
 
 class Suspecting(Plain):
-    """Its `apply` may give a `Suspect`, whose flags become notes on release."""
+    """A reader whose `apply` may return a `Suspect`. The flags in `is_wrong` become
+    notes when the value is `released`."""
 
     def finds(self, fn: Callable, *args: PyTree) -> Bool[Array, ""] | None:
         """Whether `fn(*args)` has a fault, or None if it holds nothing that could."""
@@ -28,7 +29,7 @@ class Suspecting(Plain):
         return either(map(jnp.any, flags)) if flags else None
 
     def enters(self, eqn: Equation, marks: Marks) -> bool:
-        """Random generators leave the range of their integers on purpose."""
+        """Skip samplers, whose integers overflow on purpose."""
         return not is_sampler(eqn)
 
     def released(self, values: list) -> tuple[list, list]:

@@ -25,15 +25,17 @@ from pdmpjax._compilers.xla.private import CALL_PARAMS, Equation
 
 Marks = list[int]
 
-# A `while` keeps the notes of this many turns apart, and adds later ones to the last.
+# The notes of a `while` need a fixed shape. This many turns get a row each, and the
+# notes of later turns are added to the last row.
 _TURNS_KEPT = 16
 
 
 class Reader:
-    """By default it enters everything, changes nothing and notes nothing."""
+    """The hooks of a walk. By default it enters every inner program, changes nothing
+    and notes nothing."""
 
     def enters(self, eqn: Equation, marks: Marks) -> bool:
-        """Whether to walk the programs inside. That drops a custom derivative."""
+        """Whether to walk the programs inside `eqn`, dropping any custom derivative."""
         return True
 
     def apply(self, eqn: Equation, operands: list[ArrayLike], marks: Marks) -> list:
@@ -42,13 +44,16 @@ class Reader:
     def notes(
         self, eqn: Equation, operands: list[ArrayLike], results: list, marks: Marks
     ) -> list:
-        """Pytrees of arrays. They are zero in a branch that is not taken, and gain a
-        leading axis in a loop."""
+        """The pytrees of arrays to record for `eqn`. A note is zero in a branch that is
+        not taken, and gains a leading axis in a loop."""
         return []
 
     def released(self, values: list) -> tuple[list, list]:
-        """For a reader whose `apply` gives something other than arrays: the arrays, and
-        notes. Values are released as results, and into or out of a branch or a loop."""
+        """Turn the values that `apply` gave into plain arrays, and give any notes too.
+
+        The walk calls this on its results, and on what enters or leaves a branch or a
+        loop.
+        """
         return values, []
 
 
@@ -81,7 +86,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def reach(program: Any, marks: Marks) -> Marks:
-    """The marks of a program's outputs. They err only towards too many."""
+    """The marks of a program's outputs. A mark may be spurious, but none is missed."""
     jaxpr, _ = private.open_program(program)
     known = _all_marks(jaxpr, marks)
     # An equation with an effect may write to a mutable array that is read later.
@@ -119,10 +124,11 @@ def _through(eqn: Equation, marks: Marks) -> Marks:
 class _Loop(NamedTuple):
     body: Any
     marks: Marks  # of the body's inputs, in any turn
-    carried: slice  # which of those inputs are its first outputs
+    carried: slice  # the inputs that the body's first outputs replace
 
 
 def _settled(body: Any, marks: Marks, carried: slice) -> _Loop:
+    """The loop with the marks that its inputs have in any turn: a fixed point."""
     while True:
         pairs = zip(marks[carried], reach(body, marks), strict=False)
         new = list(marks)
@@ -168,7 +174,7 @@ def _walk(reader: Reader, program: Any, inputs: Sequence, marks: Marks) -> tuple
 
 
 def _walk_apart(reader: Reader, program: Any, inputs: Sequence, marks: Marks) -> tuple:
-    """For a program whose results go to JAX, and not on to the next equation."""
+    """`_walk`, with the results released, for a program whose results go to JAX."""
     results, notes = _walk(reader, program, inputs, marks)
     results, more = reader.released(results)
     return results, notes + more
@@ -179,7 +185,8 @@ def _zeros(shapes: PyTree, *lead: int) -> PyTree:
 
 
 def _walker(reader: Reader, program: Any, marks: Marks) -> Any:
-    """Walks a list of inputs. It is traced once, though its shapes are asked for."""
+    """A function that walks `program` on a list of inputs. `jit` lets `eval_shape` and
+    the call share one trace."""
     return jax.jit(lambda inputs: _walk_apart(reader, program, inputs, marks))
 
 
@@ -288,5 +295,5 @@ CALLS = frozenset(_ENTRANCES)
 
 
 def depends_on_first(fn: Callable, *args: PyTree) -> bool:
-    """Whether `fn` may read its first argument. It errs only towards yes."""
+    """Whether `fn` may read its first argument. Only a yes can be wrong."""
     return any(reach(jax.make_jaxpr(fn)(*args), leaf_marks(args, [1])))

@@ -38,7 +38,7 @@ def tracing_native(flag: bool = True) -> Iterator[None]:
 
 
 def chosen_device() -> PyTree:
-    """The one that `jax.default_device` names, if any."""
+    """The device that `jax.default_device` names, if any."""
     chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 

@@ -48,7 +48,8 @@ def if_any(
 def while_any(
     goes_on: Callable[[T], Flag], step: Callable[[T], T], first: T, n_unasked: int
 ) -> T:
-    """Take steps while any lane goes on, or `n_unasked` of them if asking is costly.
+    """Take steps while any lane goes on. Where a test is costly, as for XLA on a GPU,
+    take exactly `n_unasked` steps instead.
 
     `step` must leave alone a lane that has stopped.
     """

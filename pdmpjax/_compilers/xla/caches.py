@@ -12,9 +12,12 @@ from collections.abc import Hashable, Iterator
 
 import jax
 
-# About 25 fits or 50 ensembles, each with code of its own.
+# The caches are cleared once the process has gained this many memory maps: about 25
+# fits or 50 ensembles, each with code of its own. A lower limit recompiles more often,
+# and a higher one comes closer to Linux's.
 _MOST_NEW_MAPS = 16_000
-# This also bounds the memory where maps cannot be counted, or where code takes few.
+# The caches are also cleared after this many programs. That bounds the memory where
+# maps cannot be counted, or where code takes few maps.
 _MOST_PROGRAMS = 512
 
 
@@ -36,8 +39,8 @@ def count_program() -> None:
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """Tracing makes many objects that last, so Python would search all of memory for
-    garbage again and again. That took a tenth of a first call."""
+    """Pause the garbage collector. Tracing makes many objects that last, so Python
+    would search all of memory for garbage again and again."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -48,7 +51,8 @@ def collector_paused() -> Iterator[None]:
 
 
 def make_room() -> None:
-    """It is called between runs, so that no run loses the code that it is using."""
+    """Clear JAX's caches if they hold too much code. Call this only between runs, so
+    that no run loses the code that it is using."""
     if _kept.n_programs == _kept.n_checked:
         return
     _kept.n_checked, maps = _kept.n_programs, _n_maps()

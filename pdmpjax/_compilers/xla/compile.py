@@ -17,16 +17,18 @@ T = TypeVar("T")
 
 # XLA accepts options on the outermost `jit` only.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
-# On one small path these take a third of the compile time, and gain nothing.
+# On one small path these passes take much of the compile time, and gain nothing.
 LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
-# It splits kernels among cores, which only costs time when each core has its own work.
+# This pass splits kernels among cores, which only costs time when each core already has
+# its own work.
 SPLITTING_PASS = "cpu-parallel-task-assigner"
 
 
 def compiled(
     fn: Callable, *, outermost: bool, donate: str = "none", without: str = ""
 ) -> Callable:
-    """`without` names passes of XLA to leave out."""
+    """`fn` under `jit`, with the library's settings. `without` names passes of XLA to
+    leave out, which takes effect only for the `outermost` `jit` on a CPU."""
     options = _CPU_OPTIONS | ({"xla_disable_hlo_passes": without} if without else {})
     wanted = options.items() if outermost and on_cpu() else ()
     return _jitted(fn, donate, _known(tuple(wanted)), chosen_compiler())
@@ -70,7 +72,8 @@ def _jitted(fn: Callable, donate: Any, options: tuple, _compiler: str) -> Callab
 
 @functools.cache
 def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
-    """The options only tune, so one that XLA has dropped is left out."""
+    """The options that this XLA accepts. They only tune, so the rest can be left
+    out."""
     try:
         if options:
             jax.jit(lambda: None).lower().compile(dict(options))

@@ -28,7 +28,7 @@ def _ffi_header() -> str:
 
 
 def ffi_version() -> tuple[int, ...]:
-    """It is empty if it cannot be read."""
+    """The (major, minor) version of XLA's FFI, or () if the header cannot be read."""
     return tuple(
         map(int, re.findall(r"#define XLA_FFI_API_M..OR (\d+)", _ffi_header()))
     )
@@ -136,12 +136,14 @@ def _why_not_here(context: Any) -> str | None:
 def program_primitive(
     name: str, take_over: Callable[..., tuple[Callable, object] | None]
 ) -> Primitive:
-    """It runs a `jaxpr` on each member of nested batches of these `sizes`, if any. For
-    each batch, outermost first, `batched` says which operands have its axis.
+    """A primitive that runs its param `jaxpr` on each member of nested batches.
+
+    `sizes` has the sizes of the batches, if any, outermost first. For each batch,
+    `batched` says which operands have its axis.
 
     For "cpu" and "cuda", `take_over(platform, obstacle, **params)` may give a function
-    to compile instead, and something that must live as long as that code does.
-    Everywhere else, and for derivatives, the jaxpr stands.
+    to compile instead, and an object that must live as long as that code does.
+    Everywhere else, and for derivatives, XLA compiles the jaxpr.
     """
     primitive = Primitive(name)
     primitive.multiple_results = True

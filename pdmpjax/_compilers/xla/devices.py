@@ -17,7 +17,7 @@ from .private import is_traced, known_value, set_mesh
 from .resources import n_threads
 
 _AXIS = "pdmpjax_devices"
-# XLA runs at most so many programs at a time on one CPU device.
+# XLA runs at most this many programs at a time on one CPU device.
 _CALLS_AT_ONCE = 32
 
 
@@ -70,7 +70,7 @@ def following(arguments: PyTree) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def on_one_device(own: PyTree) -> Iterator[None]:
-    """Whatever mesh the caller has set."""
+    """Run on the device `own`, whatever mesh the caller has set."""
     with set_mesh(None), jax.default_device(own):
         yield
 
@@ -97,8 +97,8 @@ def on_each_device(fn: Callable, *args: PyTree) -> PyTree:
         return fn(jnp.int32(0), *args)
     arrays, rest = eqx.partition(args, eqx.is_array)
     mesh: Any = jax.sharding.get_abstract_mesh()
-    # Each gets the whole result across hosts, so that it can be read anywhere, and on
-    # the caller's mesh, whose explicit axes would forbid slicing it.
+    # Every device gets the whole result in two cases: across hosts, so that any host
+    # can read it, and on a mesh with explicit axes, which would forbid slicing it.
     everywhere = jax.process_count() > 1 or bool(mesh.explicit_axes)
     if mesh.empty:
         mesh = Mesh(np.array(jax.devices()), (_AXIS,))

@@ -20,14 +20,15 @@ from .backend import on_cpu
 Reals = Float[Array, "..."]
 
 _MANTISSA = 52
-# log(2) in two parts, the first so short that its multiples are exact.
+# log(2) as head + tail. The head has so few digits that its multiples are exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 0.693359375, -2.1219444005469057e-4
 
 
 def polynomial(coefficients: Sequence[float], x: Any) -> PyTree:
-    """Even and odd powers apart, so that neither sum waits for the other.
+    """The sum of `coefficients[n] * x**n`, by Horner's rule in x**2.
 
-    `x` is an array, or a value of the native compiler.
+    Even and odd powers are summed apart, so that neither sum waits for the other. `x`
+    is an array, or a value of the native compiler.
     """
     square, sums = x * x, []
     for *lower, total in (coefficients[::2], coefficients[1::2]):

@@ -18,9 +18,10 @@ from typing import ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# In seconds. An ensemble returns to Python within the first, and so keeps the paths
-# that it has finished. The second outlasts most gaps between two native calls of one
-# program, and the third bounds the wait for a loop that does not look for Ctrl-C.
+# In seconds. `GRACE` is the wait between Ctrl-C and stopping native code. An ensemble
+# returns to Python within it, and so keeps the paths that it has finished. A stop lasts
+# at least `_LEAST_STOP`, which outlasts most gaps between two native calls of one
+# program. `_MOST_STOP` bounds the wait for a loop that does not check for Ctrl-C.
 GRACE, _LEAST_STOP, _MOST_STOP = 0.3, 0.03, 0.3
 
 
@@ -35,7 +36,7 @@ class Workers(ctypes.Structure):
 
 
 workers = Workers()
-# XLA's threads may read it until the process ends.
+# XLA's threads may read `workers` until the process ends, so it is never freed.
 ctypes.pythonapi.Py_IncRef(ctypes.py_object(workers))
 _stopping = threading.Lock()
 _running: list[object] = []  # a token of the verb that the main thread is in
@@ -76,7 +77,8 @@ def _wakeup_socket() -> socket.socket:
 
 
 def _listen() -> int | None:
-    """The wakeup socket that was in use, or -1. None in any thread but the main one."""
+    """Install our wakeup socket, and return the previous descriptor, or -1 if there was
+    none. In any thread but the main one, do nothing and return None."""
     try:
         return signal.set_wakeup_fd(
             _wakeup_socket().fileno(), warn_on_full_buffer=False

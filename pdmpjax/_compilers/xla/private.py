@@ -100,12 +100,13 @@ def is_transforming() -> bool:
 
 
 def outside_transformations() -> contextlib.AbstractContextManager:
-    """As in a new thread. No tracer may be used inside."""
+    """A context that leaves all of JAX's transformations, as a new thread would. No
+    tracer may be used inside."""
     return core.eval_context()
 
 
 def as_jax_array(value: Any) -> Array:
-    """`jnp.asarray`, which outside `jit` would compile a program for each shape."""
+    """As `jnp.asarray`, but outside `jit` it compiles no program for each shape."""
     return jnp.asarray(value) if is_traced(value) else jax.device_put(value)
 
 
@@ -151,7 +152,7 @@ def open_program(program: Any) -> tuple[Any, Sequence]:
 
 
 def conversions_in(program: Any) -> list[weakref.ref]:
-    """The constants that may be JAX's 32-bit copies of NumPy arrays."""
+    """Weak references to the constants that may be JAX's 32-bit copies of arrays."""
     arrays = (x for x in program.consts if isinstance(x, np.ndarray))
     return [weakref.ref(x) for x in arrays if x.itemsize < 8]
 
@@ -161,7 +162,7 @@ def forget_conversions(conversions: list[weakref.ref]) -> bool:
 
     JAX keeps its float32 copy of a float64 array while any program holds the copy, so a
     new trace would miss a change in place. A copy that has died with the latest trace
-    was fresh. Of the others, JAX's own weak reference removes the entry.
+    was fresh. For a live copy, the callback of JAX's weak reference evicts it.
     """
     alive = [copy for each in conversions if (copy := each()) is not None]
     references = [x for copy in alive for x in weakref.getweakrefs(copy)]
@@ -253,7 +254,8 @@ def identity_primitive(name: str) -> Primitive:
     return primitive
 
 
-# It gives a tracer inside `jit`, and costs far less than any of JAX's own operations.
+# `is_traced` binds this primitive, which gives a tracer inside `jit` and costs far less
+# than any of JAX's own operations.
 _probe_p = identity_primitive("pdmpjax_probe")
 
 

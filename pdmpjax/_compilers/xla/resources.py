@@ -32,7 +32,7 @@ def n_threads() -> int:
     return min([cores, *_quotas(_GROUPS)])
 
 
-@functools.cache  # every verb asks, and reading the files takes as long as a short path
+@functools.cache  # every verb asks, and reading the files would slow a short path
 def _quotas(_root: pathlib.Path) -> list[int]:
     limits = [
         *_limits("", "cpu.max"),
@@ -42,7 +42,7 @@ def _quotas(_root: pathlib.Path) -> list[int]:
 
 
 def host_memory() -> float:
-    """In bytes, or inf if it is not known."""
+    """The bytes of host memory that this process may use, or inf if not known."""
     limits = [*_limits("", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append([os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")])
@@ -63,7 +63,7 @@ def _address_space() -> float:
 
 
 def memory() -> float:
-    """That of the device, which for a CPU is the host's."""
+    """The bytes of memory of the device, which for a CPU are the host's."""
     return (device().memory_stats() or {}).get("bytes_limit") or host_memory()
 
 

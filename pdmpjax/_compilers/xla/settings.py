@@ -24,7 +24,8 @@ _warned = set[str]()  # since the last verb began
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """The loops broadcast, mix dtypes, and hold NaN in slots that have no data."""
+    """Override the user's strict settings of JAX, since the library's loops broadcast,
+    mix dtypes, and hold NaN in slots that have no data."""
     # A GPU's default product keeps three digits, which step control takes for error.
     precision = jax.config.jax_default_matmul_precision or "highest"  # pyright: ignore[reportAttributeAccessIssue]
     with (
@@ -38,7 +39,8 @@ def own_settings() -> Iterator[None]:
 
 
 def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
-    """For each public function that computes with JAX."""
+    """The decorator of each public function that computes with JAX. It applies the
+    library's settings, follows the arguments' devices and handles Ctrl-C."""
 
     @interruptible
     @functools.wraps(fn)
@@ -65,7 +67,7 @@ def traced_in_this_verb() -> set:
 
 
 def warn_once(message: str) -> None:
-    """One verb may trace several loops, which all have the same thing to say."""
+    """Warn once in each call of a verb, whose several loops may all say the same."""
     if message not in _warned:
         _warned.add(message)
         warnings.warn(message, stacklevel=1)

@@ -15,7 +15,8 @@ T = TypeVar("T")
 Scalar = Float[Array, ""]
 Count = Int[Array, ""]
 
-# A longer vector is searched as a table with one of these numbers of rows.
+# A vector of up to `MOST_IN_TURN` entries is searched entry by entry. A longer one is
+# searched as a table, with the number of rows in `_ROWS` that needs the least padding.
 MOST_IN_TURN = 16
 _ROWS = (8, 7, 6, 5, 4)
 
@@ -37,7 +38,8 @@ def sum_of_rows(table: Array) -> Array:
 
 
 def search_vector(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, Scalar]:
-    """As `count_below`: first among the sums of columns, then within one."""
+    """As `count_below`. A long vector is laid out as a table, and searched first among
+    the sums of the columns and then within one column."""
     if rates.size <= MOST_IN_TURN:
         return count_below(jnp.unstack(rates), threshold)
     table = as_table(rates)
@@ -49,7 +51,8 @@ def search_vector(rates: Float[Array, " n"], threshold: Scalar) -> tuple[Count, 
 
 
 def count_below(rates: Sequence[Scalar], threshold: Scalar) -> tuple[Count, Scalar]:
-    """How many of the rates fit below the threshold, and what they leave of it."""
+    """How many running sums of `rates` are at most `threshold`, and `threshold` minus
+    the last such sum."""
     count, left = jnp.int32(0), threshold
     for total in itertools.accumulate(rates):
         fits = total <= threshold
@@ -65,7 +68,7 @@ def entry(array: Any, index: Array) -> Array:
 
 
 def entry_at(array: Array, index: int) -> Array:
-    """`array[..., index]`, which takes several times as long to trace."""
+    """As `array[..., index]`, but faster to trace."""
     return lax.index_in_dim(array, index, array.ndim - 1, keepdims=False)
 
 
@@ -76,7 +79,7 @@ def with_entry(array: Array, index: Array, value: Array) -> Array:
 
 
 def for_range(first: Array, end: Array, step: Callable[[Array, T], T], state: T) -> T:
-    """As `lax.fori_loop`, which carries `end` along and so hides its range. With
+    """As `lax.fori_loop`, but `end` is not carried, which would hide its range. With
     unsigned ends that are known to fit an array, native code clamps no index."""
     return lax.while_loop(
         lambda x: x[0] < end, lambda x: (x[0] + 1, step(*x)), (first, state)

@@ -1,7 +1,7 @@
 """The forms that an array takes while it is compiled. Each can give one element.
 
 A small array is a `Grid` of values in registers. A large one is a `Buffer` in memory,
-or a `LazyArray` for its elements, which lets a chain of operations share one loop.
+or a `LazyArray`: a formula for its elements, so that chained operations share a loop.
 """
 
 import collections
@@ -21,7 +21,9 @@ from .values import INDEX, Value, constant, equal, select, widen
 
 Shape: TypeAlias = tuple[int, ...]
 
-# Up to so many comparisons and blends take less time than a gather.
+# An index that differs by lane needs a gather, or a comparison and a blend for each
+# element that it could choose. Blends are faster for up to this many nonzero constants,
+# or half as many elements of a buffer.
 _MOST_CHOICES = 16
 
 
@@ -50,10 +52,10 @@ def differs_by_lane(index: Index) -> bool:
 class Array:
     shape: Shape
     dtype: np.dtype
-    varies: bool = False  # whether it may differ by lane
-    reads: frozenset[Storage] = frozenset()  # what must not change while it is in use
+    varies: bool = False  # whether the elements may differ by lane
+    reads: frozenset[Storage] = frozenset()  # memory that the elements depend on
     cost: float = 0  # how many operations an element takes
-    depth: int = 0  # how many formulas are nested in it
+    depth: int = 0  # how deeply the formula of an element is nested
 
     @property
     def size(self) -> int:
@@ -74,7 +76,8 @@ class Array:
         return math.prod(n for i, n in pairs if differs_by_lane((i,)))
 
     def _chosen(self, index: Index, axis: int) -> Value:
-        """Try every position along `axis`. The commonest element needs no test."""
+        """The element at `index`, by a blend for each position along `axis`. The
+        commonest element is the default, and needs no test."""
         options = [
             self._element((*index[:axis], i, *index[axis + 1 :]))
             for i in range(self.shape[axis])
@@ -91,7 +94,7 @@ def _first_by_lane(index: Index) -> int:
 
 
 class Buffer(Array):
-    """It fills its storage, with its axes in any order."""
+    """An array in memory that fills its storage, with its axes in any order."""
 
     def __init__(self, storage: Storage, shape: Shape, strides: Shape | None = None):
         self.storage, self.shape, self.dtype = storage, shape, storage.dtype
@@ -120,13 +123,13 @@ class Buffer(Array):
         function = ir.current()
         axes = [axis for axis, n in enumerate(self.shape) if n > 1]
         along = min(axes, key=self.strides.__getitem__, default=0)
-        # As many as in a sum, so that the two loops can be fused.
+        # A long sum uses the same number of lanes, so the two loops can be fused.
         lanes = function.target.usual_lanes
         if function.width > 1 or not axes or self.shape[along] < lanes // 2:
             fold(self.shape, lambda i, _: self.put(i, element(i), where), (), 1)
             return
 
-        # The lanes are free, so they can share the elements.
+        # No batch occupies the lanes, so each lane can compute another element.
         def row(rest: Index, _: Values) -> None:
             def chunk(i: Value) -> None:
                 index = (*rest[:along], i, *rest[along:])
@@ -161,9 +164,9 @@ class _Window(Buffer):
 def assembled(
     shape: Shape, dtype: np.dtype, parts: Sequence[tuple[Shape, Array]]
 ) -> Buffer:
-    """An array of these parts, each at its corner and with a loop of its own.
+    """A buffer built from (corner, part) pairs, with a separate loop for each part.
 
-    As one formula it would compute every part for each element, and then choose.
+    A single formula would compute every part for each element, and then choose.
     """
     whole = new_buffer(shape, dtype, any(part.varies for _, part in parts))
     for corner, part in parts:
@@ -186,6 +189,8 @@ def copy_of(x: Array, varies: bool = False) -> Buffer:
 
 
 class Grid(Array):
+    """A small array, held as one value for each element, in row-major order."""
+
     def __init__(self, shape: Shape, dtype: np.dtype, values: Sequence[Value]) -> None:
         self.shape, self.dtype, self.values = shape, dtype, values
         self.varies = any(x.width > 1 for x in values)
@@ -208,10 +213,11 @@ class Grid(Array):
         if self.size <= 4 and (self.varies or self.dtype.kind != "f"):
             return self._chosen(index, axis)
         if self._in_memory is None:
-            # Where the grid was made, so that the copy serves every later use.
+            # The copy is made in the grid's own region, so it serves every later use.
             with ir.setting(**self._home):
                 self._in_memory = copy_of(self)
-            # It is filled before its turn.
+            # The copy may run before code that is already written, so its lifetime is
+            # unknown, and it shares memory with no other storage.
             self._in_memory.storage.keep_during(0, math.inf)
         return self._in_memory.at(index)
 
@@ -266,7 +272,7 @@ class LazyArray(Array):
         self._last: tuple[tuple, Value] | None = None
 
     def shared_by(self, n_readers: int) -> "LazyArray":
-        """For readers within one formula, each of which bears a part of the cost."""
+        """A copy for `n_readers` within one formula, who divide its cost."""
         shared = copy.copy(self)
         shared.cost /= n_readers
         return shared
@@ -303,7 +309,7 @@ def computed(x: Array) -> Array:
 
 
 def loaded(x: Buffer) -> Array:
-    """In registers, if it is small."""
+    """`x` as a `Grid` in registers if it is small, and else unchanged."""
     return tabulate(x.shape, x.dtype, x.at, [x]) if is_small(x.shape) else x
 
 

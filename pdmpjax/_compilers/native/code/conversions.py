@@ -45,7 +45,7 @@ def convert(x: Value, dtype: np.dtype) -> Value:
 
 
 def _long_to_double(x: Value) -> Value:
-    """Without AVX-512, LLVM would convert one lane after another.
+    """int64 to float64 in all lanes at once, which LLVM does only with AVX-512.
 
     Each half of the integer becomes the last digits of a float whose other digits are
     known. Only the final sum rounds.
@@ -57,7 +57,7 @@ def _long_to_double(x: Value) -> Value:
 
 
 def _saturated(x: Value, dtype: np.dtype) -> Value:
-    """A float beyond the integers becomes the nearest of them, and NaN becomes 0."""
+    """A float as an integer, clamped to the range of `dtype`. NaN becomes 0."""
     limits = np.iinfo(dtype)
     is_high, is_low = x >= float(limits.max + 1), x <= float(limits.min)
     safe = select(is_high | is_low | unequal(x, x), 0, x)

@@ -31,13 +31,15 @@ from .values import (
 )
 
 _DOUBLE = np.dtype(np.float64)
-# log(2) in two parts, the first so short that its multiples are exact.
+# log(2) as head + tail, by the bytes of the float. The head has so few digits that its
+# multiples are exact.
 _LOG_2 = {
     8: (0.6931471803691238, 1.9082149292705877e-10),
     4: (0.693359375, -2.12194440e-4),
 }
 _HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
-# Beyond it, three parts of pi / 2 are too few.
+# For a larger angle the three parts of `_HALF_PI` have too few digits, so the C library
+# computes the sine.
 _LARGEST_ANGLE = 2.0**30
 
 
@@ -61,7 +63,8 @@ def _bias(x: Value) -> int:
 def _economised(
     series: tuple[float, ...], low: float, high: float, n_terms: int
 ) -> list[float]:
-    """The start of its Chebyshev series, which needs fewer terms on this interval."""
+    """Chebyshev economisation: a polynomial of `n_terms` terms that is close to the
+    power series `series` between `low` and `high`."""
     whole = np.polynomial.Polynomial(series)
     short = whole.convert([low, high], np.polynomial.Chebyshev).truncate(n_terms)
     return short.convert(kind=np.polynomial.Polynomial).coef.tolist()
@@ -76,12 +79,12 @@ def _nearest(x: Value, factor: float, offset: int = 0) -> tuple[Value, Value]:
 
 
 def _reduced(x: Value, lowest: float | None = None) -> tuple[Value, Value, Value]:
-    """For x = k log(2) + rest: 2**(k - 1), and the rest in two parts.
+    """For x = k log(2) + rest: 2**(k - 1), and two floats whose sum is `rest`.
 
-    Half of the power is in range wherever the whole result is.
+    2**k could overflow where exp(x) does not, so the callers get half of it.
     """
     head, tail = _LOG_2[x.dtype.itemsize]
-    # At these ends the half is zero or infinite.
+    # At `low` and `high`, 2**(k - 1) is zero and infinite.
     low, high = ((k * math.log(2)) for k in (1 - _bias(x), _bias(x) + 2))
     x = minimum(maximum(x, lowest or low), high)
     k, exponent = _nearest(x, 1 / math.log(2), _bias(x) - 1)
@@ -129,6 +132,7 @@ def _at_the_ends(x: Value, logarithm: Value) -> Value:
 
 
 def log(x: Value) -> Value:
+    """k log(2) + 2 artanh(s), where x = (1 + f) 2**k and s = f / (2 + f)."""
     (k, f), (head, tail) = _split(x), _LOG_2[x.dtype.itemsize]
     s = f / (2 + f)
     rest = _artanh_tail(s, 7 if x.dtype == _DOUBLE else 3)
@@ -161,7 +165,10 @@ def _long_log(x: Value) -> tuple[Value, Value]:
 
 
 def _long_power(x: Value, y: Value) -> Value:
-    """With so many digits, a power that a double can hold comes out exactly."""
+    """exp(y log(x)), with each step held as a sum of two doubles.
+
+    The extra digits make a power that a double can hold come out exactly.
+    """
     logarithm, lost = _long_log(x)
     product = binary("fmul", y, logarithm)
     lost = select(abs(product) < 750, _fma(y, logarithm, -product) + y * lost, 0)
@@ -195,6 +202,8 @@ def _power(x: Value, y: Value) -> Value:
 
 
 def _sine(x: Value, quarter_turns: int, name: str) -> Value:
+    """sin(x + quarter_turns pi / 2). With x = k pi / 2 + rest, the quadrant chooses the
+    sign, and the Taylor series of sin(rest) or of cos(rest)."""
     angle = convert(x, _DOUBLE)
     k, quadrant = _nearest(angle, 2 / math.pi)
     rest, n_terms = angle, 8 if x.dtype == _DOUBLE else 5

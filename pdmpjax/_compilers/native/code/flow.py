@@ -39,7 +39,7 @@ def _phi(like: Value, owner: ir.Loop | ir.Branch, region: ir.Region) -> Value:
 
 
 def _for_phi(x: Value, width: int) -> Value:
-    """Flags travel as masks, where they are kept as masks."""
+    """`x` as an operand of a phi. Without flag registers, flags become masks."""
     x = widen(x, width)
     return widen(as_mask(x, 4), width) if x.dtype == BOOL and uses_masks(x) else x
 
@@ -106,8 +106,8 @@ def repeat(
 
 
 def _may_go_on() -> Value:
-    """False once Ctrl-C has stopped all native code. The handler then raises an error,
-    so no result of a loop that was cut short is ever used."""
+    """A flag that is false once Ctrl-C has stopped all native code. The handler then
+    raises an error, so no result of a loop that was cut short is ever used."""
     load = Value(INDEX, 1, "load volatile i32, ptr %stops")
     n_stops = cast(Value, ir.place_read(load, ir.current().n_instructions))
     return equal(n_stops & 1, 0)
@@ -164,9 +164,9 @@ def fold(
 def for_each_where(
     n: int, holds: Callable[[Value], Value], body: Callable[[Value], None]
 ) -> None:
-    """Call `body` with each number up to `n` that `holds`, in order.
+    """Call `body(i)`, in order, for each i in `range(n)` for which `holds(i)`.
 
-    The lanes test many at once, which spares a branch that is hard to predict for each.
+    The lanes test many i at once, which spares an unpredictable branch for each i.
     """
     width = math.gcd(n, ir.current().target.most_lanes, 32)
 

@@ -1,7 +1,7 @@
 """Loop fusion: neighbouring loops over arrays of one length become one loop.
 
-An element is then used while it is still in a register, and a sum no longer waits for
-its own last term, since there is other work to do.
+An element is then used while it is still in a register, and the processor has other
+work to do while each addition of a sum waits for the one before.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from .ir import Access, Function, Instruction, Item, Loop, Region
 
 
 def fuse_loops(function: Function, needed: set[Item]) -> None:
-    """Also drops what is not `needed`."""
+    """Fuse the loops of every region, and drop the items that are not `needed`."""
 
     def visit(region: Region) -> None:
         for item in region.items:
@@ -32,7 +32,8 @@ def fuse_loops(function: Function, needed: set[Item]) -> None:
 
 def _fused(items: Sequence[Item], accesses: dict[Instruction, Access]) -> list[Item]:
     done: list[Item] = []
-    # The loop that may still grow, and after it all that waits for its results.
+    # The loop that later loops may still join, then the instructions that use its
+    # results.
     open_items: list[Item] = []
     results: set[Item] = set()
     for item in items:

@@ -32,7 +32,7 @@ class Instruction:
     def __init__(self, type: str, text: str, operands: Sequence["Instruction"]) -> None:
         self.type, self.text, self.operands = type, text, operands
         self.region: Region | None = None
-        self.merges: Loop | Branch | None = None  # for a phi, whose paths it joins
+        self.merges: Loop | Branch | None = None  # the loop or branch of a phi
 
 
 class Region:
@@ -51,7 +51,7 @@ class Region:
 
 
 class Loop:
-    """The first `n_testing` items of its body compute whether it goes on."""
+    """A while loop. The first `n_testing` items of its body compute `condition`."""
 
     def __init__(self, parent: Region) -> None:
         self.parent, self.body = parent, Region(parent, self)
@@ -60,7 +60,7 @@ class Loop:
         self.n_testing = 0
         # How many instructions had been written when it was opened, and closed.
         self.start = self.end = 0
-        self.length: int | None = None  # set if its first phi counts up to this
+        self.length: int | None = None  # the number of turns, if `phis[0]` counts them
 
 
 class Branch:
@@ -76,11 +76,11 @@ Item: TypeAlias = Instruction | Loop | Branch
 class Memory(Protocol):
     @property
     def place(self) -> "Memory":
-        """It is the same for two that share their bytes."""
+        """The owner of the bytes. Two storages that share bytes have the same one."""
         ...
 
     def keep_during(self, first: int, last: int) -> None:
-        """Nothing else may lie in its place between these two instructions."""
+        """Reserve the bytes from instruction number `first` to `last`."""
 
 
 class Access(NamedTuple):
@@ -88,12 +88,12 @@ class Access(NamedTuple):
 
     storage: Memory
     writes: bool
-    per_turn: int  # how many numbers, if its loop goes through them in order, or 0
+    per_turn: int  # numbers touched in each turn of a loop that goes in order, or 0
 
 
 @dataclasses.dataclass
 class Function:
-    """What is being written."""
+    """The state of the LLVM function that is being written."""
 
     target: Target
     runs_alone: bool = False  # batches are loops, which leaves the lanes to the arrays
@@ -106,7 +106,7 @@ class Function:
     storages: list = dataclasses.field(default_factory=list)
     n_instructions: int = 0
     n_uses: Counter[Callable] = dataclasses.field(default_factory=Counter)
-    # The rest changes on the way, through `setting`.
+    # `setting` changes the fields below while the function is written.
     width: int = 1  # how many lanes run side by side
     mask: Instruction | None = None  # the lanes whose results count, if not all
     most_unrolled: int = 0  # a larger array is a loop over memory
@@ -115,7 +115,7 @@ class Function:
         self.region = self.root
 
 
-# LLVM takes about ten seconds for this many.
+# A longer program goes to XLA, since LLVM would take too long to compile it.
 _MOST_INSTRUCTIONS = 400_000
 _local = threading.local()
 
@@ -159,7 +159,9 @@ def place_pure(new: Instruction, meaning: object) -> Instruction:
         if found := outer.written.get(key):
             return found
         outer = outer.parent
-    # It leaves every loop that it can, and a branch only on the way out of a loop.
+    # Move the instruction out of every loop that defines none of its operands. It
+    # leaves a branch only to leave a loop around that branch, and then runs even if the
+    # branch is never taken.
     outer = region
     while outer.depth > needed:
         is_loop, outer = isinstance(outer.owner, Loop), outer.parent

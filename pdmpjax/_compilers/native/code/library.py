@@ -1,5 +1,5 @@
-"""Calls: into the C library of mathematics, on a GPU into NVIDIA's libdevice, and of
-long formulas that a program needs many times."""
+"""Calls of the C library of mathematics, of NVIDIA's libdevice on a GPU, and of
+subroutines for long formulas that a program needs many times."""
 
 from collections.abc import Callable
 
@@ -33,13 +33,17 @@ def library(name: str, *operands: Value) -> Value:
     return convert(result, operands[0].dtype)
 
 
-# A call saves every register first, so the formulas of a small model's stages stay in
-# line. With all in line, powers are half of the code of a model with many Hill laws.
+# How many uses of a formula are inlined before the rest call a subroutine. With fewer,
+# a small model's stages would pay for calls, each of which saves every register. With
+# more, powers would swell the code of a model with many Hill laws.
 _MOST_IN_LINE = 32
 
 
 def subroutine(fn: Callable[..., Value], *operands: Value) -> Value:
-    """`fn(*operands)`, whose result has their type. It may not touch memory."""
+    """`fn(*operands)`, inlined at first and called after `_MOST_IN_LINE` uses.
+
+    The result must have the type of the operands, and `fn` must not touch memory.
+    """
     caller = ir.current()
     caller.n_uses[fn] += 1
     if caller.n_uses[fn] <= _MOST_IN_LINE:

@@ -1,4 +1,4 @@
-"""Loads and stores. Every offset that reaches them is in range: the rules see to it."""
+"""Loads and stores. They check no offset: the rules must keep each one in range."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -34,9 +34,9 @@ _MOST_TABLE_BYTES = 2**22
 
 
 class Storage:
-    """Memory for `size` numbers, or for `width` of each, with the lanes side by side.
+    """Memory for `size` numbers in each of `width` lanes, with the lanes side by side.
 
-    Where it lies is settled last, so that a result can be built in its final place.
+    The address is assigned last, so that a result can be built in its final place.
     """
 
     def __init__(self, dtype: np.dtype, size: int, width: int = 1) -> None:
@@ -59,12 +59,15 @@ class Storage:
         self._kept_until = 0.0
 
     def keep_during(self, first: float, last: float) -> None:
-        """Nothing else may lie in its place between these two instructions."""
+        """Reserve the bytes from instruction number `first` to `last`."""
         self._first = min(self._first, first)
         self._kept_until = max(self._kept_until, last)
 
     def lifetime(self) -> tuple[float, float]:
-        """In instructions. A loop may use it again, unless that loop made it."""
+        """The numbers of the first and last instructions that need this storage.
+
+        A use inside a loop lasts to the loop's end, unless that loop made the storage.
+        """
         (region, last), around_home = self._last_use, set(self._home.and_outer())
         for outer in set(region.and_outer()) - around_home:
             if isinstance(outer.owner, ir.Loop):
@@ -84,9 +87,10 @@ class Storage:
         return self._host.place if self._host else self
 
     def moves_into(self, host: "Storage") -> bool:
-        """Lie in `host`'s memory from the start, if that has been idle ever since.
+        """Coalescing: take over `host`'s memory, and return whether that was possible.
 
-        The effect is that of a copy to `host` now. Compilers call it coalescing.
+        `host` must have been unused since this storage was made. The effect is then
+        that of a copy to `host` now.
         """
         is_alike = self.size == host.size and self.width == host.width == host.spacing
         if self.pointer.text or not is_alike or host._last_use[1] > self._first:
@@ -97,11 +101,12 @@ class Storage:
         return True
 
     def touch(self) -> None:
-        """It is in use up to here."""
+        """Extend the lifetime to the present instruction."""
         self._last_use = ir.current().region, ir.current().n_instructions
 
     def _address(self, terms: Sequence[Position]) -> tuple[Value, int]:
-        """A pointer or one for each lane, and how many numbers lie at each."""
+        """The address of the offset `sum(terms)`, as one pointer or one for each lane,
+        and how many consecutive numbers to access at each pointer."""
         shared, own = constant(0, INDEX), constant(0, INDEX)
         fixed = sum(x for x in terms if isinstance(x, int))
         for term in (x for x in terms if isinstance(x, Value)):
@@ -123,7 +128,7 @@ class Storage:
         if offset.known == 0:
             return pointer
         if offset.width == 1 and offset.known is None and range_of(offset)[0] >= 0:
-            # LLVM would extend its sign, which takes an instruction.
+            # LLVM would extend the offset's sign, which takes an instruction.
             offset = recast("zext", offset, np.dtype(np.int64))
         text = f"getelementptr {TYPES[self.element]}, ptr {{0}}, {offset.type} {{1}}"
         return pure(POINTER, offset.width, text, pointer, offset)
@@ -155,7 +160,7 @@ class Storage:
         ir.current().accesses[new] = ir.Access(self, writes, _per_turn(terms))
 
     def store(self, terms: Sequence[Position], x: Value, where: Value | None) -> None:
-        """Only the lanes `where` change, if that is given."""
+        """Write `x` at the offset `sum(terms)`, only in the lanes `where` if given."""
         assert not self.is_constant and x.dtype == self.dtype
         pointer, run = self._address(terms)
         width, align = max(run, pointer.width), self.element.itemsize
@@ -165,8 +170,7 @@ class Storage:
         self.version += 1
         if pointer.width == 1:
             # LLVM would turn a load, a blend and a store into AVX2's masked store,
-            # which takes ten times as long on an AMD processor. It leaves a volatile
-            # one be.
+            # which is far slower on an AMD processor. `volatile` prevents that.
             target = ir.current().target
             is_at_risk = width > 1 and target.is_x86 and not target.has_flag_registers
             store = "store volatile" if is_at_risk else "store"
@@ -219,9 +223,10 @@ class LaneStorage(Storage):
 
 
 def share_scratch(storages: Sequence[Storage], base: str) -> int:
-    """Place them, and return the bytes that they need together.
+    """Give each storage an offset from `base`, and return the total bytes.
 
-    Those that are never in use at once overlap, so that more stays in the cache.
+    The allocation is first fit. Storages whose lifetimes are disjoint may overlap, so
+    that more stays in the cache.
     """
     size, in_use = 0, list[tuple[int, int, float]]()
     for storage in sorted(storages, key=Storage.lifetime):

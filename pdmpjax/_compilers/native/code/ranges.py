@@ -37,7 +37,8 @@ def range_of(x: Number) -> Range:
 
 
 def spanning(x: N, *ends: int) -> N:
-    """Note that `x` lies between these, unless it may have wrapped around."""
+    """Record that `x` lies between the least and the greatest of `ends`. If an end does
+    not fit the dtype, `x` may have wrapped around, and nothing is recorded."""
     least, most = _limits(x.dtype)
     if least <= min(ends) and max(ends) <= most:
         low, high = range_of(x)

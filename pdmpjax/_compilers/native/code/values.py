@@ -64,11 +64,11 @@ class Value(ir.Instruction):
         self.dtype, self.width = dtype, width
         self.known: float | None = None
         self.within: Range | None = None  # of an integer
-        # Set if the lanes hold this number and those that follow it.
+        # If set, lane i holds `counts_from + i`.
         self.counts_from: Value | None = None
-        self.mask: Value | None = None  # set for flags that are the signs of this mask
-        self.below: tuple[Value, Value] | None = None  # set for the flag x < y
-        self.flag: Value | None = None  # set for a number that is a flag as 0 or 1
+        self.mask: Value | None = None  # if set, the flags are its sign bits
+        self.below: tuple[Value, Value] | None = None  # (x, y), if this flag is x < y
+        self.flag: Value | None = None  # if set, this number is `flag` as 0 or 1
 
     @property
     def is_float(self) -> bool:
@@ -231,7 +231,7 @@ def multiply(x: Operand, y: Operand) -> Value:
 
 
 def _safe_divisor(x: Value, y: Value) -> Value:
-    """One in place of a divisor that would trap: zero, or -1 under the least number."""
+    """`y`, or 1 where x / y would trap: for y = 0, and the least integer over -1."""
     traps = equal(y, 0)
     if x.dtype.kind == "i":
         traps |= equal(x, np.iinfo(x.dtype).min) & equal(y, -1)
@@ -254,7 +254,7 @@ def divide(x: Operand, y: Operand) -> Value:
 
 
 def remainder(x: Operand, y: Operand) -> Value:
-    """Of integers. It has the sign of `x`."""
+    """The remainder of integers, which has the sign of `x`."""
     x, y = _values(x, y)
     if range_of(x)[0] >= 0 and range_of(y)[0] > 0:
         if decided("lt", x, y):
@@ -373,9 +373,10 @@ def _selected(flag: Value, yes: Value, no: Value) -> Value:
 
 
 def _first_if(relation: str, x: Value, y: Value) -> Value:
-    """`x` if it is beyond `y`, and else `y`. In this form that is one instruction."""
+    """`x` if `x < y` ("lt") or `x > y` ("gt"), and else `y`. LLVM compiles this form to
+    one instruction."""
     x, y = (
-        # LLVM would choose a zero by two instructions.
+        # Without the fence, LLVM would select a constant zero by two instructions.
         intrinsic("arithmetic.fence", z) if z.known == 0 and z.width > 1 else z
         for z in aligned(x, y)
     )
@@ -393,7 +394,7 @@ def minimum(x: Operand, y: Operand) -> Value:
 
 
 def _extreme(x: Value, y: Value, relation: str) -> Value:
-    """NaN if either is."""
+    """The maximum ("gt") or the minimum ("lt"), which is NaN if `x` or `y` is."""
     if x.known is not None and y.known is not None:
         pick = np.maximum if relation == "gt" else np.minimum
         return constant(pick(*np.array([x.known, y.known], x.dtype)).item(), x.dtype)

@@ -3,7 +3,7 @@
 from . import control, elementwise, indexing, layout, reductions
 from .site import Rule
 
-# Each of these reads its operands only at the index that it is asked for.
+# For an element of the result, these rules read their operands only at the same index.
 ELEMENTWISE = elementwise.RULES.keys() - {"threefry2x32"}
 
 RULES: dict[str, Rule] = {

@@ -20,7 +20,7 @@ from pdmpjax._compilers.native.code.values import Value, select
 class Carried:
     """Small arrays travel as values, and each large one stays in a buffer of its own.
 
-    That buffer is the one that the array came in, if `may_keep` allows.
+    A large array keeps the buffer that it came in if `may_keep` allows, or is copied.
     """
 
     def __init__(
@@ -71,7 +71,11 @@ class Carried:
         where: Value | None = None,
         old: Values = (),
     ) -> list[Value]:
-        """Take what `compute` gives, in the lanes `where` if that is given."""
+        """Replace the arrays by `compute()`, and return the values of the small ones.
+
+        If `where` is given, the other lanes keep their buffers' entries and `old`
+        values.
+        """
         first_new = len(ir.current().storages)
         arrays = compute()
         values = self._values(arrays)
@@ -79,7 +83,8 @@ class Carried:
             k: arrays[k] for k, x in self.buffers.items() if not _is_same(x, arrays[k])
         }
         overwritten = {self.buffers[k].storage for k in changed}
-        # All are assigned at once, so none may be read after it has been written.
+        # The assignment is simultaneous, so an array that reads a buffer which is about
+        # to be overwritten is copied first.
         changed = {
             k: copy_of(x) if x.reads & overwritten else x for k, x in changed.items()
         }
@@ -102,7 +107,7 @@ def _is_same(buffer: Buffer, x: Array) -> bool:
 
 
 def _is_built_in(buffer: Buffer, x: Array, first_new: int) -> bool:
-    """Have a new array be written straight into `buffer`, if that can be."""
+    """Try to have a new array `x` built straight in `buffer`. True if it will be."""
     return (
         isinstance(x, Buffer)
         and x.storage.serial >= first_new

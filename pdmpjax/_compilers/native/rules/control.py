@@ -51,13 +51,16 @@ from .layout import part_of
 from .site import Rule, Site
 from .turns import cond_in_turn
 
-# A branch of up to so many operations costs less to compute than to skip.
+# A branch of up to this many operations costs less to compute than to skip.
 _CHEAP_BRANCH = 8
-# A loop with a shorter body does not look for Ctrl-C, which would slow it down.
+# A loop whose body computes fewer numbers does not check for Ctrl-C, since the check
+# would slow it down.
 _LEAST_STOPPED = 64
+# The longest program, in numbers computed, for which `n_lanes` fills four registers.
 _SHORT = 1600
-# Hodgkin-Huxley has 12,000 numbers in a pass. A network with two layers of 32 has
-# 38,000, and its gradient would take five times as long to compile if written out.
+# The most numbers that `most_unrolled` aims to write out. Hodgkin-Huxley has 12,000 in
+# a pass, and fits. A neural network with two layers of 32 has 38,000, and its gradient
+# would be slow to compile if written out.
 _LONG = 16_000
 
 
@@ -135,7 +138,7 @@ def _cond_by_lane(site: Site, index: Value, operands: Sequence[Array]) -> list[A
 
 
 def _loop_operands(site: Site) -> tuple[list[Array], Carried, list[Array]]:
-    """Those that stay fixed, those that are carried, and those that are scanned."""
+    """The operands of a loop in three groups: fixed, carried and scanned."""
     n_fixed, n_carried = site.params["n_fixed"], site.params["n_carried"]
     fixed = [computed(x) for x in site.operands[:n_fixed]]
     first = site.operands[n_fixed : n_fixed + n_carried]
@@ -240,11 +243,11 @@ def _batch_last(shape: Shape) -> Shape:
 
 
 def n_lanes(program: Program, target: Target) -> int:
-    """Enough to fill two registers, so that one works while the other waits.
+    """How many members of a batch run side by side.
 
-    With one register the gene of the catalog takes 1.6 times as long. Four gain a sixth
-    for a short program, and lose a third once the code outgrows the processor's cache
-    of instructions.
+    The lanes fill two registers, so that one works while the other waits. Four
+    registers are faster still for a short program, but slower once the code outgrows
+    the processor's instruction cache.
     """
     is_short = program.length <= _SHORT and not program.has_inner_while
     is_wide = is_short or program.float_bytes == 4
@@ -252,10 +255,10 @@ def n_lanes(program: Program, target: Target) -> int:
 
 
 def most_unrolled(program: Program) -> int:
-    """The largest array to write out number by number, in registers.
+    """The size of the largest array to write out number by number, in registers.
 
-    That is the fastest form, and the slowest to compile. So a long program gets less of
-    it, and so does the code around a batch, which runs seldom.
+    Unrolled code is the fastest to run and the slowest to compile. So the size is
+    smaller for a long program, and for the code around a batch, which runs seldom.
     """
     if program.has_batch:
         return 4

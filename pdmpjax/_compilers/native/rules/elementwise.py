@@ -42,8 +42,8 @@ def _elements(operands: list[Array], index: Index) -> list[Value]:
 
 
 def each(fn: Callable[..., Value], *settings: str, cost: int = 1) -> Rule:
-    """The rule that applies `fn` to elements, and to these of the operation's
-    params."""
+    """The rule that applies `fn` to each element. After the elements, `fn` gets the
+    operation's params that `settings` names."""
 
     def rule(site: Site, *arrays: Array) -> Array:
         shape, given = site.shape, [site.params[name] for name in settings]
@@ -78,7 +78,8 @@ def _integer_power(x: Value, exponent: int) -> Value:
 
 
 def _elementary(name: str, own: Callable[..., Value]) -> Callable[..., Value]:
-    """Our own code suits vectors. A GPU has instructions that libdevice's code uses."""
+    """The function `own` on a CPU, where it suits vectors, and libdevice's `name` on a
+    GPU, where that uses special instructions."""
 
     def fn(*operands: Value) -> Value:
         is_gpu = ir.current().target.is_gpu
@@ -101,7 +102,7 @@ def _power(x: Value, y: Value) -> Value:
 def _next_after(x: Value, y: Value) -> Value:
     whole = np.dtype(f"i{x.dtype.itemsize}")
     sign = np.iinfo(whole).min
-    # By their bits, since a comparison takes the smallest floats for zero.
+    # The floats are compared by their bits, since subnormals would compare as zero.
     a, b = (bitcast(z, whole) for z in (x, y))
     size_a, size_b = a & ~sign, b & ~sign
     shrinks = (size_a > size_b) | ((a ^ b) < 0)

@@ -18,9 +18,10 @@ from jaxtyping import Array
 from pdmpjax._compilers.xla.lowerings import LOWERINGS, in_lower_terms, own_lowering
 from pdmpjax._compilers.xla.private import Equation, open_program, run_jaxpr
 
-# B_2, B_4, ...
+# The Bernoulli numbers B_2, B_4, ..., B_20.
 _BERNOULLI = "1/6 -1/30 1/42 -1/30 5/66 -691/2730 7/6 -3617/510 43867/798 -174611/330"
-# The series below need an argument of at least this, so so many terms come before them.
+# The asymptotic series below are accurate only for a large argument. So the argument is
+# raised by this much, and the terms that this skips are summed one by one.
 _SHIFT = 10
 
 

@@ -50,12 +50,13 @@ from .site import Rule, Site
 
 Combine = Callable[[Value, Value], Value]
 
-# Above this many blends, a small array is better updated in memory.
+# A small array is updated in registers, by one blend for each entry that a write could
+# hit. Above this many blends, an update in memory is better.
 _MOST_BLENDS = 256
 
 
 def _start(wanted: Value, last: int) -> tuple[Position, Value]:
-    """The nearest position from 0 to `last`, and whether that is the one wanted."""
+    """`wanted` clamped between 0 and `last`, and whether it was already in range."""
     last = min(last, np.iinfo(wanted.dtype).max)
     nearest = (
         minimum(maximum(wanted, 0), last) if last > 0 else constant(0, wanted.dtype)

@@ -45,9 +45,11 @@ from .site import Rule, Site
 Combine = Callable[[Value, Value], Value]
 
 _DOUBLE = np.dtype(np.float64)
-# How many operations a product or a reduction may be written out as.
+# A product or a reduction with several results is unrolled up to this many operations,
+# and beyond that becomes a loop over its results.
 _MOST_WRITTEN_OUT = 256
-# With fewer terms, putting the lanes' shares together costs what they have saved.
+# The fewest terms of a reduction that the lanes share. With fewer, combining the lanes'
+# partial results costs as much as the sharing saves.
 _LEAST_IN_LANES = 64
 
 
@@ -57,7 +59,7 @@ def _extreme(dtype: np.dtype, highest: bool) -> float:
     return np.iinfo(dtype).max if highest else np.iinfo(dtype).min
 
 
-# Each way to combine, and the number that it leaves alone.
+# For each reduction, its binary operation and its neutral element by dtype.
 _MONOIDS: dict[str, tuple[Combine, Callable[[np.dtype], float]]] = {
     "and": (operator.and_, lambda _: -1),
     "max": (maximum, lambda dtype: _extreme(dtype, False)),
@@ -70,12 +72,13 @@ _MONOIDS: dict[str, tuple[Combine, Callable[[np.dtype], float]]] = {
 
 
 def _running_dtype(name: str, dtype: np.dtype, n_terms: int) -> np.dtype:
-    """A long sum in float32, taken in order, would lose more digits than XLA's."""
+    """The dtype to accumulate in. A long sum in float32, taken in order, would lose
+    more digits than XLA's sum, and so runs in float64."""
     return _DOUBLE if name == "sum" and dtype.kind == "f" and n_terms > 128 else dtype
 
 
 def _in_pairs(combine: Combine, terms: list[Value]) -> Value:
-    """So that few operations wait for each other."""
+    """Combine the terms pairwise, so that few operations wait for each other."""
     while len(terms) > 4:
         pairs = map(combine, terms[::2], terms[1::2])
         terms = [*pairs, *terms[len(terms) & ~1 :]]
@@ -101,7 +104,7 @@ def _reduced(
     function = ir.current()
     if function.width > 1 or len(shape) != 1 or shape[0] < _LEAST_IN_LANES:
         return convert(fold(shape, step, [first], 4)[0], dtype)
-    # The lanes are free, so each can take a share of the terms.
+    # No batch occupies the lanes, so each lane can take a share of the terms.
     width = function.target.usual_lanes
     n_whole, shares = shape[0] // width, new_buffer((width,), running, False)
 
@@ -121,7 +124,8 @@ def _reduced(
 def _results(
     site: Site, n_terms: int, element: Callable[[Index, bool], Value]
 ) -> Array:
-    """`element` is also told whether its result differs by lane."""
+    """The array of `element(index, varies)`, each a reduction of `n_terms` terms.
+    `varies` says whether that element differs by lane."""
     shape, size = site.shape, math.prod(site.shape)
     n_written = size * (n_terms if is_small([n_terms]) else 64)
     if size <= 1 or (is_small(shape) and n_written <= _MOST_WRITTEN_OUT):
@@ -154,7 +158,7 @@ def _reduce(name: str, site: Site, x: Array) -> Array:
 
 
 def _place_of_best(is_better: Combine, site: Site, x: Array) -> Array:
-    """The first of the best, where NaN beats every number."""
+    """argmax or argmin. The first of equal entries wins, and NaN beats any number."""
     (axis,) = site.params["axes"]
 
     def element(outer: Index, varies: bool) -> Value:
@@ -228,7 +232,8 @@ def _sort_key(x: Value) -> Value:
 
 
 def _sort(site: Site, *arrays: Array) -> list[Array]:
-    """Each element goes to its rank: how many come before it. No lane must branch."""
+    """A stable rank sort: each element goes to the position given by the number of
+    elements that sort before it. The work is quadratic, but needs no branch."""
     axis, shape = site.params["dimension"], site.shape
     operands = [computed(x) for x in arrays]
     keys = operands[: site.params["num_keys"]]

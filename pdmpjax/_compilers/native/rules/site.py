@@ -12,7 +12,7 @@ from pdmpjax._compilers.native.program import Operation, Program
 
 class Interpreter(Protocol):
     def is_free(self, storage: Storage) -> bool:
-        """Whether nothing after the present operation will read it."""
+        """Whether `storage` may be overwritten: no later operation will read it."""
         ...
 
     def run(
@@ -44,7 +44,7 @@ class Site(NamedTuple):
         return any(x.varies for x in self.operands)
 
     def may_overwrite(self, storage: Storage) -> bool:
-        """Whether one operand alone reads it, and nothing will later."""
+        """Whether at most one operand reads `storage`, and nothing will later."""
         n_readers = sum(storage in x.reads for x in self.operands)
         return n_readers <= 1 and self.frame.is_free(storage)
 

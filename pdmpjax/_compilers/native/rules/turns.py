@@ -35,7 +35,7 @@ def cond_in_turn(site: Site, mask: Value, operands: Sequence[Array]) -> list[Arr
         is_ours = isinstance(x, Buffer) and x.varies and site.may_overwrite(x.storage)
         is_ours = is_ours and not any(x.reads & other.reads for other in results)
         results.append(x if isinstance(x, Buffer) and is_ours else copy_of(x, True))
-    # An operand that the first branch hands on is changed where its result lies.
+    # An operand that the first branch returns as it is gets updated in its result.
     homes = dict(zip(first, results, strict=True))
     inputs = [homes.get(x) or _in_memory(x) for x in operands]
 
