@@ -37,7 +37,10 @@ def numbers(
     is_time: bool = False,
     place: Callable[[int], str] = lambda row: "",
 ) -> np.ndarray:
-    """A float array, with NaN for what is missing. `place` says where a row is."""
+    """The values as a float array, with NaN for what is missing.
+
+    `place(row)` gives the words that locate a row in an error message.
+    """
     checks.unitless(name, values)
     try:
         if np.iscomplexobj(values):
@@ -53,7 +56,7 @@ def numbers(
         if isinstance(error, _BadCell):
             where = place(np.asarray(values, object).ravel().tolist().index(error.cell))
         raise TypeError(f"{name} must hold real numbers{where}: {error}.") from error
-    if not is_time and np.isinf(array).any():  # as a time, it is the steady state
+    if not is_time and np.isinf(array).any():  # an infinite time is the steady state
         raise ValueError(
             f"{name} has infinite values{place(int(np.isinf(array).argmax()))}. Mark "
             "missing ones with NaN."
@@ -62,13 +65,15 @@ def numbers(
 
 
 def has_plain_point(cells: np.ndarray) -> bool:
-    """Whether one of the first numbers with a point shows that point to be decimal."""
+    """Whether one of the first cells with a point shows that the point is a decimal
+    mark, as 1.5 does and 1.200 does not."""
     marked = itertools.islice((x.strip() for x in cells if "." in x), 1000)
     return any(x != "." and not _THOUSANDS.fullmatch(x) for x in marked)
 
 
 def _plain_numbers(cells: Any) -> np.ndarray | None:
-    """The quick way, for a column of text with no mark but a plain decimal one."""
+    """The fast path: floats from a column of text that has no mark but an unambiguous
+    decimal one. Any other input gives None."""
     is_column = (
         isinstance(cells, np.ndarray) and cells.ndim == 1 and cells.dtype == object
     )
@@ -117,7 +122,7 @@ def _tidy(text: str) -> str:
 
 def _marks(texts: dict[str, str], has_commas: bool) -> tuple[str, str]:
     """The decimal mark, and the one between thousands."""
-    # What writes 950 with no decimals would not write 1.2 as 1.200.
+    # A program that writes 950 with no decimals would not write 1.2 as 1.200.
     has_hundreds = any(re.fullmatch(r"[+-]?[1-9]\d\d", x) for x in texts.values())
     doubtful = None
     for cell, text in texts.items():

@@ -12,27 +12,27 @@ from bs4.dammit import UnicodeDammit
 from pdmpjax._model.files import FilePath
 
 IsHeader = Callable[[list[str]], bool]
-# The number of a line, from 1, and the cells of the row that begins there. In place of
-# the cells may stand the text of lines that are all plain rows.
+# A line number, from 1, and the cells of the row that begins there. A run of lines that
+# `_plain_rows` matches is one `Row`, with their unsplit text in place of the cells.
 Row = tuple[int, Any]
 
-# The header is looked for in so many lines, below any title.
+# The header must be among this many first lines, since titles may stand above it.
 MOST_TITLE_LINES = 100
 
 _SEPARATORS = ",;\t| "
-# For a file without a byte order mark. Digits are the same in every other code page, so
-# Latin-1 spoils at most a name.
+# These are tried on a file without a byte order mark. All three have the same digits,
+# so a wrong guess of Latin-1 spoils at most a name.
 _ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 # A run of null characters is damage, at which pandas would end a cell. Single ones
 # stand between the letters of UTF-16.
 _TIDIED = {"\0\0": "\ufffd", "\0": "", "\ufeff": "", "\r\n": "\n", "\r": "\n"}
-# So many lines below a header show how its rows are separated.
+# The number of lines below a header from which the separator is worked out.
 _SAMPLED_LINES = 50
 _LINE = re.compile(r".*\n")
 
 
 class Sheet(NamedTuple):
-    """A heading of None stands over R's row names, which are no column."""
+    """A table's header and rows. R's column of row names has the heading None."""
 
     header: list[str | None]
     titles: list[Row]  # above the header
@@ -94,13 +94,14 @@ def _layout(
 def _one_column(
     line: str, body: list[str], is_header: IsHeader, is_typed: bool
 ) -> tuple[list, str] | None:
-    """As of event times. It is tried last, since a title may be the word "time" too."""
+    """The layout of a file with one column, such as of event times. It is tried last,
+    since a title may also be the word "time"."""
     header = _cells(line, "\t")
     return (header, "\t") if len(header) == 1 and is_header(header) else None
 
 
 def _text(path: FilePath, raw: bytes) -> str:
-    """Each line ends with a newline."""
+    """The decoded text of the file, in which each line ends with a newline."""
     found = UnicodeDammit(raw or b"\n", user_encodings=_ENCODINGS)
     marked, text = found.detector.sniffed_encoding, found.unicode_markup or ""
     if marked not in (None, "utf-8", found.original_encoding):
@@ -125,12 +126,13 @@ def _reader(lines: Iterable[str], separator: str) -> "csv._reader":  # pyright: 
 def _cells(line: str, separator: str) -> list[str]:
     try:
         return next(_reader([line.rstrip("\n")], separator), [])
-    except csv.Error:  # it is named when its row is read
+    except csv.Error:  # `_rows` reports the error if this line is a row of data
         return []
 
 
 def _plain_rows(header: list, separator: str) -> re.Pattern:
-    """Lines with a cell under each heading, that are no comment and not the header."""
+    """A pattern for a run of plain rows: lines with a cell under each heading that are
+    not empty, a comment or the header again."""
     mark, first = re.escape(separator), re.escape(header[0] or "")
     cell = rf'(?:[^{mark}"\n]*+|"[^"\n]*+")'
     row = rf"{cell}(?:{mark}{cell}){{{len(header) - 1}}}"
@@ -142,7 +144,8 @@ def _plain_rows(header: list, separator: str) -> re.Pattern:
 
 
 def _is_all_plain(body: str, header: list, separator: str) -> bool:
-    """Whether `_plain_rows` takes it all, as the marks alone show ten times sooner."""
+    """A fast test that every line of `body` is a plain row, from its separators, quotes
+    and other marks alone. False leaves the decision to `_plain_rows`."""
     marks = f'{separator} \t"#\n'.encode()
     left = body.encode().translate(None, bytes(set(range(256)) - set(marks)))
     empty = separator * (len(header) - 1) + "\n"
@@ -155,7 +158,8 @@ def _is_all_plain(body: str, header: list, separator: str) -> bool:
 def _rows(
     path: FilePath, text: str, line: int, offset: int, separator: str, header: list
 ) -> Iterator[Row]:
-    """Left to itself, pandas would fill a short row and shift a long one."""
+    """The rows from `offset` on. Lines that are not plain rows are split here, since
+    pandas would silently pad a short row and shift a long one."""
     if _is_all_plain(body := text[offset:].rstrip("\n") + "\n", header, separator):
         yield line, body
         return

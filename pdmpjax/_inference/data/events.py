@@ -19,7 +19,7 @@ from .panel import Panel, as_panel
 from .records import Records
 from .time_series import TimeSeries, check_times
 
-# Such a column tells the events from the ends of records, in a table of survival times.
+# In a table of survival times, a column with such a name marks the censored rows.
 _STATUS = re.compile(
     r"status|event|observed|cens(or(ed|ing)?)?|dead|died|death|fail(ed|ure)"
 )
@@ -86,8 +86,12 @@ class Events(TimeSeries):
 def _read(
     data: Any, by: Any, time: Any, covariates: Any, own: dict[str, Any], channels: Any
 ) -> Records:
-    """The rows are sorted. Their "codes" are -1 at the end of a record, and else the
-    channel or an index into the "names". Those are None if no channel was given."""
+    """The events as `Records`, sorted by individual and time.
+
+    `values["codes"]` is -1 for a record's end without an event. Otherwise it is the
+    channel's number, or an index into `values["names"]` if that list is not empty. The
+    names are None if no channel was given.
+    """
     given = records.as_covariates(covariates)
     columns = [x for x in (*own.values(), *given.values()) if isinstance(x, str)]
     if not (tables.is_table(data) or isinstance(data, Mapping)):
@@ -122,7 +126,8 @@ def _read(
 
 
 def _as_columns(data: Any, channel: Any) -> tuple[dict, str | None, str | None]:
-    """Also the names of the columns of the individuals and of the channels."""
+    """Arrays of event times as a dict of columns, with the names of its columns of
+    individuals and of channels, or None for a column that it lacks."""
     if not hasattr(data, "__len__"):
         raise TypeError(f"`data` must be a table or times of events, got {data!r}.")
     is_lone = np.ndim(next(iter(data), 0.0)) == 0
@@ -225,7 +230,7 @@ def events_panel(
 
 
 def with_pauses(events: TimeSeries) -> Events:
-    """The same records, where a row without an event precedes each row, at its time."""
+    """The same records, with an eventless row before each row and at the same time."""
     own = events._records
     codes = own.values["codes"]
     values = own.values | {"codes": np.column_stack([0 * codes - 1, codes]).ravel()}

@@ -60,7 +60,8 @@ def by_labels(
 
 
 def _by_name(array: "xarray.DataArray", wanted: list[str]) -> Any:
-    """A dict, if its name or the labels of a dimension say which variables it holds."""
+    """The array as a dict by variable, if its name or the labels of a dimension say
+    which variables it holds. Otherwise the array itself."""
     for dim in getattr(array, "dims", ()):
         if found := matches(wanted, array[dim].values.tolist()):
             return {k: array.sel({dim: x[0]}, drop=True) for k, x in found.items()}
@@ -69,7 +70,7 @@ def _by_name(array: "xarray.DataArray", wanted: list[str]) -> Any:
 
 
 def _aligned(parts: dict) -> dict:
-    """DataArrays with their samples in one order."""
+    """The parts, with all DataArrays among them aligned by their labels."""
     arrays = {k: x for k, x in parts.items() if hasattr(type(x), "to_dataset")}
     if len(arrays) < 2:
         return parts
@@ -80,7 +81,7 @@ def _aligned(parts: dict) -> dict:
 
 
 def _timed(array: "xarray.DataArray", ts: np.ndarray | None) -> _Timed | None:
-    """None if no label says anything of the time, so that only positions are left."""
+    """The array with its time axis first, or None if no label identifies that axis."""
     if hasattr(type(array), "to_frame"):
         index, dims = array.index, ["index"]
         levels = enumerate(index.names)
@@ -133,7 +134,8 @@ def _check_unambiguous(
 def _laid_out(
     array: _Timed, ts: np.ndarray | None, shape: tuple | None, n_leading: int | None
 ) -> PyTree:
-    """With the axes (samples, times, ...), or as a list of the samples at each time."""
+    """The values with the axes (samples, times, ...), or (times, ...) for one series.
+    If a time is repeated, they are a list of the samples at each time."""
     free = [i for i, name in enumerate(array.others, 1) if not is_component(name)]
     values, has_samples = array.values, bool(free) and n_leading != 0
     if has_samples and shape is not None:

@@ -23,7 +23,7 @@ _EXTRAS = ("key", "model", "previous")
 
 
 class Previous(NamedTuple):
-    """The state at the time before this one in a series, and at first the start."""
+    """The state at the previous time of a series. The first time gets the start."""
 
     t: Array
     xc: Any
@@ -57,7 +57,7 @@ class Observer(eqx.Module):
     def log_prob(
         self, model: PDMP, state: tuple, key: PRNGKeyArray, row: tuple
     ) -> Array:
-        """Of a row of data, given as its values and flags of which were measured."""
+        """The log-probability of `row`: the data, and flags of which were measured."""
         t, xc, xd = state
         laws = _parts(self.given(model, t, xc, xd, key))
         terms = map(_log_prob, laws, *map(_parts, row))
@@ -72,10 +72,11 @@ class Observer(eqx.Module):
     def breakable(
         self, model: PDMP, state: tuple, key: PRNGKeyArray, row: tuple
     ) -> list:
-        """Values that have a step wherever `log_prob` has one."""
+        """Values that are discontinuous wherever `log_prob` is. The filter searches
+        them for steps, which a gradient would miss."""
 
         def own(law: Any, *data: Array) -> PyTree:
-            if getattr(law, "_is_continuous", False):  # its rounding could mislead
+            if getattr(law, "_is_continuous", False):  # rounding could mimic a step
                 return [jnp.asarray(x) for x in jax.tree.leaves(law)]
             # With a finite value for -inf, the edge of a law's range is a step.
             log_prob = _log_prob(law, *data)
@@ -161,7 +162,7 @@ def _use(
 ) -> tuple[PyTree, list]:
     """A draw of what `fn` gives, and the density of each law at that draw."""
     own, key = dataclasses.replace(observer, fn=fn), any_key()
-    if in_series:  # Copies, so that the program tells them from the present state.
+    if in_series:  # Copied, so that the trace tells `previous` from the present state.
         own = own.after(jax.tree.map(jnp.copy, state))
     t, xc, xd = state
     parts, drawn = _parts(own.given(model, t, xc, xd, key)), own(model, t, xc, xd, key)

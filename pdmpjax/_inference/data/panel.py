@@ -12,20 +12,21 @@ from pdmpjax._compilers.xla.private import is_tracer
 
 from .samples import filled
 
-# A panel may have this many cells for each row of data, and a small one any number.
-# Less padding takes more cohorts, and each cohort is compiled on its own.
+# A panel may have `_MOST_PADDING` cells for each time of the data, or `_SMALL_PANEL`
+# cells if that is more. Smaller limits make more cohorts, each of which is compiled on
+# its own, and larger ones spend memory on padding.
 _MOST_PADDING, _SMALL_PANEL = 4, 2**20
 
 
 class Panel(NamedTuple):
-    """Past an individual's `n_times`, its last time is repeated."""
+    """The data as a grid. Past an individual's `n_times`, its last time repeats."""
 
     ts: Float[Array, "individuals times"]
     n_times: Int[Array, " individuals"]
     values: Any  # with the axes (individuals, times, replicates, ...), and no NaN
-    present: Any  # which of those were measured
+    present: Any  # flags of which `values` were measured
     t0: Float[Array, " individuals"] | None = None  # if each has its own start
-    # Those that change, by individual and time. Each holds until the next time.
+    # Changing covariates, by individual and time. Each holds until the next time.
     covariates: dict[str, Array] | None = None
     is_before: Array | None = None  # not None if a row precedes a jump at its time
     channels: Int[Array, "individuals times"] | None = None  # of events; -1 for none
@@ -35,11 +36,11 @@ class Panel(NamedTuple):
 
 
 def as_panel(ts: Any, values: Any, dtype: Any) -> Panel:
-    """From arrays with the axes of a `Panel` and NaN for what is missing."""
+    """A `Panel` from arrays that have its axes, and NaN for what is missing."""
     n_times: Any
     xp: Any = jnp if is_tracer((ts, values)) else np
     ts, values = jax.tree.map(xp.asarray, (ts, values))
-    if is_tracer(ts):  # a NaN among these is a mistake, which fails the paths
+    if is_tracer(ts):  # a traced NaN is not taken for padding, and fails the paths
         n_times = np.full(len(ts), ts.shape[1])
     else:
         n_times = (ts == ts).sum(1)

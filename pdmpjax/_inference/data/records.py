@@ -33,7 +33,8 @@ class Records(NamedTuple):
     side: str | None = None
 
     def among(self, members: np.ndarray) -> "Records":
-        """Of some individuals, whose indices are sorted. No table may be left."""
+        """The records of the individuals with the sorted indices `members`. The
+        `values` must be arrays by now, and not a table."""
         assert self.labels is not None
         rows = np.isin(self.who, members)
 
@@ -80,8 +81,9 @@ class TableRows(NamedTuple):
         return np.asarray(values.min()), np.asarray(values.max())
 
     def one_each(self, title: str, given: Any, otherwise: Any = None) -> np.ndarray:
-        """From a column, which may be blank in all but one of an individual's rows, or
-        from the values themselves. `otherwise` stands for those that are missing."""
+        """One value for each individual. `given` holds the values, or names a column,
+        which may be blank in all but one of an individual's rows. `otherwise` replaces
+        missing values, which without it are an error."""
         if isinstance(given, str):
             values, high = self.span(given)
             for i in np.flatnonzero(values < high)[:1]:
@@ -110,7 +112,8 @@ def rows_of(
     observed: PyTree[jax.ShapeDtypeStruct],
     needs_times: bool = True,
 ) -> TableRows:
-    """`columns` are the others that arguments name. `observed` is as for `as_table`."""
+    """Read a table, and find each row's time and individual. `columns` are the further
+    columns that arguments name, and `observed` is as for `as_table`."""
     if not tables.is_table(data):
         table = _from_columns(data)
     else:
@@ -198,7 +201,7 @@ def _time_column(table: Table) -> Hashable:
 
 
 def as_covariates(covariates: Any) -> dict[str, Any]:
-    """By the name of a parameter, a column's name or the values themselves."""
+    """A dict from each parameter's name to a column's name or to its values."""
     if isinstance(covariates, Mapping):
         return dict(covariates)
     names = [covariates] if isinstance(covariates, str) else covariates
@@ -213,8 +216,8 @@ def as_covariates(covariates: Any) -> dict[str, Any]:
 def _individuals(
     table: Table, column: Hashable, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted labels, so that the order of the rows does not matter, and whose each
-    row is."""
+    """The individuals' labels, and each row's index into them. The labels are sorted,
+    so that the order of the rows does not matter."""
     who, cells = pd.factorize(
         np.asarray(table.cells(column))[kept], use_na_sentinel=False
     )
@@ -241,7 +244,8 @@ def _individuals(
 def each_individual(
     title: str, given: Any, labels: np.ndarray | None, who: np.ndarray
 ) -> np.ndarray:
-    """Values by label, or in the order of the labels. NaN pads the shorter ones."""
+    """An array with a row for each individual, from values that are labelled or are in
+    the order of `labels`. NaN pads the shorter rows."""
     count = who.max() + 1
     given = pd.Series(given) if isinstance(given, Mapping) else given
     if labels is not None and is_labelled(given):

@@ -38,7 +38,8 @@ def _time_column(table: Table, observed: PyTree[jax.ShapeDtypeStruct]) -> Hashab
 def as_samples(
     data: object, ts: np.ndarray, observed: PyTree[jax.ShapeDtypeStruct]
 ) -> Samples:
-    """`observed` has the shapes of one observation. Missing values become NaN."""
+    """The data as arrays of shape `(samples, len(ts), ...)`, with NaN for what is
+    missing. `observed` has the shapes of one observation."""
     if not isinstance(observed, dict):
         if isinstance(data, Mapping):
             raise ValueError("`data` is a dict, so `observe` must return a dict too.")
@@ -116,8 +117,8 @@ def from_table(
 ) -> tuple[Any, dict]:
     """Lists of samples by time, and the column that each scalar came from.
 
-    If a column of ids follows individuals over time, it gives arrays with a row for
-    each, whose errors allow for that.
+    If a column of ids follows individuals over time, the samples are instead arrays
+    with a row for each individual, so that standard errors can allow for the pairing.
     """
     time = _time_column(table, observed)
     slots = tables.slots_in(ts, tables.times_of(table, time))
@@ -190,7 +191,7 @@ def scalar_names(name: str, shape: tuple) -> list[str]:
 
 
 def check_whole(samples: Samples, observed: PyTree[jax.ShapeDtypeStruct]) -> None:
-    """A law of counts would give a fraction no probability, or truncate it."""
+    """Refuse fractions in counts: a law would give them no probability, or truncate."""
     named = samples if isinstance(samples, dict) else {"": samples}
     for name, values in named.items():
         like = observed[name] if name else observed

@@ -20,7 +20,7 @@ from .tables import as_table, is_table
 def as_series(
     data: object, ts: Any, observed: PyTree[jax.ShapeDtypeStruct]
 ) -> tuple[Any, Any]:
-    """The times and the values. Those that are traced have only their shape checked."""
+    """The times and the values. Traced values have only their shapes checked."""
     data, ts = by_labels(data, ts, observed, 0)
     table = as_table(data, observed=observed) if is_table(data) else None
     if ts is None and table is None:
@@ -46,7 +46,7 @@ def as_series(
                 f"`data` must have shape (len(ts), ...) = ({len(ts)}, ...), got "
                 f"{array.shape}. For several series give px.TimeSeries(data, ts=ts)."
             )
-    # Stand-ins go through the checks of a sample, which pair each name with its shape.
+    # The checks of samples match names and shapes. Zeros stand in for traced values.
     known = {
         k: (np.zeros(x.shape) if is_tracer(x) else x)[None] for k, x in arrays.items()
     }

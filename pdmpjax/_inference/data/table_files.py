@@ -18,11 +18,12 @@ from .cells import has_plain_point
 from .delimited import IsHeader, Row, Sheet, delimited
 from .workbooks import unpacked_size, workbook
 
-# A million cells with 40 channels, from a flow cytometer, fit. They take about 1.5 GB.
+# The limits admit a flow cytometer's million cells with 40 channels each, which take
+# about 1.5 GB of memory.
 MOST_BYTES = 400_000_000
 MOST_CELLS = 40_000_000
 
-# These show how a column writes its numbers.
+# The number of first rows from which `_parsed` infers how a column writes numbers.
 _SAMPLED_ROWS = 1000
 _SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -40,7 +41,8 @@ class FileColumns(NamedTuple):
 def read_columns(
     path: FilePath, is_header: IsHeader, time: str, is_text: Callable[[str], bool]
 ) -> FileColumns:
-    """A column whose name `is_text` keeps its spelling, such as the zeros of 007."""
+    """Read the table in a file. A column for whose name `is_text` is true holds labels,
+    and keeps spellings such as the zeros of 007."""
     try:
         return _columns(path, _sheet(path, is_header, time), is_header, is_text)
     except MemoryError:
@@ -125,8 +127,11 @@ def _columns(
 def _parsed(
     rows: list, separator: str, n_cells: int, texts: list[bool]
 ) -> tuple[list[np.ndarray], bool]:
-    """The first columns: numbers where pandas cannot misread them, and else text. Also
-    whether the first rows have decimal commas."""
+    """The first `len(texts)` columns, and whether the first rows have decimal commas.
+
+    A column is numbers where pandas cannot misread it, and otherwise text for
+    `cells.numbers` to parse. `texts` flags the columns of labels.
+    """
 
     def written(row: list[str]) -> str:
         cells = (x.replace('"', '""') for x in row + [""] * (n_cells - len(row)))
@@ -156,7 +161,8 @@ def _parsed(
     point, group = ",." if has_commas else ".,"
 
     def is_words(k: int) -> bool:
-        """Labels stay text if two of them, such as 7 and 007, could be one number."""
+        """Whether column k is read as text from the start: labels of which two could be
+        one number, like 7 and 007, or cells with the mark between thousands."""
         cells = "".join(sample[k])
         if texts[k]:
             return not cells.isdecimal() or _has_leading_zero(data, point)
@@ -168,7 +174,8 @@ def _parsed(
         table = read([k for k in every if k not in words], words, decimal=point)
 
     def is_sure(k: int) -> bool:
-        """pandas takes 1.200 for a decimal, which is certain only beside a plainer."""
+        """Whether column k needs no second reading as text. pandas takes 1.200 for a
+        decimal, which is certain only if the column also has a number like 1.5."""
         if (kind := table[k].dtype.kind) != "f" or texts[k]:
             return k in words or kind == "i"
         return has_plain_point(np.array([x.replace(point, ".") for x in sample[k]]))
@@ -193,7 +200,7 @@ def _has_decimal_comma(column: np.ndarray) -> bool:
 def _data_rows(
     path: FilePath, sheet: Sheet, width: int, is_header: IsHeader
 ) -> Iterator[Row]:
-    """Those that are not empty, a comment or the header again, each `width` long."""
+    """The rows that are not empty, a comment or the header again, cut to `width`."""
     header, separator = sheet.header, sheet.separator
     times = [i for i, name in enumerate(header) if name and is_header([name])]
     headings = [name for name in header if name is not None]

@@ -40,10 +40,10 @@ _ID = re.compile(
 @dataclasses.dataclass(frozen=True)
 class Table:
     columns: list[tuple[Any, Any]]
-    has_commas: bool = False  # it is from where a point may stand between thousands
+    has_commas: bool = False  # its file may use decimal commas, so 1.200 may be 1200
     is_paired: bool = False  # at each time, the rows are the same individuals in order
     path: Any = None  # of its file
-    lines: np.ndarray | None = None  # on which each row stands there
+    lines: np.ndarray | None = None  # the line of the file on which each row begins
 
     @property
     def names(self) -> list[str]:
@@ -84,9 +84,10 @@ def as_table(
     keys: Sequence[str] = (),
     observed: PyTree[jax.ShapeDtypeStruct] = None,
 ) -> Table:
-    """`time` and the `keys` name columns that may also be an index or a coordinate.
+    """A DataFrame, a Dataset or a file as a `Table`.
 
-    If `observed` is a dict of shapes, only those variables of a Dataset count.
+    `time` and the `keys` name columns that may also be an index or a coordinate. If
+    `observed` is a dict of shapes, only those variables of a Dataset count.
     """
 
     def is_clock(name: object) -> bool:
@@ -129,14 +130,14 @@ def column_named(table: Table, wanted: str, argument: str | None) -> Hashable:
 
 
 def is_component(dimension: Hashable) -> bool:
-    """`to_xarray` names so the axes within one observation."""
+    """Whether `to_xarray` gives this name to an axis within one observation."""
     return re.search(r"_dim_\d+$", str(dimension)) is not None
 
 
 def _from_dataset(
     data: Any, time: Any, keys: Sequence[str], observed: PyTree[jax.ShapeDtypeStruct]
 ) -> Table:
-    """A row for each time and sample."""
+    """A Dataset as a table, with a row for each time and sample."""
     names = [*data.variables, *(x for x in data.dims if x not in data.variables)]
     known = Table([(name, data[name]) for name in names])
     shapes = observed if isinstance(observed, dict) else {}
@@ -177,7 +178,8 @@ def _from_dataset(
 
 
 def _sample_axes(variable: "xarray.DataArray", along: set, shape: tuple) -> set:
-    """All but those within one observation of this shape, which come last."""
+    """The variable's dimensions, less those within one observation of `shape`. Of
+    several dimensions of the right size, the last is taken for the observation's."""
     axes = [x for x in variable.dims if not is_component(x)]
     for size in reversed(shape) if len(axes) == variable.ndim else ():
         fitting = [x for x in axes if x not in along and variable.sizes[x] == size]
@@ -186,13 +188,13 @@ def _sample_axes(variable: "xarray.DataArray", along: set, shape: tuple) -> set:
 
 
 def plain(name: object) -> str:
-    """A name whatever its case and spaces."""
+    """A name in lower case, with single spaces for its underscores and white space."""
     text = unicodedata.normalize("NFKC", str(name)).casefold()
     return " ".join(re.sub("[_\ufeff\u200b]", " ", text).split())
 
 
 def _stem(name: object) -> str:
-    """The same, without a unit in brackets."""
+    """The `plain` name, without a unit in brackets."""
     return _BRACKETS.sub("", plain(name))
 
 
@@ -201,10 +203,11 @@ def is_time(name: object) -> bool:
 
 
 def time_column(table: Table, observed: Iterable[str]) -> Hashable:
-    """A column that bears the very name of something observed, like T, is no time."""
+    """The column of the times. A column with the exact name of something observed, such
+    as a temperature T, is not a candidate."""
     others = set(observed) - set(_TIME_NAMES)
     found = [x for x in table.names if is_time(x) and x not in others]
-    for name in _TIME_NAMES:  # it was often made from a column with a unit
+    for name in _TIME_NAMES:  # a bare name wins over one with a unit, often its source
         if name in found:
             return _only(table, name, [x for x in found if plain(x) == name])
     if len(found) == 1:
@@ -219,7 +222,7 @@ def time_column(table: Table, observed: Iterable[str]) -> Hashable:
 
 
 def matches(wanted: list[str], names: Iterable) -> dict[str, list]:
-    """For each wanted name, those of the table that stand for it."""
+    """For each wanted name, the entries of `names` that are spellings of it."""
     found: dict[str, list] = {}
     with_unit: dict[str, list] = {}
     for name in names:
@@ -238,7 +241,7 @@ def matches(wanted: list[str], names: Iterable) -> dict[str, list]:
 
 
 def _bare(name: object) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    """A name without the apostrophe that stops a spreadsheet reading a formula."""
     return re.sub(r"^'(?=\s*[=+@-])", "", str(name).strip())
 
 
@@ -267,7 +270,7 @@ def not_empty(table: Table, rows: np.ndarray) -> list[int]:
 
 
 def id_column(table: Table, others: Iterable[Hashable]) -> Hashable | None:
-    """One that says whose each row is, going by its name."""
+    """A column that tells individuals apart, going by its name, or None."""
     names = (x for x in table.names if x not in others and _ID.fullmatch(plain(x)))
     return next(
         (x for x in names if pd.Series(np.asarray(table.cells(x))).nunique() > 1), None
@@ -275,12 +278,13 @@ def id_column(table: Table, others: Iterable[Hashable]) -> Hashable | None:
 
 
 def dose_columns(table: Table) -> dict[str, Hashable]:
-    """Those with NONMEM's names, which mark the rows that are no measurements."""
+    """The columns with NONMEM's names, which mark rows that are not measurements."""
     return {plain(x): x for x in table.names if plain(x) in ("evid", "mdv", "amt")}
 
 
 def measured_rows(table: Table, marks: dict[str, Hashable]) -> np.ndarray | bool:
-    """An amount on every row is no mark of a dose, but a covariate."""
+    """Flags of the rows that are measurements, by the columns in `marks`. An amount
+    that is on every row is a covariate, and marks no dose."""
     flags = {k: np.nan_to_num(table.numbers(x)) == 0 for k, x in marks.items()}
     no_dose = flags.pop("amt", np.zeros(1, bool))
     return np.all([*flags.values()], 0) if flags else no_dose if no_dose.any() else True

@@ -106,7 +106,8 @@ class TimeSeries:
 
     @functools.cached_property
     def _ts(self) -> np.ndarray:
-        """By individual and time. Ragged series need it only for a few at a time."""
+        """The times on the grid (individuals, times). It is built on demand, since a
+        ragged series needs the grid of only one cohort at a time."""
         return _on_grid(self, self._records.times)
 
     @property
@@ -188,7 +189,7 @@ def in_cohorts(series: S) -> list[tuple[np.ndarray | None, S]]:
 
 
 def panel_of(series: TimeSeries, model: PDMP, t0: Any, dtype: DTypeLike) -> Panel:
-    """For a series that `as_observed` gave."""
+    """The `Panel` of a series that `as_observed` gave."""
     own = series._records
     if not is_tracer(t0):
         check_times(series, t0, dtype)
@@ -205,7 +206,8 @@ def panel_of(series: TimeSeries, model: PDMP, t0: Any, dtype: DTypeLike) -> Pane
 
 
 def earliest_start(series: TimeSeries, t0: Any, start: Any) -> Any:
-    """`t0` and `start` are the arguments of the call that got the series."""
+    """The earliest of the individuals' own starts, or `t0` if they have none. `t0` and
+    `start` are the arguments of the user's call."""
     if (own := series._records.t0) is None:
         return t0
     if start is not None or is_tracer(t0) or t0 != 0:
@@ -226,7 +228,7 @@ def check_times(
         )
     errors = np.nanmax(np.abs(ts.astype(dtype) - ts), 1)
     spans = np.nanmax(ts, 1) - (ts[:, 0] if own is None else own)
-    # These are the likeliest to be rounded by too much.
+    # Only the individuals with the largest rounding errors for their span are checked.
     for i in np.argsort(-errors / np.where(spans > 0, spans, np.inf))[:16]:
         if errors[i] or starts[i].astype(dtype) != starts[i]:
             checks.clock_times(
@@ -296,7 +298,8 @@ def _is_schedule(model: PDMP, wanted: str) -> bool:
 def _as_parameter(
     model: PDMP, wanted: str, values: np.ndarray, n_axes: int
 ) -> tuple[str, Array]:
-    """Its full name, and the values with `n_axes` axes before the parameter's own."""
+    """The full name of the parameter that a covariate sets, and the values in the
+    parameter's shape and dtype, after their `n_axes` leading axes."""
     leaves = named_leaves(model)
     name = _parameter_named(wanted, list(leaves))
     old, lead, shape = leaves[name], values.shape[:n_axes], values.shape[n_axes:]
@@ -314,7 +317,7 @@ def _as_parameter(
 
 
 def _parameter_named(wanted: str, names: list[str]) -> str:
-    """Exactly, or else whatever the case and the unit in the column's name."""
+    """The parameter that `wanted` names exactly, or else ignoring case and a unit."""
     try:
         found = find("covariates", wanted, names)
     except ValueError:

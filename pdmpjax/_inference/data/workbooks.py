@@ -55,7 +55,7 @@ def workbook(path: FilePath, raw: bytes, is_header: IsHeader, time: str) -> Shee
 
 
 def _rows(path: FilePath, values: Any, formulas: Any) -> Iterator[Row]:
-    """A number stays one, and any other cell becomes text."""
+    """The rows of a sheet. Numbers stay numbers, and any other cell becomes text."""
     # The stated size of a sheet is often wrong, and would cut its rows off.
     values.reset_dimensions()
     formulas.reset_dimensions()

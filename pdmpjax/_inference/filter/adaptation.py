@@ -26,9 +26,11 @@ from .problem import Filtering
 from .proposal import Proposal, proposal_for
 from .weights import normalised
 
-# A round narrows the proposal about fourfold, or moves it by a few of its own widths.
+# The limit on trial runs. Each narrows the proposal about fourfold, or moves it by a
+# few of its own widths, so with fewer a narrow or distant posterior is not reached.
 _MOST_ROUNDS = 16
-# The weights are flattened until this share of the particles counts.
+# The weights are tempered until their effective size is this share of the particles. A
+# smaller share makes the moments noisy, and a larger one makes each round gain less.
 _SHARE = 1 / 8
 
 
@@ -47,7 +49,7 @@ def adapted(
 
     def one_round(now: Adapted) -> Adapted:
         own = draws.derive(seed, Stream.DELAY, now.n_rounds)
-        # Side by side with others, one that is done runs on, and must cost nothing.
+        # Under `vmap` a finished individual stays in the loop. As -1 it costs nothing.
         who = jnp.where(now.is_done, -1, individual)
         found = natively(
             lambda: bootstrap(Driver(), problem, now.proposal, who, own, True),
@@ -72,7 +74,12 @@ def _refitted(
     points: Float[Array, "particles effects"],
     logs: Float[Array, " particles"],
 ) -> tuple[Proposal, Flag]:
-    """The proposal with the moments of the weighted points, and whether it was near."""
+    """The proposal with the moments of the weighted points, and whether the old
+    proposal was already near it.
+
+    The weights w are tempered to w^p, with the largest p of 1, 1/2, 1/4, ... that
+    leaves a large enough effective sample size.
+    """
     count, size = points.shape
     powers = 0.5 ** jnp.arange(40, dtype=logs.dtype)
     tried = jax.vmap(lambda power: normalised(power * logs))(powers)
@@ -82,7 +89,8 @@ def _refitted(
     mean = shares @ points
     move, centred = mean - old.mean, points - mean
     covariance = centred.T * shares @ centred + old.covariance / count
-    # On the way, the best points lie at one edge. It must not narrow in that direction.
+    # While the weights need tempering, the best points lie at one edge of the sample.
+    # This term keeps the proposal from narrowing in the direction of its move.
     covariance += (best > 0) * jnp.outer(move, move) / 2
     new = proposal_for(mean, covariance)
     distance = jnp.square(old.inverse_root @ move).sum()

@@ -23,19 +23,20 @@ from pdmpjax._engine.run.lanes import Driver
 from .particle import Particle
 from .weights import Weights, normalised
 
-# So many hits estimate a probability to 18%. The chance that they all fall in the batch
-# that is left out is below 1e-9.
+# The number of hits, or particles of positive weight, that is wanted. It estimates a
+# probability to 18%, and the chance that all the hits fall in the batch that is left
+# out is below 1e-9.
 ENOUGH = 32
-# However costly the paths are, the limit of work leaves room for so many batches.
+# The limit of work cannot end a search before this many batches have been kept.
 _LEAST_BATCHES = 8
 
 
 class Effort(NamedTuple):
-    """What a measurement is worth."""
+    """The totals of a search's batches, or the totals at which it is to stop."""
 
     hits: Count  # particles with any weight
     ess: Scalar  # the sum of the batches' effective sizes
-    work: Count  # the most passes
+    work: Count  # in passes
 
 
 class Generation(NamedTuple):
@@ -44,8 +45,8 @@ class Generation(NamedTuple):
     particles: Particle
     n_batches: Count
     weights: Weights
-    # Where earlier batches wait while the next is drawn. It is handed from one time to
-    # the next, since most need no second batch, and need not then pay for filling it.
+    # A buffer that holds the earlier batches while the next is drawn. It is handed from
+    # one time to the next, so that a time with a single batch does not pay to fill it.
     earlier: Particle
 
 
@@ -62,9 +63,11 @@ def generation(
     wanted: Effort,
     used: Generation,
 ) -> Generation:
-    """`batch(seed)` gives an offspring of each parent, and the passes that it took.
+    """Draw batches until they have the `wanted` hits and effective size, or have spent
+    the `wanted` work.
 
-    Of the `used` generation only the memory matters.
+    `batch(seed)` gives an offspring of each parent, and the passes that it took. The
+    `used` generation only lends its buffers.
     """
 
     def one_more(search: _Drawing) -> _Drawing:
@@ -99,7 +102,9 @@ def generation(
 
 
 def _merged(old: Generation, new: Particle, counts: Flag, seed: Seed) -> Generation:
-    """A newcomer takes a slot with its share of that slot's weight."""
+    """Add a batch by weighted reservoir sampling: a new particle takes its slot with
+    the probability w_new / (w_old + w_new). If neither has weight, the smaller `gap`
+    wins. Where `counts` is false, the batch is left out."""
 
     def one_slot(slot: Count, old: Particle, new: Particle) -> Particle:
         log = jnp.where(counts, new.log_weight, -jnp.inf)

@@ -31,25 +31,26 @@ from .problem import Filtering
 from .proposal import Proposal
 from .weights import Ancestry, Weights, normalised, systematic
 
-# A measurement that no particle can give counts as this unlikely, less the gap.
+# Where no particle can give a measurement, each gets this log-weight less its `gap`.
 _LOG_OF_MISS = -30.0
-# In a trial run, each resampling blends so much of another particle into each draw.
+# In a trial run, each resampling adds this multiple of another particle's deviation
+# from the mean to each draw of the random effects. See `_jittered`.
 _JITTER = 0.3
 
 
 class Filtered(NamedTuple):
-    """What a filter found. The first five have a leading axis of times."""
+    """What a filter found. The fields up to `parents` have an axis of times."""
 
-    # Each measurement's log-probability, given those before it. For one that was
-    # missed it is a finite stand-in, which says how far off the particles were.
+    # Each measurement's log-probability, given the earlier ones. Where no particle
+    # could give the measurement, a finite stand-in says how far off the particles were.
     terms: Float[Array, "*individuals times"]
     ess: Float[Array, "*individuals times"]  # zero for a miss
     slopes: Float[Array, "*individuals times directions"]  # of the terms
     states: Any  # (xc, xd) of the particles that are kept
-    parents: Int[Array, "*individuals times particles"] | None  # of each of those
+    parents: Int[Array, "*individuals times particles"] | None  # of each kept particle
     status: Int[Array, "*individuals kept"]
     t_final: Float[Array, "*individuals kept"]
-    # Of the particles at the end, for a caller that asks for them.
+    # The last fields describe the particles at the end, and are None unless asked for.
     log_weights: Float[Array, "*individuals particles"] | None = None
     draws: Float[Array, "*individuals particles effects"] | None = None
     ends: Any = None  # (xc, xd, t, memory) of equally weighted ones, in random order
@@ -99,7 +100,7 @@ def bootstrap(
     particles, found = end.last.particles, end.found
     paths = driver.paths(particles.lane)
     shown = jnp.arange(len(found.status))
-    if len(shown) < problem.n_particles:  # a failure must be among them
+    if len(shown) < problem.n_particles:  # a failed particle must be among those shown
         shown = shown.at[0].set(jnp.argmax(paths.status))
     found = found._replace(status=paths.status[shown], t_final=paths.t[shown])
     if problem.keeps_ends:
@@ -189,7 +190,7 @@ def _one_time(
     new = _offspring(driver, problem, proposal, individual, seed, now)
     particles, weights = new.particles, new.weights
     is_missed = weights.log_mean == -jnp.inf
-    # The particles that come nearest go on.
+    # If no particle can give the measurement, those that come nearest go on.
     logs, shares = lax.cond(
         is_missed,
         lambda: (x := _LOG_OF_MISS - particles.gap, normalised(x)),
@@ -222,7 +223,8 @@ def _one_time(
     rows = jax.tree.map(lambda a, b: a.at[now.time].set(b), now.found[:5], row[:5])
     parents, own = now.parents, particles.draw
     if problem.resamples:
-        # Far apart, the copies of one parent get waits of every length.
+        # A slot decides its first wait (`_first_wait`). Scattering the copies of one
+        # parent over the slots gives them waits of every length.
         parents = chosen[draws.scattered(jnp.arange(count), count)]
     if own is not None:
         own = (
@@ -282,8 +284,9 @@ def _offspring(
         slots = jnp.arange(count, dtype=jnp.int32)
         return side_by_side(functools.partial(child, seed))(slots, parents, now.draws)
 
-    # What is wanted may depend on the past without a bias. After a miss the likelihood
-    # is zero anyway, and far from the data every measurement would want more.
+    # The effort may depend on earlier times without causing a bias. After a miss no
+    # more batches are drawn: the likelihood is zero anyway, and far from the data every
+    # measurement would need them.
     insists = problem.resamples & ~now.has_missed
     ess: Scalar = jnp.where(insists & (now.spare > 0), min(ENOUGH, count / 4), 0)
     hits = jnp.where(insists, min(ENOUGH, count), 0)
@@ -293,11 +296,12 @@ def _offspring(
 
 
 def _first_wait(seed: Seed, slot: Count, count: int, dtype: DTypeLike) -> Scalar:
-    """The slots' waits are evenly spaced quantiles, turned by one random angle.
+    """A slot's first unit exponential wait, by systematic sampling: the slots'
+    quantiles are evenly spaced, and share one random shift modulo 1.
 
-    Each alone is exponential, which is all that an unbiased estimate needs. Together
-    they have less noise than independent ones. And neighbours in a vector register then
-    mostly agree on whether to jump, so that few wait for the others.
+    Each wait alone is exponential, which is all that an unbiased estimate needs.
+    Together they have less noise than independent ones. And neighbours in a vector
+    register then mostly agree on whether to jump, so that few wait for the others.
     """
     high, low = draws.derive(seed, Stream.DELAY, 0)
     turned = high + slot.astype(np.uint32) * np.uint32(2**32 // count)
@@ -307,7 +311,8 @@ def _first_wait(seed: Seed, slot: Count, count: int, dtype: DTypeLike) -> Scalar
 def _kept(
     driver: Driver, problem: Filtering, particles: Particle, chosen: Array, bits: Seed
 ) -> PyTree:
-    """Equally weighted states, or with their ancestors all as they are."""
+    """The states to store at this time: `n_kept` resampled ones, or with
+    `keeps_ancestors` those of all particles, before resampling."""
     count, paths = problem.n_particles, driver.paths(particles.lane)
     if problem.keeps_ancestors:
         chosen = jnp.arange(count)

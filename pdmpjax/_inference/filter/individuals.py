@@ -40,20 +40,23 @@ from .problem import Filtering, most_room
 T = TypeVar("T")
 Individuals = Int[Array, " individuals"]
 
-# A thread takes about so many moves of particles at a time: some hundredths of a
-# second, of which Python takes 2 ms. More would delay an interrupt.
+# A thread takes individuals in groups of about this many moves, each of one particle to
+# its next time. Smaller groups add Python's overhead, and larger delay an interrupt.
 _MOVES_AT_ONCE = 2**20
-# With large buffers, so many moves take as long as compiling again.
+# A run with more moves than this starts with small buffers, since copying large ones
+# would cost more than compiling again when a small one overflows.
 _MOVES_WORTH_COMPILING = 2**19
 _GPU_MOVES_AT_ONCE = 2**26
-# XLA runs about so many particles side by side, from several individuals, and a kernel
-# the third number.
+# How many particles, of several individuals, run side by side: `_CPU_LANES` and
+# `_GPU_LANES` through XLA, and `_KERNEL_LANES` in a native kernel on a GPU.
 _CPU_LANES, _GPU_LANES, _KERNEL_LANES = 1024, 2**16, 2**20
-# The individuals that search side by side, each as a task: in trial runs, or to smooth.
+# With native code on a CPU, this many individuals run their trials or their smoothing
+# side by side, each as a task.
 _MOST_SEARCHES = 64
-# XLA gives a call one core. So outside `jit`, it gets at least so many groups.
+# XLA gives a call one core, so outside `jit` the individuals are cut into about this
+# many groups or more.
 _LEAST_XLA_GROUPS = 8
-# From so many particles on, the cores share those of a lone series.
+# With at least this many particles, the cores share the particles of a lone series.
 _LEAST_SHARED = 8192
 
 
@@ -174,8 +177,8 @@ def _on_devices(fn: Callable[..., T], *inputs: PyTree) -> T:
 def filter_or_restart(
     fn: Callable[..., Any], job: Job, chosen: np.ndarray | None = None
 ) -> Any:
-    """`over_individuals`. Outside `jit` it starts with an explicit solver and, if the
-    run is long, with small buffers, and starts again if those do not do."""
+    """`over_individuals`, with retries outside `jit`. It starts with an explicit solver
+    and, if the run is long, with small buffers, and starts again if either fails."""
     if not is_eager(job):
         return over_individuals(fn, job, chosen)
     whole: Any = job.problem
@@ -192,7 +195,8 @@ def filter_or_restart(
 def filter_all(
     problem: Filtering, seed: Seed, live: PyTree = None, progress: bool = False
 ) -> Filtered:
-    """Only the `terms` have a derivative. `live` is as for `with_own_slopes`."""
+    """Filter every individual. Of the result, only the `terms` have a derivative.
+    `live` is as for `with_own_slopes`."""
     return with_own_slopes(
         functools.partial(filter_or_restart, filter_some),
         Job(Driver(), problem, seed, problem.n_particles, None, progress=progress),
@@ -203,7 +207,8 @@ def filter_all(
 
 
 def _argument_of(name: str) -> str | None:
-    """The data, and whatever `observe` closes over, move as parameters do."""
+    """The argument that a leaf of the problem counts as, for `with_own_slopes`. The
+    data, and whatever `observe` closes over, count as parameters of the model."""
     if name != "panel.ts" and name.startswith(("panel", "weigh", "breakable")):
         return "system"
     # Each interval has its own `t1`.

@@ -33,8 +33,8 @@ from pdmpjax._model.structure import draws_its_start
 from .problem import Filtering
 from .proposal import Draw, Proposal
 
-# Through XLA, a check for the end makes the host wait, so it comes after so many
-# passes.
+# Through XLA, each check for the end of the loop makes the host wait, so this many
+# passes run between checks. With more, finished particles idle for longer.
 _PASSES = 4
 
 
@@ -55,7 +55,7 @@ def started(driver: Driver, problem: Filtering, place: RowIndex, seed: Seed) -> 
     first = problem.replace(t1=problem.panel.ts[place.individual, 0])
     lane = driver.start(first, place.lane, seed)
     if draws_its_start(problem.system.model) and problem.start.pause is None:
-        # `previous` is to see what was drawn. A pass that ends at t0 makes that jump.
+        # `previous` must see the drawn start. A pass that ends at t0 makes that jump.
         at_once = problem.replace(t1=problem.t0, stops_short=False)
         lane = _running(driver, driver.advance(at_once, place.lane, lane)[0])
     return jax.tree.map(lambda x: x.astype(x.dtype), lane)  # no weak types
@@ -153,7 +153,7 @@ def offspring(
 
 
 def _arguments(problem: Filtering, place: RowIndex, before: Path, after: Path) -> tuple:
-    """Of `weigh` and `breakable`."""
+    """The arguments of `Filtering.weigh` and `Filtering.breakable`."""
     return (
         problem.system.model,
         (problem.panel.ts[place.individual, place.time], *whole_state(problem, after)),
@@ -173,7 +173,7 @@ def _log_weight(
     else:
         log, gap = own.weigh(*_arguments(own, place, before, after))
     if (effects := effects_of(problem.system.model)) is not None:
-        # Spread over the times, so that no one resampling bears it all.
+        # The effects' weight is spread over the times, so no resampling bears it all.
         log += effects.log_weight(0) / problem.panel.n_times[place.individual]
     return after, log.astype(after.t.dtype), gap
 

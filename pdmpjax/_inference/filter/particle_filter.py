@@ -43,9 +43,9 @@ from .problem import Filtering, filtering
 from .result import FilterResult, Stored
 from .verdict import checked, terms_of, warn_of_few, with_sides_checked
 
-# Of the states of several individuals, about so many numbers are returned.
+# With several individuals, the returned states hold about this many numbers in all.
 _MOST_KEPT = 2**20
-# At its peak the filter holds about so many copies of a particle's state.
+# For the check of memory: the copies of each particle's state at the filter's peak.
 _COPIES = 16
 
 
@@ -153,7 +153,7 @@ def particle_filter(
         ]
         t0 = jnp.stack([anchor - burn_in for anchor, burn_in in windows]).min()
     check_series(start, labels, panel.ts[:, 0])
-    # This checks the times. Individuals that go on do so from their own.
+    # Making the job checks the times. With `start`, each individual resumes at its own.
     job = job_for(everyone, t0=t0, t1=ts[-1], ts=ts if start is None else ts[-1:])
     job = as_sample(job, start, len(panel.ts))
     problem = filtering(job.problem, panel, observer, count)

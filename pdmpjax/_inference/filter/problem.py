@@ -31,7 +31,8 @@ from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
 
-# The passes that one measurement may take, and that one of each individual may.
+# The limit on the passes for one measurement is `_MOST_WORK_OF_ALL` divided among the
+# individuals, and kept between `_LEAST_WORK` and `_MOST_WORK`.
 _MOST_WORK, _MOST_WORK_OF_ALL, _LEAST_WORK = 2**24, 2**30, 2**20
 _BUFFERS = ("max_pending", Delays, 16), ("max_history", Lags, 64)
 
@@ -63,9 +64,9 @@ class Filtering(Problem):
         return dataclasses.replace(self, **changes)
 
     def with_room(self, room: int) -> "Filtering":
-        """With buffers of delays and of the past that are so many times the smallest,
-        up to their limits. They are copied at every time, and are mostly far too large.
-        """
+        """The problem with buffers of delays and of the past that are `room` times
+        their smallest size, up to their limits. The buffers are copied at every time,
+        and the limits are mostly far more than is needed."""
         sizes = {}
         for name, feature, least in _BUFFERS:
             if feature in self.signature.features:
@@ -76,7 +77,9 @@ class Filtering(Problem):
         return self.replace(system=dataclasses.replace(self.system, model=model))
 
     def at(self, individual: Count, time: Count | int) -> "Filtering":
-        """As an individual has it from one of its rows on, or at -1 before them all."""
+        """The problem with an individual's own `t0`, and the covariates that hold from
+        its row `time` on. A `time` of -1 is before the first row, and takes that row's.
+        """
         panel, own, everyone = self.panel, self, self.system.model
         if panel.t0 is not None:
             own = own.replace(t0=panel.t0[individual])
@@ -102,7 +105,8 @@ def filtering(
         problem = dataclasses.replace(problem, system=system)
 
     def bound(fn: Callable) -> Callable | None:
-        """`observe` may close over values that are being differentiated."""
+        """`fn` with the observer bound. Traced values that `observe` closes over become
+        leaves, so that they can be differentiated."""
         if panel.channels is not None:
             return None
         own = eqx.Partial(fn, observer)
@@ -128,7 +132,8 @@ def filtering(
 
 
 def draws_after_start(problem: Problem, panel: Panel, observer: Observer) -> bool:
-    """Whether copies of a particle could part. The last recorded jump is not made."""
+    """Whether anything random happens after the start, so that copies of a particle
+    could diverge. The last recorded jump is never made, and so does not count."""
     if panel.channels is not None:
         return traced_once(_uses_key, constant(problem), panel.ts.shape[1] > 1)
     if problem.signature.n_channels or "key" in observer.extras:
@@ -137,7 +142,8 @@ def draws_after_start(problem: Problem, panel: Panel, observer: Observer) -> boo
 
 
 def _uses_key(problem: Problem, fires: bool) -> bool:
-    """Whether a forced jump does, or if a channel `fires`, what follows from that."""
+    """Whether a forced jump uses its random key. With `fires`, a channel's jump and its
+    delay count too."""
     system, signature = for_path(problem.system, 0), problem.signature
     t, xc, xd = example_arguments(signature)["ends"]
     state = t, signature.xc.split(xc), signature.xd.split(xd), jnp.int32(0)

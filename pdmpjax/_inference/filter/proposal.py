@@ -20,7 +20,8 @@ from pdmpjax._engine.core.parts import Count, Scalar
 Draw = Float[Array, " effects"]
 Matrix = Float[Array, "effects effects"]
 
-# At 0.58 a logistic law suits a standard normal one best. Wider is safer.
+# The scale of the logistic law, in standard deviations of the posterior. 0.58 suits a
+# normal posterior best, and a wider law guards against large weights.
 _SCALE = 0.7
 # Each tail is cut at this probability, 6.4 standard deviations out: there a draw adds
 # nothing to the estimate, and its parameters may be too wild to simulate.
@@ -28,11 +29,11 @@ _TAIL = 1e-4
 
 
 class Proposal(NamedTuple):
-    """It suits a posterior of the standardised effects with these moments."""
+    """A logistic law for standardised effects whose posterior has these moments."""
 
     mean: Draw
     covariance: Matrix
-    root: Matrix  # its Cholesky factor
+    root: Matrix  # the Cholesky factor of the covariance
     inverse_root: Matrix
 
     def draw(self, seed: Seed, index: Count) -> Draw:

@@ -186,7 +186,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
         return xarray.Dataset(data, coords)
 
     def _ends(self) -> PathEnds:
-        """Path i is of individual i, and the individuals start over as they run out."""
+        """The last particles. Of n individuals, path i belongs to number i mod n."""
         names = names_of(model := self._problem().system.model)
         refuse_derivatives(self.log_likelihood, _NO_SECOND_LEG)
         if self._last is None:
@@ -209,7 +209,8 @@ class FilterResult(eqx.Module, Portable, Continuable):
         return self._labels
 
     def _covariates(self, at_end: bool = False) -> OwnParameters | None:
-        """One that changes has no value for a whole path, and is missing there."""
+        """Each individual's covariates. One that changes over time has no value for a
+        whole path, so it is missing, or with `at_end` has its last value."""
         everyone, panel = self._problem().system.model, self._problem().panel
         if not isinstance(everyone, Population):
             return None
@@ -244,7 +245,7 @@ class FilterResult(eqx.Module, Portable, Continuable):
 
     @entry_point
     def _filtered(self, individual: Hashable = None) -> Solution:
-        """The states as if they were paths, which they are not."""
+        """The filtered states as a `Solution`, though its rows are not true paths."""
         problem, chosen = self._problem(), self._chosen(individual)
         own = (self.xc, self.xd), self.status.max(-1)
         pick = (None,) if self._labels is None else chosen
@@ -275,7 +276,7 @@ def _as_paths(
     is_lone: bool,
     covariates: OwnParameters | None,
 ) -> Solution:
-    """From states with the axes (individuals, paths, times, ...)."""
+    """A `Solution` from states with the axes (individuals, paths, times, ...)."""
     ts, n_times = problem.panel.ts[chosen], problem.panel.n_times[chosen]
     shape = jax.tree.leaves(states)[0].shape[:2]
 

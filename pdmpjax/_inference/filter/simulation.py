@@ -27,7 +27,7 @@ def simulated(
 ) -> tuple[Any, Array, Array]:
     """Observations by path and time, and each path's status and last time.
 
-    Path i is like individual i, and the individuals start over when they run out.
+    Path i has the times and covariates of individual i modulo their number.
     """
     paths, (for_paths, for_noise) = (
         jnp.arange(n_paths, dtype=jnp.int32),

@@ -22,9 +22,10 @@ from .individuals import Individuals, each_individual, filter_some
 from .problem import Filtering
 from .weights import normalised
 
-# With this many first ancestors for each path, few paths share one.
+# Filters are run until the effective number of ancestors at the first time is this many
+# for each path. Few paths then share an ancestor.
 ANCESTORS_PER_PATH = 2
-# A limit of work. Paths that are still alike after so many get a warning.
+# The limit on filters. If the paths still have few ancestors then, `smooth` warns.
 _MOST_FILTERS = 1024
 
 
@@ -32,13 +33,14 @@ class Smoothed(NamedTuple):
     states: Any  # (xc, xd), with the axes (individuals, paths, times, ...)
     status: Int[Array, "*individuals"]
     t_final: Float[Array, "*individuals"]
-    log_total: Float[Array, "*individuals"]  # of the filters' likelihoods
-    log_squares: Float[Array, "*individuals"]  # of the first ancestors' parts of that
+    log_total: Float[Array, "*individuals"]  # of the sum of the filters' likelihoods
+    # The log of the sum of squares of each first ancestor's part of that total.
+    log_squares: Float[Array, "*individuals"]
     n_filters: Int[Array, "*individuals"]
 
     @property
     def n_ancestors(self) -> Array:
-        """The effective number at the first time."""
+        """The effective number of distinct ancestors at the first time."""
         count = jnp.exp(2 * self.log_total - self.log_squares)
         return jnp.where(self.log_total > -jnp.inf, count, 0)
 
@@ -46,7 +48,7 @@ class Smoothed(NamedTuple):
 def smooth_some(
     driver: Driver, problem: Filtering, seed: Seed, individuals: Individuals
 ) -> Smoothed:
-    """`problem.n_kept` is the number of paths."""
+    """Draw `problem.n_kept` smoothed paths for each of the `individuals`."""
     return each_individual(
         lambda i: _smooth(driver, problem, seed, i), problem, individuals
     )
@@ -66,7 +68,7 @@ def _smooth(
 
     def one_more(now: Smoothed) -> Smoothed:
         own = draws.derive(seed, Stream.JUMP, now.n_filters)
-        # Side by side with others, one that is done runs on, and must cost nothing.
+        # Under `vmap` a finished individual stays in the loop. As -1 it costs nothing.
         who = jnp.where(goes_on(now), individual, -1)
         found = filter_some(driver, problem, own, who[None])
         found = jax.tree.map(lambda x: x[0], found)
@@ -95,8 +97,8 @@ def _smooth(
 
 
 def _lines(found: Any, key: Array, n_paths: int) -> tuple[Any, Scalar]:
-    """Lines of ancestors, drawn by the last weights. Also the log of the chance that
-    two such lines have one first ancestor."""
+    """The states along lines of ancestors that are drawn by the last weights, and the
+    log of the chance that two such lines share their first ancestor."""
     weights = normalised(found.log_weights).relative
     weights, count = weights / weights.sum(), len(weights)
     chosen = jax.random.choice(key, count, (n_paths,), p=weights)

@@ -34,12 +34,14 @@ _KEEP_GOING = (
     "\nWith throw=False the log-likelihood is NaN instead. For a gradient that is "
     "refused, take differences of the log-likelihood over many keys."
 )
-# A mean of fewer weights than this is often off by a factor of several.
+# An effective sample size below this gets a warning, since a mean of so few weights is
+# often off by a factor of several.
 _FEW = 5
 
 
 def terms_of(found: Filtered) -> Float[Array, "individuals times"]:
-    """With -inf for a miss, and NaN for an individual of which a particle failed."""
+    """The terms of the log-likelihood: -inf where no particle could give the
+    measurement, and NaN for an individual of which a particle failed."""
     terms = jnp.where(found.ess == 0, -jnp.inf, found.terms)
     return terms * jnp.where(found.status.any(1, keepdims=True), jnp.nan, 1)
 
@@ -55,7 +57,7 @@ def checked(result: T, value: Array, ends: PathEnds, model: PyTree) -> T:
 def warn_of_few(
     problem: Filtering, ess: Array, labels: np.ndarray | None, may_call_back: bool
 ) -> None:
-    """At once, or when `jit` runs."""
+    """Warn if few particles explain a measurement: at once, or when `jit` runs."""
     warn = functools.partial(_warn, problem.n_particles, problem.resamples, labels)
     facts = ess, problem.panel.ts, problem.panel.n_times
     known = [known_value(x) for x in facts]
@@ -96,7 +98,7 @@ def too_few(
 ) -> str:
     """Words for the measurement that the fewest particles explain, if they are few."""
     is_low = ess < least_ess(n_particles)
-    if not resamples:  # the weights run on, and only the last ones enter the estimate
+    if not resamples:  # weights accumulate, and only the last enter the estimate
         is_low &= (ess == 0) | is_low[np.arange(len(ess)), n_times - 1, None]
     if not is_low.any():
         return ""
@@ -114,7 +116,8 @@ def too_few(
 def with_sides_checked(
     value: T, problem: Problem, panel: Panel, observer: Observer, series: TimeSeries
 ) -> T:
-    """`value`, unless a measurement could be on either side of a jump that it shows."""
+    """`value`, or an error if the series has no `side`, and a measurement is at the
+    time of a scheduled jump that changes what is observed."""
     system = for_path(problem.system, 0)
     if series._records.side is not None or not system.has("scheduled_jump"):
         return value
@@ -138,7 +141,8 @@ def with_sides_checked(
 def _are_ambiguous(
     problem: Filtering, observer: Observer
 ) -> Bool[Array, "individuals times"]:
-    """Each jump is tried on the initial state, and on two far from it."""
+    """Flags of the measurements that a scheduled jump at their time would change. Each
+    jump is tried on the initial state, and on two states shifted from it."""
     panel, key = problem.panel, jax.random.key(0)
 
     def of_row(individual: Count, time: Count) -> Array:

@@ -13,11 +13,13 @@ from pdmpjax._compilers.xla.backend import is_native
 from pdmpjax._engine.core.parts import Scalar, is_float
 from pdmpjax._engine.core.path import Path
 
-# Pairs of particles are compared, and this many tell a share of a fifth from a tenth.
+# The pairs of particles that `Ancestry` compares. This many can tell a fifth of equal
+# pairs from a tenth.
 _PAIRS = 256
 # A variable has few values if this share of the pairs is equal in it.
 _FEW = 0.2
-# What has shrunk to this share of its first spread has been forgotten by the flow.
+# If a variable's spread has shrunk to this share of its largest, the flow has forgotten
+# the start, and resampling that leaves few values does no harm.
 _FORGOTTEN = 1e-3
 
 
@@ -45,7 +47,7 @@ def systematic(
     particle marks its first copy, and the marks are filled forward.
     """
     chosen = functools.partial(_systematic, weights, u, count)
-    # Where XLA runs the loop around native moves, its running sums would take longest.
+    # In XLA's loop around native moves, XLA's running sums would be the slowest part.
     return as_one_program(chosen) if is_native() else chosen()
 
 
@@ -80,7 +82,8 @@ class Ancestry(NamedTuple):
     def after(
         self, paths: Path, parents: Int[Array, " particles"]
     ) -> tuple["Ancestry", Scalar]:
-        """Also how many distinct particles the moved `paths` are worth, or inf."""
+        """The ancestry after resampling by `parents`, and the effective number of
+        distinct particles in `paths`, which is inf if no variable has collapsed."""
         count = len(parents)
         pairs = jnp.arange(min(_PAIRS, count // 2)) * max(count // 2 // _PAIRS, 1)
         rows = jnp.stack([pairs, pairs + count // 2])

@@ -35,7 +35,7 @@ _MOST_TRIES = 64
 
 
 class Totals(NamedTuple):
-    """Over the rounds so far, in units of the trial's estimate."""
+    """Sums over the rounds so far, in units of the trial's estimate."""
 
     n_rounds: Count
     groups: Float[Array, " groups"]
@@ -95,8 +95,9 @@ def _added(now: Totals, found: Round, log_mean: Scalar, n_blocks: Count) -> Tota
 def differentiable(
     problem: Problem, seed: Seed, plan: SamplingPlan, progress: bool
 ) -> Totals:
-    """The derivative of each group's estimate is that estimate times the weighted mean
-    score of its paths, each from its start through all of its ancestors."""
+    """`summed`, with a derivative. That of each group's estimate is the estimate times
+    the weighted mean of its paths' score functions, each summed over all its ancestors.
+    """
     estimate = functools.partial(summed, progress=progress)
     return with_own_slopes(estimate, job_for(problem, seed), plan, field="groups")
 

@@ -38,27 +38,30 @@ from .stages import SIZE, Particles, Stage, Stages
 
 # A sweep leads one jump further, so this limits the length of the way to the event.
 _MOST_SWEEPS = 192
-# A cell is known after this many experiments for each channel.
+# A cell counts as measured after this many experiments for each channel.
 _ENOUGH = 16
-# It may take several jumps to cross a band, so this many more sweeps look for one.
+# The search ends after this many sweeps in a row that find no unmeasured cell. With
+# fewer it could stop early, since it may take several jumps to cross a band.
 _PATIENCE = 6
 # The rates may differ between this many equal parts of the run.
 _PARTS = 16
-# An experiment lasts up to a share of the run that is log-uniform between these.
+# An experiment's time limit, as a share of the run, is log-uniform between these two.
 _SHORTEST, _LONGEST = 2.0**-10, 2.0**-3
-# Where the flow is fast it may be shorter, down to what float32 can add to the time.
+# A fast flow may cut that limit to this share, which float32 can still add to the time.
 _BRIEFEST = 2.0**-18
 # The least duration of an experiment, as a share of the longest that it could have.
 _INSTANT = 1e-5
-# A random start is drawn this many times over, to find its rare kinds.
+# To find rare kinds of a random start, each start is chosen from `_START_BATCHES`
+# draws. A round then takes enough draws that, weighted by their chance of the event,
+# their effective number is `_USEFUL_STARTS`.
 _START_BATCHES, _USEFUL_STARTS = 256, 256
 
 
 class Survey(NamedTuple):
-    """Its sums weigh each experiment by the inverse of its longest duration."""
+    """The experiments so far. Each is weighted by the inverse of its time limit."""
 
     n_sweeps: Count
-    n_idle: Count  # the last sweeps in a row that left no cell to be known
+    n_idle: Count  # the last sweeps in a row that found no unmeasured cell
     goes_on: Flag
     particles: Particles  # from which the next sweep starts
     cells: Cells
@@ -75,7 +78,7 @@ class Survey(NamedTuple):
 
 class Explored(NamedTuple):
     guide: Guide
-    is_closed: Flag  # every state that the sweeps led to has been given its due
+    is_closed: Flag  # every state that the sweeps led to has been measured
     log_chance: Scalar  # of the event in the chain, and -inf if that cannot reach it
     n_draws: Count  # of a random start, for each that a round is to keep
 
@@ -86,7 +89,7 @@ def explore(stages: Stages, seed: Seed) -> Explored:
     novelty = eqx.Partial(_novelty, jnp.sort(stages.begin(seed).place.key))
     starts, logs = stages.begin_by(novelty, _START_BATCHES, seed)
     until = compiled(_any_time, outermost=False)(span, seed)
-    # These have reached all times, and the states that are usual then.
+    # Running the starts to random times gives the usual states at all times.
     aged = stages.run(starts, plain._replace(until=until), seed)
 
     def sweep(old: Survey) -> Survey:
@@ -100,7 +103,8 @@ def explore(stages: Stages, seed: Seed) -> Explored:
 
 
 def _novelty(usual: Array, place: Place, t: Array) -> Array:
-    """It favours each place that the usual starts lack as much as all of those."""
+    """The log-weight for choosing a start. A place that none of the `usual` starts has
+    weighs as much as all `SIZE` of them together."""
     is_usual = usual[jnp.searchsorted(usual, place.key)] == place.key
     return jnp.where(is_usual, 0, math.log(SIZE)).astype(t.dtype)
 
@@ -138,7 +142,8 @@ def _first(starts: Particles, aged: Stage, n_channels: int, span: tuple) -> Surv
 
 
 def _experiments(now: Survey, span: tuple, seed: Seed) -> tuple[Array, Array, Seed]:
-    """None lasts much longer than its cell is seen to take to flow into the next."""
+    """The end time and the pace of each experiment, and the sweep's seed. None lasts
+    much longer than the flow has been seen to take to leave its cell."""
     own, t = draws.derive(seed, Stream.DELAY, now.n_sweeps), now.particles.final.t
     share = _SHORTEST * (_LONGEST / _SHORTEST) ** _uniform(own, t)
     cell = now.cells.find(now.particles.place)
@@ -158,7 +163,7 @@ def _added(old: Survey, pace: Array, stage: Stage, span: tuple, seed: Seed) -> S
     n_channels, t = stage.tally.fired.shape[1], after.final.t
     jumped_from = Place(after.memory["key_before"], after.memory["band_before"])
     is_sound = after.final.status == 0
-    # What happens at t1 itself is the chain's last condition, and none of its moves.
+    # An arrival at t1 itself belongs to the chain's terminal condition, and is no move.
     has_arrived = stage.has_arrived & (t < span[1])
     goes_on = is_sound & ~has_arrived & ~after.has_ended
     cells = old.cells.with_places(select(goes_on, after.place, before.place))
@@ -200,8 +205,9 @@ def _added(old: Survey, pace: Array, stage: Stage, span: tuple, seed: Seed) -> S
 
 
 def _chosen(now: Survey, stage: Stage, span: tuple, u: Scalar) -> Survey:
-    """A cell's share of the next sweep falls with its visits. Within a cell, early and
-    late particles get equal shares, so that some always have time to go further."""
+    """Choose the particles of the next sweep. A cell's share falls with its visits.
+    Within a cell, early and late particles get equal shares, so that some always have
+    time to go further."""
     pool = jax.tree.map(lambda *x: jnp.concatenate(x), now.particles, stage.particles)
     t, cell = pool.final.t, now.cells.find(pool.place)
     has_arrived = jnp.pad(stage.has_arrived, (SIZE, 0))
@@ -225,7 +231,7 @@ def _explored(survey: Survey, span: tuple, starts: Particles, logs: Array) -> Ex
     guide = _guide(survey, span)
     chances = guide.log_chance(starts.place, starts.final.t)
     mean, square = (normalised(logs + k * chances).log_mean for k in (1, 2))
-    # The kinds of start that matter then come up this often in a round.
+    # Weighted by their chances, this many draws are worth `_USEFUL_STARTS` starts.
     n_draws = jnp.ceil(jnp.exp(square - 2 * mean) * _USEFUL_STARTS / SIZE)
     is_closed = (survey.n_idle >= _PATIENCE) & (survey.cells.n_used < N_CELLS)
     # An event at the end may come from far above the level, where states share cells.
@@ -239,8 +245,9 @@ def _explored(survey: Survey, span: tuple, starts: Particles, logs: Array) -> Ex
 
 
 def _guide(survey: Survey, span: tuple) -> Guide:
-    """Each rate is a product of its cell's and its part's, which iterative proportional
-    fitting finds. A part that no experiment has seen keeps the factor 1."""
+    """The guide of the measured chain. Each rate is a factor for its cell times one for
+    its part of the run (`seasons`), found by iterative proportional fitting. A part
+    that no experiment has seen keeps the factor 1."""
 
     def rates_for(seasons: Array) -> Array:
         time = survey.times @ seasons

@@ -25,20 +25,22 @@ from .stages import SIZE, ChannelTotals, Stage, Stages
 
 Factors = Float[Array, " channels"]
 
-# The share of a stage that steers a turn: 128 paths. With fewer the factors are noisy,
-# and with more each turn climbs less.
+# The elite share of a stage, 128 paths, from which a turn sets the factors. With fewer
+# the factors are noisy, and with more each turn climbs less.
 _ELITE = 1 / 32
-# Limits of work: the turns in all, and those in a row that got no further.
+# The limits on the turns: `_MOST_TURNS` in all, and `_MOST_IDLE` in a row with no gain.
 _MOST_TURNS, _MOST_IDLE = 32, 5
-# The turns at the user's own level. The first may rest on a few shaken paths.
+# The number of turns at the user's own level. The first of them may rest on a few
+# shaken paths.
 _LAST_TURNS = 4
-# Weights that rest on fewer paths are flattened.
+# Weights with a smaller effective sample size than this are tempered.
 _LEAST_ESS = 24
-# Each rare channel keeps this many jumps on a path, and all of them together the
-# second, so that a way to the event that the trial has not seen is still tried.
+# Without a guide, each rare channel is sped up to at least `_DEFENCE` expected jumps a
+# path, or its equal share of `_ALL_DEFENCE` if that is less. A way to the event that
+# the trial has not seen is then still tried.
 _DEFENCE, _ALL_DEFENCE = 0.1, 0.6
-# The log-factors of a shaken path spread by the first for each idle turn, up to the
-# last.
+# The standard deviation of a shake of the log-factors grows by `_SHAKE` with each idle
+# turn after the first. Each shake is clipped at `_WIDEST`.
 _SHAKE, _WIDEST = 0.5, 3.0
 
 
@@ -53,8 +55,10 @@ class Tilt(NamedTuple):
     work: Scalar
 
     def mixture(self, is_guided: Flag) -> Mixture:
-        """A rare channel may be a way of its own, to which the factors on the common
-        ones give wild weights. So the spare particles leave those as they are."""
+        """The mixture of laws for these factors. A rare channel may be a separate way
+        to the event, to which the factors on the common channels give wild weights. So
+        if any channel is rare, the spare particles keep the model's rates for the
+        common ones."""
         is_rare = _is_rare(self.exposure)
         spare = jnp.where(is_rare | ~is_rare.any(), self.factors, 1)
         shares = jnp.where(is_guided, eighths(4, 3, 1), eighths(0, 7, 1))
@@ -62,10 +66,11 @@ class Tilt(NamedTuple):
 
 
 def find_factors(stages: Stages, seed: Seed, is_guided: Flag, most_work: float) -> Tilt:
-    """A path that fails at these rates only counts as one that did not arrive.
+    """Run the cross-entropy trial. A path that fails only counts as not arrived.
 
-    Beside a guide, which has the ways by rare channels, these are not sped up for their
-    own sake. A shock would then reach the level at once, and hide a way by small steps.
+    With `is_guided`, rare channels get no floor on their factors, since the guide
+    covers the ways through them. A rare shock that was sped up would reach the level at
+    once, and hide a way by small steps.
     """
     top, ones, none = stages.plain.target, stages.plain.factors, jnp.int32(0)
 
@@ -97,7 +102,8 @@ def _goes_on(now: Tilt, most_work: float) -> Flag:
 
 
 def _tried(now: Tilt, seed: Seed) -> tuple[Seed, Float[Array, "particles channels"]]:
-    """Half of a shake is shared by the channels, which may all have to be faster."""
+    """The turn's seed, and each path's factors, shaken at random after idle turns. The
+    channels share half of a shake's variance, since all may have to be faster."""
     own, dtype = draws.derive(seed, Stream.DELAY, now.n_turns), now.factors.dtype
     normal = jax.random.normal(
         draws.key_for(own, Stream.NOISE, 0), (SIZE, len(now.factors) + 1), dtype
@@ -168,10 +174,10 @@ def _likeliest(old: Factors, tried: Array, elite: Stage) -> Factors:
 
 
 def _where_open(exposures: Float[Array, "particles channels"]) -> Factors:
-    """The mean over the paths on which a channel could fire at all.
+    """Each channel's mean exposure, over the paths on which it could fire at all.
 
-    A repair is not rare for following a rare fault. Taken for rare, it would be made
-    faster, have less time to fire, and be made faster again.
+    A repair is not rare just because it follows a rare fault. Taken for rare, it would
+    be made faster, have less time to fire, and be made faster again.
     """
     return exposures.sum(0) / jnp.maximum((exposures > 0).sum(0), 1)
 
@@ -190,6 +196,7 @@ def _is_rare(exposure: Factors, below: Scalar | float = _DEFENCE) -> Array:
 
 
 def _giving(exposure: Factors, each: Scalar | float, in_all: Scalar | float) -> Factors:
-    """The factors that give each rarer channel so many jumps, and zero for the rest."""
+    """The factors that give `each` expected jumps to every channel that has fewer, but
+    at most `in_all` to these channels together. The other channels get zero."""
     is_rare = _is_rare(exposure, each)
     return jnp.where(is_rare, jnp.minimum(each, in_all / is_rare.sum()) / exposure, 0)

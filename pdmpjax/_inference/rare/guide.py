@@ -23,11 +23,11 @@ from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from pdmpjax._engine.core.parts import Count, Scalar
 
-# The score's way from its usual start to the level is cut into this many bands. They go
-# on for a few more on each side, and then widen geometrically.
+# The score's way from its usual start to the level is cut into `_ON_THE_WAY` bands.
+# Each side has `_MARGIN` more of that width, and then `_WIDE` that widen geometrically.
 _ON_THE_WAY, _MARGIN, _WIDE = 20, 4, 10
 _LEVEL = _WIDE + _MARGIN + _ON_THE_WAY  # the first band at or above the level
-FIRST_WIDE = _LEVEL + _MARGIN  # of those above
+FIRST_WIDE = _LEVEL + _MARGIN  # the first wide band above the level
 N_BANDS = FIRST_WIDE + _WIDE
 # The first cells are the bands, and the next two stand for the paths that have arrived
 # and that have ended. Each of the rest is one discrete state within one band. The work
@@ -36,12 +36,13 @@ ARRIVED, ENDED, N_CELLS = N_BANDS, N_BANDS + 1, 512
 _NO_KEY = np.uint32(2**32 - 1)
 
 # The run is cut into blocks of two bins. The blocks halve towards the end, where the
-# factors grow like 1 / (t1 - t). These are the shares of the run that are left.
+# factors grow like 1 / (t1 - t). `_LEFT` is the share of the run that is left at each
+# block's edge, and `_EDGES` the share that has passed at each bin's edge.
 _LEFT = np.concatenate([np.arange(16, 2, -1) / 16, 2.0 ** -np.arange(3, 17), [0]])
 _EDGES = np.interp(np.arange(2 * len(_LEFT) - 1) / 2, np.arange(len(_LEFT)), 1 - _LEFT)
-# Of implicit Euler, in a quarter of a block. With fewer, V is too high for long ways.
+# Implicit Euler steps in a quarter of a block. With fewer, V is too high for long ways.
 _STEPS = 8
-# No channel is shut, since the chain may be wrong that it leads nowhere.
+# The floor on a factor. The chain may be wrong that a channel leads nowhere.
 _LEAST_FACTOR = 0.02
 # V is solved for in this unit, which doubles the range that float32 holds.
 _UNIT = 2.0**-100
@@ -55,7 +56,8 @@ class Place(NamedTuple):
 
 
 def place_of(height: Scalar, xd: PyTree) -> Place:
-    """`height` is the score, on a scale from -1 at the start to 0 at the level."""
+    """The band and the key of a state. `height` is its score, on a scale from -1 at the
+    start to 0 at the level."""
     # A whole score often lies on an edge, where two compilers could round differently.
     x = jnp.nan_to_num(height, nan=-2) * _ON_THE_WAY + _LEVEL + 1e-3
     inner = jnp.clip(x, _WIDE, FIRST_WIDE)
@@ -97,7 +99,8 @@ class Cells(NamedTuple):
         return jnp.where(self.keys[at] == place.key, self.numbers[at], place.band)
 
     def with_places(self, places: Place) -> "Cells":
-        """The states of the wide bands get none, since they would take them all."""
+        """The cells, with one more for each new place while there is room. Places in
+        the wide bands get none, since they would use up all the cells."""
         is_new = self.find(places) < N_BANDS
         is_new &= (places.band >= _WIDE) & (places.band < FIRST_WIDE)
 

@@ -20,13 +20,14 @@ from .guide import Guide
 from .rounds import MOST_LEVELS, Tuning, favours, highest
 from .stages import SIZE, Particles, Stage, Stages, Trouble
 
-# The work for a given error is least near a fifth, and changes little around it.
+# The share of the particles that is to reach each next level. The work for a given
+# error is least near a fifth, and changes little around it.
 _SHARE = 1 / 4
-# With this share at the user's level, another before it would gain nothing.
+# Once this share reaches the user's level, one more level below it would gain nothing.
 _LAST_SHARE = 1 / 12
-# A score that gains less than this share of what is left has only moved by rounding.
+# A gain in score of less than this share of the way that is left counts as rounding.
 _LEAST_GAIN = 1e-3
-# So many runs in a row without a gain end the search, and leave the event to `factors`.
+# This many runs in a row with no gain end the search, and leave it to `factors.py`.
 _MOST_IDLE = 2
 
 
@@ -44,7 +45,8 @@ class Ascent(NamedTuple):
 def next_level(
     bests: Float[Array, " particles"], height: Scalar, level: Scalar, share: float
 ) -> Scalar:
-    """What this share reach, or else what the lowest that got further did, or inf."""
+    """The score that the best `share` of the particles reach. If too few got above
+    `height`, it is the lowest score among those that did, or inf if none did."""
     least = jnp.minimum(height + _LEAST_GAIN * (level - height), level)
     lowest = jnp.where(bests >= least, bests, jnp.inf).min()
     return jnp.maximum(jnp.sort(bests)[-int(share * SIZE)], lowest)
@@ -118,8 +120,8 @@ def _judged(old: Ascent, free: Stage, level: Scalar) -> Ascent:
 
 
 def _arrived(guide: Guide | None, paused: Stage, old: Particles) -> Particles:
-    """If a lone path has missed by a rounding the second time, all stay where they
-    were."""
+    """The particles that arrived, resampled by weight. If none did, as when a lone path
+    misses the level by rounding on its second run, the `old` particles stay."""
     logs = jnp.where(paused.has_arrived, paused.log_ratios, -jnp.inf)
     weights = normalised(logs + favours(guide, paused, logs)).relative
     new = paused.particles.take(systematic(weights, weights.dtype.type(0.5), SIZE))

@@ -30,15 +30,17 @@ from .levels import find_levels
 from .rounds import GROUPS, Round, Tuning, one_round
 from .stages import SIZE, Stages, Trouble
 
-# The relative error that is aimed at. It may be as large as the second once the work
-# has passed the budget, which is some seven seconds of two cores, and any beyond four
-# of those.
+# `_ERROR` is the relative error that is aimed at, within a `_BUDGET` of work in the
+# units of `Stage.work`. To reach `_LARGEST_ERROR`, up to four budgets are spent. Beyond
+# those, any error is accepted.
 _ERROR, _LARGEST_ERROR, _BUDGET = 0.03, 0.07, 8e8
 # Rounds come in fours, which make up the 64 groups of an `Estimate`.
 BLOCK = 4
-# A round with more relative variance than this may have missed most of its own.
+# A noisy round may underestimate its own variance, so `_n_blocks` inflates it: by a
+# factor that rises to 2 at this relative variance.
 _TRUSTED = 0.05
-# Bins of time alone explain this relative variance of the weights under a guide.
+# A guide counts as exact only if the relative variance of its weights is below this,
+# which its bins of time alone can explain.
 _MOST_SPREAD = 1.0
 
 
@@ -52,7 +54,7 @@ class TriedTuning(NamedTuple):
     factors: Float[Array, " channels"]  # by which the paths that arrived were sped up
     has_rare_channel: Flag
     highest: Scalar
-    trouble: Trouble  # with any, the estimate leaves out the paths that failed
+    trouble: Trouble  # if any path failed, the estimate leaves it out
 
     @property
     def is_cheap(self) -> Flag:
@@ -105,7 +107,7 @@ def make_plan(stages: Stages, seed: Seed) -> SamplingPlan:
         split = with_levels(plain, 4)
         if not stages.n_channels:
             return split
-        # A rare channel may be a way of its own, which splitting would never see.
+        # A rare channel may be a separate way to the event, which splitting never sees.
         is_done = split.is_cheap & ~split.has_rare_channel & ~_is_above(guided, split)
         is_done |= split.trouble.status != 0
         return stages.either(
@@ -167,8 +169,8 @@ def _is_above(one: TriedTuning, other: TriedTuning) -> Flag:
 def _compared(first: tuple, second: tuple) -> tuple[Flag, Scalar]:
     """Whether the second trial is the better, and the highest score of both.
 
-    A tuning under which paths fail is given up, unless it has found clearly more than
-    the other. Then that failure is the whole run's.
+    A tuning under which paths fail is given up, unless its estimate is clearly above
+    the other's. Its failure then becomes that of the whole run.
     """
     old, new = (TriedTuning(None, *x) for x in (first, second))  # pyright: ignore[reportArgumentType]
     is_cheaper = new.variance * new.work < old.variance * old.work

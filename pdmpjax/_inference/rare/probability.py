@@ -60,9 +60,10 @@ from .stages import SIZE, Stages, steered
 from .watched import ScoredModel, Steering, score_of
 
 _SAVES = 201
-# A guide's tables take 1 MB for each channel, and so does the time to solve for them.
+# A model with more channels than this gets no guide. A guide's tables take 1 MB for
+# each channel, and the time to solve for them grows with the channels too.
 _MOST_GUIDED = 128
-# Above this relative error, the few largest weights decide the error itself.
+# A relative error above this gets a warning: a few large weights then decide the error.
 _DOUBTFUL = 0.2
 _DOUBT = (
     "The probability rests on few paths, so its standard error may be too small. Raise "
@@ -230,7 +231,7 @@ def _refuse_sweeps(tree: PyTree) -> None:
 
 
 def _watching(problem: Problem, score: Any, level: Any, seed: Seed) -> Problem:
-    """The same problem, with the model wrapped."""
+    """The same problem, with its model wrapped in a `ScoredModel`."""
     model, signature = problem.system.model, problem.signature
     _refuse_sweeps(model)  # a filter as `start` may have brought covariates
     t, xc, xd = example_arguments(signature)["ends"]
@@ -312,7 +313,7 @@ def _by_differences(
 def _estimate(
     sums: Totals, plan: SamplingPlan, bias: Scalar | None
 ) -> tuple[Probability, Scalar]:
-    """Also the logarithm of its mean."""
+    """The `Probability` from the totals, and the logarithm of its mean."""
     n_paths, mean = sums.n_rounds * SIZE, sums.groups.mean()
     log_mean = jax.lax.stop_gradient(plan.log_mean + jnp.log(mean))
     is_tiny = log_mean < np.log(1e3 * jnp.finfo(mean.dtype).tiny)
@@ -323,7 +324,7 @@ def _estimate(
     status = jnp.where(sums.trouble.status != 0, sums.trouble.status, status)
     unit = jnp.where(status == 0, jnp.exp(plan.log_mean), jnp.nan)
     spread = jax.lax.stop_gradient(sums.groups).std(ddof=1) / len(sums.groups) ** 0.5
-    # If every path has arrived, one in as many again may not.
+    # If all paths arrive the spread is zero, though 1 in `n_paths` might still miss.
     stderr = jnp.maximum(spread, jax.lax.stop_gradient(mean) / n_paths)
     result = Probability(
         unit * mean,

@@ -24,10 +24,10 @@ from pdmpjax._inference.filter.weights import normalised, systematic
 from .guide import Guide, Place
 from .stages import SIZE, ChannelTotals, Particles, Stage, Stages, Trouble
 
-# Their spread gives the error. With more, each has so few particles that it may die
-# out.
+# The independent groups of a round, whose spread gives the error. With more, each has
+# so few particles that it may die out.
 GROUPS = 16
-# At a quarter each, they reach down to 1e-38.
+# If a quarter of the particles pass each level, this many levels reach down to 1e-38.
 MOST_LEVELS = 64
 
 
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
     eighths: Int[Array, " 3"]  # of the particles: guided, usual and spare
 
     def by_particle(self) -> tuple[Bool[Array, " particles"], Array]:
-        """Whether each follows the guide, and if not, its factors."""
+        """Whether each particle follows the guide, and its factors if it does not."""
         law = (jnp.arange(SIZE)[:, None] % 8 >= jnp.cumsum(self.eighths)).sum(1)
         return law == 0, jnp.where(law[:, None] == 2, self.spare, self.usual)
 
@@ -106,7 +106,7 @@ class Round(NamedTuple):
     slopes: Float[Array, "groups directions"]  # of those logarithms
     # The relative variance that the round would have if its stages were independent.
     least_variance: Scalar
-    highest: Scalar  # score
+    highest: Scalar  # the highest score that any particle has reached
     work: Scalar
     trouble: Trouble
     tally: ChannelTotals  # over the particles' lines of ancestors

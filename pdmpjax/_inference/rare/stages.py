@@ -41,8 +41,8 @@ T = TypeVar("T")
 
 # The particles of a stage. Fewer would leave the cores waiting for Python.
 SIZE = 4096
-# In the time of one jump at a constant rate: a step of the solver, and starting a
-# stage.
+# Work is counted in the cost of one jump at a constant rate. `_STEP` is the cost of a
+# step of the solver, and `_STAGE` that of starting a stage.
 _STEP, _STAGE = 6, 1e6
 
 
@@ -59,7 +59,7 @@ class Particles(NamedTuple):
 
     @property
     def has_ended(self) -> Array:
-        """By the model's own rule, so that it can go no further."""
+        """Whether each path has ended by the model's own rule, and cannot go on."""
         return self.memory.get("ended", jnp.zeros(self.final.t.shape, bool))
 
     def take(self, which: Array) -> "Particles":
@@ -77,7 +77,8 @@ class ChannelTotals(NamedTuple):
         return cls(*[jnp.zeros((SIZE, n_channels), dtype)] * 2)
 
     def log_ratios(self, factors: Array) -> Float[Array, " particles"]:
-        """Of each path's likelihood at the model's rates, over that with `factors`."""
+        """Each path's log-ratio of its likelihood at the model's rates to its
+        likelihood at those rates times `factors`."""
         return ((factors - 1) * self.exposures - self.fired * jnp.log(factors)).sum(1)
 
 
@@ -107,7 +108,8 @@ class Trouble(NamedTuple):
 
 
 class Stages:
-    """Outside `jit` its loops are Python's, so that a stage can start again."""
+    """Runs the stages of a job. Outside `jit` its loops are Python's, so that a stage
+    can start again with another solver or larger buffers."""
 
     def __init__(self, job: Job) -> None:
         self.job, self.is_eager = job, is_eager(job)
@@ -122,7 +124,7 @@ class Stages:
 
     @property
     def plain(self) -> Steering:
-        """At the model's own rates, to the end."""
+        """The steering that runs to the end, at the model's own rates."""
         model: Any = self.job.problem.system.model
         return model.steering
 
@@ -162,7 +164,7 @@ class Stages:
     def run(self, old: Particles, steering: Steering, seed: Seed) -> Stage:
         job = self.job
         prepare = compiled(_prepared, outermost=False)
-        own = steering._replace(guide=None)  # which would be copied on its way through
+        own = steering._replace(guide=None)  # `prepare` would copy the guide's tables
         driver, problem = prepare(job.driver, steered(job.problem, own), old)
         problem = steered(problem, _steering(problem)._replace(guide=steering.guide))
         wanted = dataclasses.replace(job, driver=driver, problem=problem, seed=seed)
@@ -192,7 +194,7 @@ def _places(problem: Problem, final: Final) -> Place:
 def _begin_by(
     driver: Driver, problem: Problem, favour: Callable, n_batches: Count, seed: Seed
 ) -> tuple[Particles, Array]:
-    """This is weighted reservoir sampling, in each slot on its own."""
+    """`Stages.begin_by`, by weighted reservoir sampling in each slot on its own."""
 
     def drawn(batch: Count) -> tuple[Particles, Array]:
         new = _begin(driver, problem, draws.derive(seed, Stream.START, batch))
@@ -217,8 +219,8 @@ def _begin_by(
 
 
 def _begin(driver: Driver, problem: Problem, seed: Seed) -> Particles:
-    """Paths that are paused at their very start. Those of an earlier run are drawn at
-    random, so that each has the same weight, however many there are."""
+    """Paths that are paused at their very start. The ends of an earlier run are drawn
+    at random, so that each has the same weight, however many there are."""
     index, pause = jnp.arange(SIZE, dtype=jnp.int32), problem.start.pause
     if isinstance(pause, PerPath):
         key = draws.key_for(seed, Stream.START, 0)
@@ -232,7 +234,7 @@ def _begin(driver: Driver, problem: Problem, seed: Seed) -> Particles:
     final, tangent = final if isinstance(final, Dual) else (final, None)
     saves = Driver().blank(problem, (SIZE,)).saves
     particles = Particles(final, tangent, saves, _places(problem, final))
-    # A loop carries them, so their types may not be weak.
+    # A loop carries the particles, so their types must not be weak.
     return jax.tree.map(lambda x: x.astype(x.dtype), particles)
 
 
@@ -304,8 +306,8 @@ def _concluded(driver: Driver, problem: Problem, old: Particles, outputs: Any) -
 def _level_moves(
     driver: TangentDriver, problem: Problem, new: Particles, has_arrived: Array
 ) -> Array:
-    """Whether other parameters would leave a path, with the same jumps, short of the
-    level. The score function knows nothing of that."""
+    """Whether nearby parameters would leave a path, with the same jumps, short of the
+    level. The score-function gradient would miss that effect."""
     weights, final = direction_weights(driver.n_tangents), new.final
     assert new.tangent is not None
     changes = [jnp.tensordot(weights.astype(x.dtype), x, 1) for x in driver.directions]

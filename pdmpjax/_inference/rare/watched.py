@@ -22,11 +22,11 @@ class Steering(NamedTuple):
     """How a stage runs. Some fields may differ between the particles."""
 
     target: Scalar  # a level at which to pause, or inf
-    follows: Bool[Array, "*particles"]  # the guide's factors, in place of the next
+    follows: Bool[Array, "*particles"]  # use the guide's factors, and not `factors`
     factors: Float[Array, "*particles channels"]
     until: Float[Array, "*particles"]  # a time at which to pause, or inf
-    # If it is positive, the open channels share at least this total rate equally, and
-    # the stage ends at the first jump.
+    # Where `pace` is positive, the open channels share at least this total rate
+    # equally, and the stage ends at the first jump.
     pace: Float[Array, "*particles"]
     rise: Scalar  # of the score, from its usual start to the level
     guide: Guide | None  # None if the model has too many channels for one
@@ -66,13 +66,15 @@ class ScoredModel(PDMP):
         return jnp.where(t < 0, -jnp.inf, score) if self.has_burn_in else score
 
     def _place(self, t1: Array, xc: PyTree, xd: PyTree) -> Place:
-        """By the score that the state would have at the end, since a score for an event
-        at that time says nothing before it."""
+        """Where a state lies, by the score that it would have at `t1`. The score of an
+        event at that time says nothing before it."""
         return place_of((self._score(t1, xc, xd) - self.level) / self.steering.rise, xd)
 
     @property
     def boundaries(self) -> Callable | None:
-        """The last one never fires, since the path ends as soon as it gets there."""
+        """The model's boundaries and, if the flow can change the score, one more at the
+        target. That last one never fires, since the path ends as soon as it gets there.
+        """
         own = self._inner("boundaries")
         if not self.drifts:
             return own
