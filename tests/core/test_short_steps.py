@@ -131,6 +131,22 @@ def test_boundaries_schedules_and_saves_fall_at_their_times_in_both_loops():
 
 
 @pytest.mark.long
+def test_a_boundary_without_a_slope_is_not_passed():
+    class Rooted(Busy):
+        def initial_state(self):
+            return jnp.array([1.0, 0.0]), 0
+
+        def rates(self, t, xc, xd):
+            return RATE
+
+        def boundaries(self, t, xc, xd):
+            return xc[0] - 0.5 - jnp.sqrt(xc[1])
+
+    paths = px.ensemble(Rooted(), key=KEY, n_paths=16, t1=1.0)
+    np.testing.assert_allclose(paths.t_final, np.log(2), 1e-7)
+
+
+@pytest.mark.long
 def test_a_path_does_not_depend_on_how_long_it_waits_for_its_neighbours():
     class Mixed(Sawtooth):
         pace: float = 1.0

@@ -278,7 +278,13 @@ def test_a_wide_file_that_is_cut_within_a_character_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("last", "labels"),
-    [("7", [7]), ("007", ["007", "7"]), ("7.10", ["7", "7.10"]), ("P7", ["7", "P7"])],
+    [
+        ("7", [7]),
+        ("007", ["007", "7"]),
+        ("7.10", ["7", "7.10"]),
+        ("P7", ["7", "P7"]),
+        ("+7", ["+7", "7"]),
+    ],
 )
 @pytest.mark.parametrize("marks", [",.", ";,", "\t,"])
 def test_a_label_keeps_its_spelling_far_down_a_file(last, labels, marks, tmp_path):
@@ -289,3 +295,12 @@ def test_a_label_keeps_its_spelling_far_down_a_file(last, labels, marks, tmp_pat
     series = px.TimeSeries(tmp_path / "cells.csv", by="id")
     assert series.individuals.tolist() == labels
     assert series._records.values.numbers("x").tolist() == [1.25] * 1501
+
+
+def test_small_numbers_keep_their_digits_and_unnamed_ids_their_spelling(tmp_path):
+    path = tmp_path / "cells.csv"
+    path.write_text("time,id,x\n1,1.1,0.5\n1,1.10,0.000000000000000012345\n")
+    values = px.TimeSeries(path, by="id")._records.values
+    assert values.numbers("x").tolist() == [0.5, 1.2345e-17]
+    with pytest.raises(ValueError, match="Give by='id'"):
+        px.TimeSeries(path)

@@ -575,3 +575,21 @@ def test_large_invariants_leave_the_loop_and_so_need_no_xla(by_path):
     paths = px.ensemble(model, 0.0, 0, key=KEY, n_paths=500, t1=9.75)
     np.testing.assert_allclose(paths.xc_final, 5, 1e-6)
     assert_poisson(paths.n_jumps - 20, 4 * 5)
+
+
+def test_a_loop_on_the_parameters_stays_behind_its_guard():
+    class Guarded(px.PDMP):
+        stride: float = 0.0
+
+        def rates(self, t, xc, xd):
+            def walked():
+                return jax.lax.while_loop(
+                    lambda s: s < 1, lambda s: s + self.stride, 0.0
+                )
+
+            return jax.lax.cond(self.stride > xd, walked, lambda: 1.0)
+
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd + 1
+
+    assert px.simulate(Guarded(), None, 0, key=KEY, n_jumps=3).xd_final == 3

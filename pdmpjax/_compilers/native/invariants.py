@@ -9,8 +9,10 @@ import collections
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from pdmpjax._compilers.xla.backend import on_cpu
+
 from .program import ACROSS_LANES, CALL, MARKS, Operation, Program, Variable, pruned
-from .rules import layout
+from .rules import ELEMENTWISE, layout
 
 # An operation is moved if one of its arrays has more elements than this. Arrays up to
 # this size are unrolled where `most_unrolled` allows, and `code/ir.py` then moves their
@@ -35,8 +37,6 @@ def _fixed(operation: Operation, which: int) -> list[Variable | None]:
     elif operation.name == CALL:
         flags = params.get("batched", [False] * len(operands))
         own = [None if flag else x for x, flag in zip(operands, flags, strict=True)]
-    elif operation.name == "while" and which == 0:
-        own = operands[: params["n_tested"]]
     else:
         own = operands[params["n_tested"] : params["n_fixed"]]
     return [*own, *[None] * (len(operation.programs[which].inputs) - len(own))]
@@ -88,7 +88,7 @@ def _split(
     while waiting:
         operation, is_lifted = waiting.popleft()
         inputs = [x if x.known is not None else outer.get(x) for x in operation.inputs]
-        if all(inputs) and operation.name not in (*MARKS, *ACROSS_LANES):
+        if all(inputs) and _may_run_early(operation):
             outputs = [Variable(x.shape, x.dtype) for x in operation.outputs]
             outer.update(zip(operation.outputs, outputs, strict=True))
             copies.append(operation._replace(inputs=inputs, outputs=outputs))
@@ -106,8 +106,19 @@ def _split(
     return copies, rest, [x for x in lacking if x in read]
 
 
+def _may_run_early(operation: Operation) -> bool:
+    """A `while` might never end where the branch around it would not be taken."""
+    if operation.name in ("while", *MARKS, *ACROSS_LANES):
+        return False
+    return not any(inner.has_while for inner in operation.programs)
+
+
 def _is_costly(operation: Operation) -> bool:
-    if operation.name in ("scan", "while"):
-        return True
+    """A GPU's thread has no room for an array that is otherwise never stored."""
+    if operation.name in _VIEWS or (operation.name in ELEMENTWISE and not on_cpu()):
+        return False
     sizes = [x.size for x in (*operation.inputs, *operation.outputs)]
-    return operation.name not in _VIEWS and max(sizes) > _LARGE
+    inner = (x for program in operation.programs for x in program.operations)
+    return (
+        operation.name == "scan" or max(sizes) > _LARGE or any(map(_is_costly, inner))
+    )

@@ -183,7 +183,8 @@ def write(outputs: Outputs, rows: Rows, *path_index: Any) -> Outputs:
         index = (*path_index, rows.record_index)
         stored = functools.partial(scatter, index=index, values=rows.record)
         if is_native():  # a record of rare jumps mostly has no row to store
-            has_rows = any_in_batch(jnp.any(rows.record_index < record.t.shape[-1]))
+            size = record.t.shape[len(path_index)]  # tangents have one more axis
+            has_rows = any_in_batch(jnp.any(rows.record_index < size))
             record = lax.cond(has_rows, stored, lambda same: same, record)
         else:
             record = stored(record)

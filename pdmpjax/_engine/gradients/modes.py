@@ -211,7 +211,8 @@ class FixedPaths(FixedTimes):
             results = [own.start.draw(system.method, seed_of(key))]
             results += [own.save and own.save(t, xc, xd)]
             for name, arguments in methods_in_use(system, own.start, examples).items():
-                results += [] if name == "rates" else [system.apply(name, *arguments)]
+                if name not in ("rates", "rate_bound"):
+                    results.append(system.apply(name, *arguments))
             if system.has("rates"):  # the parameters must not move a step of the rates
                 state = signature.xc.split(xc), None, signature.xd.split(xd)
                 rates = between_jumps(system)["rates"]

@@ -62,7 +62,7 @@ def moving(problem: Problem, tree: PyTree) -> PyTree:
         if isinstance(node, Point):
             return floats(node, mode.moves_state)._replace(integrals=node.integrals)
         if isinstance(node, Saved):
-            return floats(node, mode.moves_state)._replace(score=node.score)
+            return floats(node) if mode.moves_state else _score_alone(node)
         if not isinstance(node, Path):
             return floats(node)
         own = {name: floats(getattr(node, name)) for name in mode.moving_fields(node)}
@@ -76,6 +76,13 @@ def moving(problem: Problem, tree: PyTree) -> PyTree:
 
     kinds = Path | StepPlan | Point | Saved
     return jax.tree.map(keep, tree, is_leaf=lambda x: isinstance(x, kinds))
+
+
+def _score_alone(node: PyTree) -> PyTree:
+    """A saved row with None for all but its score, or any other node as it is."""
+    if not isinstance(node, Saved):
+        return node
+    return eqx.filter(node, False)._replace(score=node.score)
 
 
 class TangentDriver(Driver):
@@ -275,7 +282,11 @@ class TangentDriver(Driver):
             return full((*shape, self.n_tangents), 0, dtype) if floating else None
 
         values, tangents = (outputs.blank(problem, batch, x) for x in (full, zeros))
-        return Dual(values, moving(problem, tangents))
+        if not mode_of(problem).moves_state:
+            tangents = jax.tree.map(
+                _score_alone, tangents, is_leaf=lambda x: isinstance(x, Saved)
+            )
+        return Dual(values, tangents)
 
     def write(self, problem: Problem, stored: Dual, rows: Dual, *at: Indices) -> Dual:
         d_rows = rows.tangent._replace(

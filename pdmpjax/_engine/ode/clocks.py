@@ -27,10 +27,10 @@ from .dense_output import DenseOutput
 from .stepper import Stepper
 from .stiffness import Stiffness
 
-# A step is taken in H once the present rate would reach the jump within this many
-# steps. Further off, time is the better clock, since 1 / R is steep where a rate rises
-# from zero. Below 1, steps in time would pass the jump and be rejected.
-_SIGHT = 1.5
+# A step is taken in time if the present rate needs more steps than this to reach the
+# jump, since 1 / R is then large and steep. A value near 1 halves the steps of a hazard
+# that rises from zero, but places the jumps of a steeply falling rate less well.
+_SIGHT = 1000
 # A step in H aims at this share of `dtmax`, since its duration is only known
 # afterwards. Nearer to 1, more steps would outlast `dtmax` and be rejected.
 _SHARE_OF_DTMAX = 0.9
@@ -99,7 +99,7 @@ def flow_within(
 def plan_step(problem: Problem, path: Path) -> tuple[Path, StepPlan]:
     """Check the rates where the path stands, and choose the clock and the step.
 
-    At the present rate R the jump is `hazard_left` / R away. If that is near, and
+    At the present rate R the jump is `hazard_left` / R away. If that is in sight, and
     before the next stop, the step is taken in H, where it can end exactly on the jump.
     The choice only affects the cost: a step that overshoots its other target is
     rejected, and the next try is in time.

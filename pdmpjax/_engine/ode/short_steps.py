@@ -82,8 +82,8 @@ _HOPELESS = 0.05
 # more, many steps are rejected.
 _SAFETY = 0.85
 # A usual step is put off until the lanes that want one have together idled for this
-# many passes per lane that takes a short step. The number stands for the cost of a
-# usual step over that of a short step.
+# many passes per lane that takes a short step. With fewer, nearly every pass takes
+# both kinds of step, and with more, too many lanes idle.
 _PATIENCE = 2
 # In one step an angle may change by `_SMALL_CHANGE`, any other probe by `_SHARE` of its
 # distance from zero, and an exponent by the sum of both. That share keeps a parabola
@@ -192,7 +192,8 @@ def short_or_usual(
         takes_short, wants_usual = flows & is_on, flows & ~is_on
         idled = sum_in_batch(jnp.where(wants_usual, own.n_idle + 1, 0))
         is_due = idled >= _PATIENCE * sum_in_batch(takes_short.astype(jnp.int32))
-        takes_usual = wants_usual & is_due
+        # A path that stands still has its rates checked, as if no lane were on.
+        takes_usual = (wants_usual & is_due) | (path.running & ~flows)
         n_idle = jnp.where(wants_usual & ~is_due, own.n_idle + 1, 0)
         waited = path.put(own.replace(n_idle=n_idle))
         moved, now, is_known = _short_step(problem, waited, stop, takes_short)
@@ -282,7 +283,8 @@ def _model_at(
 def _is_near(start: Probe, slope: Probe, end: Probe) -> Array:
     """Whether a probe changes too much for a short step. `slope` is per step."""
     v0, dv, v1 = start.value, slope.value, end.value
-    change = jnp.abs(dv) + jnp.abs(v1 - v0)
+    # A root of a state that rests at zero has no slope, and must not hide the rise.
+    change = jnp.abs(jnp.where(dv == dv, dv, v1 - v0)) + jnp.abs(v1 - v0)
     if start.kind is Kind.ANGLE:
         return change > _SMALL_CHANGE
     if start.kind is Kind.EXPONENT:  # that of a power is infinite at a base of zero

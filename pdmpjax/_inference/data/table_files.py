@@ -25,6 +25,10 @@ MOST_CELLS = 40_000_000
 
 # The number of first rows from which `_parsed` infers how a column writes numbers.
 _SAMPLED_ROWS = 1000
+# Before 3.1, pandas keeps only 17 digits by default, and counts leading zeros among
+# them.
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _IS_OLD else {}
 _SUMMARIES = ("total", "grand total", "sum", "mean", "average")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # A number whose comma cannot stand between thousands.
@@ -151,6 +155,7 @@ def _parsed(
             na_values=dict.fromkeys(numbers, ("", "NA", ".")),
             keep_default_na=False,
             skipinitialspace=True,
+            **_EXACT,
             **more,
         )
         return {k: frame[k].to_numpy() for k in numbers + others}
@@ -165,7 +170,9 @@ def _parsed(
         one number, like 7 and 007, or cells with the mark between thousands."""
         cells = "".join(sample[k])
         if texts[k]:
-            return not cells.isdecimal() or _has_leading_zero(data, point)
+            return (
+                not cells.isdecimal() or b"+" in data or _has_leading_zero(data, point)
+            )
         return group in cells
 
     words = list(filter(is_words, every))

@@ -93,12 +93,16 @@ def as_table(
     def is_clock(name: object) -> bool:
         return is_time(name) if time is None else bool(matches([time], [name]))
 
+    def is_label(name: str) -> bool:
+        is_named = matches([*dict.fromkeys(keys), "variable"], [name])
+        return bool(is_named or _ID.fullmatch(plain(name)))
+
     if isinstance(data, str | os.PathLike):
         found = read_columns(
             data,
             lambda names: any(map(is_clock, names)),
             time or "time",
-            lambda name: bool(matches([*dict.fromkeys(keys), "variable"], [name])),
+            is_label,
         )
         return Table(found.columns, found.has_commas, path=data, lines=found.lines)
     if hasattr(data, "data_vars"):

@@ -77,6 +77,10 @@ class Cohort(NamedTuple):
             ends = last & ends.any(1, keepdims=True)
         return cls(members, data, panel, ends)
 
+    @property
+    def indices(self) -> np.ndarray:
+        return self.whose(np.arange(len(self.ends)))
+
     def whose(self, own: np.ndarray) -> np.ndarray:
         """Turns indices within the cohort into indices among all individuals."""
         return own if self.members is None else self.members[own]
@@ -187,7 +191,8 @@ class Series(Likelihood):
         ess = np.where(support < 0.5, 0, np.inf if self.is_certain else support)
         sizes = np.cumsum([each.ends.sum() for each in self.cohorts])
         shares = np.split(ess[np.argsort(self.order)], sizes)
-        for cohort, share in zip(self.cohorts, shares, strict=False):
+        pairs = zip(self.cohorts, shares, strict=False)
+        for cohort, share in sorted(pairs, key=lambda x: x[1].min(initial=np.inf)):
             own = np.full(cohort.ends.shape, np.inf)
             own[cohort.ends] = share
             ts, n_times = jax.device_get(cohort.panel[:2])
@@ -209,13 +214,22 @@ class Series(Likelihood):
     def total(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int, throw: bool
     ) -> Scalar:
-        values = []
-        for cohort in self.cohorts:
-            problem, found = self._filter(cohort, model, key, n_paths)
-            value, ends = terms_of(found).sum(), PathEnds(found.status, found.t_final)
-            values.append(checked(value, value, ends, model) if throw else value)
+        runs = [self._filter(each, model, key, n_paths) for each in self.cohorts]
+        values = [terms_of(found).sum() for _, found in runs]
+        ends = [(found.status, found.t_final) for _, found in runs]
+        value = sum(values[1:], values[0])
+        if throw:
+            value = checked(value, value, PathEnds(*self.by_individual(ends)), model)
+        for cohort, (problem, found) in zip(self.cohorts, runs, strict=True):
             warn_of_few(problem, found.ess, cohort.data.individuals, throw)
-        return sum(values[1:], values[0])
+        return value
+
+    def by_individual(self, parts: list[PyTree], xp: Any = jnp) -> PyTree:
+        """Each cohort's arrays by individual, joined in the order of the data."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.hstack([each.indices for each in self.cohorts]))
+        return jax.tree.map(lambda *x: xp.concatenate(x)[order], *parts)
 
     def rescaled_waits(
         self, model: PDMP, own: dict[str, Array], key: PRNGKeyArray
@@ -247,8 +261,7 @@ class Series(Likelihood):
             )
         owners, parts, rows = np.arange(n_paths) % self.design.n_individuals, [], []
         for cohort in self.cohorts:
-            members = cohort.whose(np.arange(len(cohort.ends)))
-            if (own := np.flatnonzero(np.isin(owners, members))).size:
+            if (own := np.flatnonzero(np.isin(owners, cohort.indices))).size:
                 parts.append(self._sample(cohort, model, cohort.key(key), len(own)))
                 rows.append(own)
         if len(self.cohorts) == 1:
@@ -299,8 +312,9 @@ class _Filters(RowBatch):
 
     def _run(self, free: Free, mask: Free | None) -> tuple[RowEstimates, Health]:
         parts = [self._rows(each, free, mask) for each in self.series.cohorts]
-        rows, status, t_final = jax.tree.map(lambda *x: np.concatenate(x), *parts)
-        rows = jax.tree.map(lambda x: x[self.series.order], rows)
+        order, own = self.series.order, (part[0] for part in parts)
+        rows = jax.tree.map(lambda *x: np.concatenate(x)[order], *own)
+        status, t_final = self.series.by_individual([x[1:] for x in parts], np)
         has_law = np.isfinite(rows.raised).all()
         return rows, Health(status, t_final, np.ones(1, bool), has_law=has_law)  # pyright: ignore[reportArgumentType]
 
