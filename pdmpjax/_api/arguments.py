@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import operator
 from collections.abc import Callable
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import equinox as eqx
 import jax
@@ -56,10 +56,20 @@ class _Omitted(enum.Enum):
 OMITTED: Any = _Omitted.OMITTED
 
 
-class Options(TypedDict, total=False):
-    """The keywords that every run takes; `simulate` documents them."""
+class RunOptions(TypedDict, total=False):
+    """The keywords of every verb that runs paths; `simulate` documents them."""
 
     t0: ArrayLike
+    start: Earlier | None
+    method: Method | None
+    max_jumps: int | None
+    max_pending: int
+    max_history: int
+
+
+class Options(RunOptions, total=False):
+    """With those that say where a path ends, and what is kept of it."""
+
     t1: ArrayLike | None
     n_jumps: int | None
     ts: Any
@@ -67,13 +77,13 @@ class Options(TypedDict, total=False):
     integrate: Callable | None
     highest: Callable | None
     save_jumps: bool | Record
-    max_jumps: int | None
-    method: Method | None
     exponentials: Any
-    max_pending: int
-    max_history: int
-    start: Any
     resumable: bool
+
+
+def run_options(*values: Any) -> RunOptions:
+    """The `RunOptions` with these values, in the order of its fields."""
+    return cast(RunOptions, dict(zip(RunOptions.__annotations__, values, strict=True)))
 
 
 def make_problem(

@@ -12,7 +12,7 @@ class Portable:
     """A mixin that pickles its fields through cloudpickle if `pickle` refuses them."""
 
     def __getstate__(self) -> Any:
-        return _State(self._pickled())
+        return _State(type(self)._pickled(self))  # a bound method is slow to make
 
     def _pickled(self) -> dict[str, Any]:
         return vars(self)

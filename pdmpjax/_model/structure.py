@@ -106,7 +106,9 @@ def names_of(model: PyTree) -> Names | None:
 
 
 def packed(model: T) -> T:
-    return model._packed_for_loops() if isinstance(model, Structured) else model
+    # Equinox would visit every leaf to make a bound method.
+    is_own = isinstance(model, Structured)
+    return type(model)._packed_for_loops(model) if is_own else model  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def has_users_code(tree: PyTree) -> bool:

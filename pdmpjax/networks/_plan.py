@@ -1,6 +1,7 @@
 """Laying a definition out over the state. The result is static and compares equal."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -83,7 +84,7 @@ class Plan:
     limited: tuple[tuple[Formula, Formula], ...] = ()
     system_sizes: tuple[float, ...] = ()
 
-    @property
+    @functools.cached_property
     def functions(self) -> list[Formula]:
         """The leaves of the laws that call a function of the user's."""
         laws = (*self.rates, *(term for _, term in self.flow))

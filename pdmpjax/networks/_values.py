@@ -117,17 +117,14 @@ class Packed(eqx.Module, Mapping):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, parameters: Mapping[str, Any]):
-        dtype = jnp.result_type(float)
-        own = {
-            name: x
-            for name, x in parameters.items()
-            if isinstance(x, jax.Array) and x.shape == () and x.dtype == dtype
-        }
-        values = list(own.values())
-        stacked = values if is_tracer(values) else _stacked(_ByIdentity(values))
-        self.scalars = jnp.asarray(stacked, dtype)
-        self.others = {name: x for name, x in parameters.items() if name not in own}
-        self.names = tuple(own)
+        values = _ByIdentity(parameters.values())
+        one_of_each_type = dict(zip(map(type, values), values, strict=True))
+        split = _split if is_tracer([*one_of_each_type.values()]) else _split_again
+        names, scalars, others = split(
+            tuple(parameters), values, jnp.result_type(float)
+        )
+        self.names, self.scalars = names, jnp.asarray(scalars)
+        self.others = {name: parameters[name] for name in others}
 
     def places(self, names: Iterable[str]) -> list[int | None]:
         return list(map(_places(self.names).get, names))
@@ -158,6 +155,22 @@ class _ByIdentity(tuple):
         return len(self) == len(other) and all(map(operator.is_, self, other))
 
 
-@functools.lru_cache(2)
-def _stacked(scalars: _ByIdentity) -> np.ndarray:
-    return np.array([np.asarray(x) for x in scalars])  # far faster one by one
+class _Names(tuple):
+    """A single leaf to JAX, which would otherwise visit each name on every call."""
+
+
+def _split(
+    names: tuple[str, ...], values: _ByIdentity, dtype: np.dtype
+) -> tuple[_Names, ArrayLike, list[str]]:
+    """The names of the scalars, their values in one array, and the other names."""
+    own = {
+        name: x
+        for name, x in zip(names, values, strict=True)
+        if isinstance(x, jax.Array) and x.shape == () and x.dtype == dtype
+    }
+    xp: Any = jnp if is_tracer(own) else np  # NumPy is far faster, one by one
+    scalars = xp.array([xp.asarray(x) for x in own.values()], dtype)
+    return _Names(own), scalars, [name for name in names if name not in own]
+
+
+_split_again = functools.lru_cache(2)(_split)

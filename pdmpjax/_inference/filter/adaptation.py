@@ -24,7 +24,7 @@ from pdmpjax._engine.run.width import runs_alone
 from .bootstrap import bootstrap
 from .problem import Filtering
 from .proposal import Proposal, proposal_for
-from .weights import normalised
+from .weights import tempered
 
 # The limit on trial runs. Each narrows the proposal about fourfold, or moves it by a
 # few of its own widths, so with fewer a narrow or distant posterior is not reached.
@@ -75,24 +75,17 @@ def _refitted(
     logs: Float[Array, " particles"],
 ) -> tuple[Proposal, Flag]:
     """The proposal with the moments of the weighted points, and whether the old
-    proposal was already near it.
-
-    The weights w are tempered to w^p, with the largest p of 1, 1/2, 1/4, ... that
-    leaves a large enough effective sample size.
-    """
+    proposal was already near it."""
     count, size = points.shape
-    powers = 0.5 ** jnp.arange(40, dtype=logs.dtype)
-    tried = jax.vmap(lambda power: normalised(power * logs))(powers)
-    wanted = min(max(_SHARE * count, 4 * size), count / 2)
-    best = jnp.argmax(jnp.minimum(tried.ess, wanted))
-    shares = (tried.relative[best] / tried.relative[best].sum()).astype(points.dtype)
+    weights, is_plain = tempered(logs, min(max(_SHARE * count, 4 * size), count / 2))
+    shares = (weights.relative / weights.relative.sum()).astype(points.dtype)
     mean = shares @ points
     move, centred = mean - old.mean, points - mean
     covariance = centred.T * shares @ centred + old.covariance / count
     # While the weights need tempering, the best points lie at one edge of the sample.
     # This term keeps the proposal from narrowing in the direction of its move.
-    covariance += (best > 0) * jnp.outer(move, move) / 2
+    covariance += ~is_plain * jnp.outer(move, move) / 2
     new = proposal_for(mean, covariance)
     distance = jnp.square(old.inverse_root @ move).sum()
     narrowing = jnp.diagonal(old.root) / jnp.diagonal(new.root)
-    return new, (best == 0) & (distance < 1 + size) & (narrowing < 3).all()
+    return new, is_plain & (distance < 1 + size) & (narrowing < 3).all()

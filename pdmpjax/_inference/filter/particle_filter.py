@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._api.arguments import OMITTED, as_parameters
+from pdmpjax._api.arguments import OMITTED, as_parameters, run_options
 from pdmpjax._api.ensemble import make_job
 from pdmpjax._api.resuming import as_sample, check_series, ends_of, inherited, span_of
 from pdmpjax._api.steady.burn_in import find_window
@@ -93,15 +93,11 @@ def particle_filter(
         progress: Outside `jit`, count the individuals once it has lasted a few seconds.
     """
     count = checks.count("n_particles", n_particles, 2, 2**24)
-    limits = {
-        "max_jumps": max_jumps,
-        "max_pending": max_pending,
-        "max_history": max_history,
-    }
+    options = run_options(t0, start, method, max_jumps, max_pending, max_history)
 
     def job_for(model: PDMP | Population, **times: Any) -> Job:
-        options: Any = limits | times | {"method": method, "start": start}
-        return make_job(model, xc0, xd0, key, count, None, options)
+        own: Any = options | {"t0": 0.0} | times
+        return make_job(model, xc0, xd0, key, count, None, own)
 
     if isinstance(data, Events):
         raise TypeError("px.Events are data for px.fit and px.likelihood.")

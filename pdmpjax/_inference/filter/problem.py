@@ -37,7 +37,7 @@ _MOST_WORK, _MOST_WORK_OF_ALL, _LEAST_WORK = 2**24, 2**30, 2**20
 _BUFFERS = ("max_pending", Delays, 16), ("max_history", Lags, 64)
 
 
-def most_room(limits: Mapping[str, int]) -> dict[Status, float]:
+def most_room(limits: Mapping[str, Any]) -> dict[Status, float]:
     """For `with_retries`: the room at which each buffer reaches its limit."""
     codes = Status.MAX_PENDING, Status.MAX_HISTORY
     pairs = zip(codes, _BUFFERS, strict=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from pdmpjax._compilers.native.call import as_one_program
 from pdmpjax._compilers.xla.backend import is_native
@@ -35,6 +35,17 @@ def normalised(logs: Float[Array, " particles"]) -> Weights:
     total, squares = relative.sum(), jnp.square(relative).sum()
     ess = jnp.where(top == -jnp.inf, 0, total**2 / squares + 0 * top)
     return Weights(relative, top + jnp.log(total / len(logs)), ess)
+
+
+def tempered(
+    logs: Float[Array, " particles"], wanted: ArrayLike
+) -> tuple[Weights, Bool[Array, ""]]:
+    """The weights w^p, and whether p is 1. The power p is the largest of 1, 0.7, 0.7²
+    and so on that leaves the `wanted` effective sample size."""
+    powers = 0.7 ** jnp.arange(80, dtype=logs.dtype)
+    tried = jax.vmap(lambda power: normalised(power * logs))(powers)
+    best = jnp.argmax(jnp.minimum(tried.ess, wanted))
+    return jax.tree.map(lambda x: x[best], tried), best == 0
 
 
 def systematic(

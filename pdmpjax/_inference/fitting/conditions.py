@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._api.arguments import OMITTED, as_parameters
+from pdmpjax._api.arguments import OMITTED, RunOptions, as_parameters
 from pdmpjax._api.resuming import check_series, ends_of, span_of
 from pdmpjax._compilers.trace.reuse import refresh, reused
 from pdmpjax._engine.run.describe import any_key, example_arguments
@@ -45,7 +45,7 @@ from .objectives.snapshots import Snapshots
 
 
 def prepare(
-    model: PDMP, shared: Condition, loss: Any, options: dict[str, Any], varies: bool
+    model: PDMP, shared: Condition, loss: Any, options: RunOptions, varies: bool
 ) -> list[Experiment]:
     if isinstance(loss, type) or not (isinstance(loss, Loss | None) or callable(loss)):
         raise TypeError(
@@ -86,9 +86,9 @@ def _fill(own: Condition, shared: Condition) -> Condition:
 
 
 def _experiment(
-    model: PDMP, condition: Condition, loss: Any, options: dict[str, Any], varies: bool
+    model: PDMP, condition: Condition, loss: Any, options: RunOptions, varies: bool
 ) -> Experiment:
-    data, options = condition.data, dict(options)
+    data, options = condition.data, options.copy()
     t0 = float(checks.real("t0", options.pop("t0"), 0))
     if isinstance(data, TimeSeries):
         earliest_start(data, t0, options.get("start"))  # refuses a second start
@@ -162,7 +162,9 @@ def _experiment(
     )
 
 
-def _check_events(condition: Condition, loss: Any, options: dict, t0: float) -> None:
+def _check_events(
+    condition: Condition, loss: Any, options: RunOptions, t0: float
+) -> None:
     given = {"ts": condition.ts, "observe": condition.observe, "loss": loss}
     given["start"] = options.get("start")
     if names := [name for name, x in given.items() if x is not None]:
@@ -171,7 +173,7 @@ def _check_events(condition: Condition, loss: Any, options: dict, t0: float) -> 
         )
     if np.isinf(t0):
         raise ValueError("px.Events need a finite `t0`, from which all is recorded.")
-    if getattr(options["method"], "_has_constant_rate", False):
+    if getattr(options.get("method"), "_has_constant_rate", False):
         raise TypeError(
             "px.Events need the integrals of the rates, which thinning does not "
             "compute. Leave `method` out, or give px.CHV()."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from pdmpjax._api.arguments import OMITTED
+from pdmpjax._api.arguments import OMITTED, RunOptions
 from pdmpjax._api.ensemble import make_job
 from pdmpjax._api.resuming import as_sample
 from pdmpjax._compilers.xla.private import is_tracer
@@ -50,7 +50,7 @@ class Design(eqx.Module):
     start: tuple[Any, Any]
     ts: Float[Array, " times"]
     observer: Observer
-    options: dict[str, Any]
+    options: RunOptions
     # The start, and the time that stands for a `ts` of inf. See `steady.py`.
     span: Float[Array, " 2"]
     covariates: dict[str, Array] = eqx.field(default_factory=dict)

@@ -5,7 +5,7 @@ import numpy.typing as npt
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._api.arguments import OMITTED, as_parameters
+from pdmpjax._api.arguments import OMITTED, as_parameters, run_options
 from pdmpjax._api.resuming import Earlier, inherited
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.problem import Method
@@ -106,9 +106,7 @@ def fit(
     check_gradient(gradient)
     parameters = choose(as_parameters(model), train, bounds, vary)
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
-    options = {"t0": t0, "method": method, "max_jumps": max_jumps}
-    options |= {"max_pending": max_pending, "max_history": max_history}
-    options |= {} if start is None else {"start": start}
+    options = run_options(t0, start, method, max_jumps, max_pending, max_history)
     experiments = prepare(
         parameters.template, shared, loss, options, bool(parameters.varied)
     )

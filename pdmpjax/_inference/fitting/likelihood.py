@@ -9,7 +9,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._api.arguments import OMITTED, as_parameters
+from pdmpjax._api.arguments import OMITTED, as_parameters, run_options
 from pdmpjax._api.resuming import Earlier
 from pdmpjax._compilers.xla.settings import entry_point
 from pdmpjax._engine.core.problem import Method
@@ -68,9 +68,7 @@ def likelihood(
     model = as_parameters(model)
     parameters = choose(model, (), bounds, vary) if vary else None
     shared = Condition(data, ts=ts, xc0=xc0, xd0=xd0, observe=observe)
-    options = {"t0": t0, "method": method, "max_jumps": max_jumps}
-    options |= {"max_pending": max_pending, "max_history": max_history}
-    options |= {} if start is None else {"start": start}
+    options = run_options(t0, start, method, max_jumps, max_pending, max_history)
     prepared = prepare(model, shared, None, options, bool(vary))
     experiments = [each for each in prepared if isinstance(each, Likelihood)]
     if not experiments:

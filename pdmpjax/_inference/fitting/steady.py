@@ -61,7 +61,7 @@ def with_span(each: E, model: PDMP | Population, key: jax.Array) -> E:
                     is_backward=end == 0,
                     reads=watcher(design.observer, own),
                     guess=burn_ins[end],
-                    most_work=design.options["max_jumps"],
+                    most_work=design.options.get("max_jumps"),
                 )
                 for own in extremes(constant(model))
             ]

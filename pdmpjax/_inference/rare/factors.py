@@ -17,7 +17,7 @@ from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.core import draws
 from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.parts import Count, Flag, Scalar
-from pdmpjax._inference.filter.weights import normalised
+from pdmpjax._inference.filter.weights import tempered
 
 from .levels import next_level, usual_score
 from .rounds import Mixture, eighths, highest
@@ -162,15 +162,12 @@ def _likeliest(old: Factors, tried: Array, elite: Stage) -> Factors:
     enough paths.
     """
     arrived, logs = elite.has_arrived, elite.tally.log_ratios(tried)
-    powers = 0.7 ** jnp.arange(32, dtype=old.dtype)
-    each = jax.vmap(lambda x: normalised(jnp.where(arrived, x * logs, -jnp.inf)))(
-        powers
-    )
-    best = jnp.argmax(jnp.minimum(each.ess, jnp.minimum(_LEAST_ESS, arrived.sum() / 2)))
-    shares = each.relative[best] / each.relative[best].sum()
+    wanted = jnp.minimum(_LEAST_ESS, arrived.sum() / 2)
+    weights, _ = tempered(jnp.where(arrived, logs, -jnp.inf), wanted)
+    shares = weights.relative / weights.relative.sum()
     fired, exposure = (shares @ jnp.where(arrived[:, None], x, 0) for x in elite.tally)
     # The old factor counts as one jump, which steadies a channel that has few.
-    return (each.ess[best] * fired + 1) / (each.ess[best] * exposure + 1 / old)
+    return (weights.ess * fired + 1) / (weights.ess * exposure + 1 / old)
 
 
 def _where_open(exposures: Float[Array, "particles channels"]) -> Factors:

@@ -15,7 +15,13 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from pdmpjax._api import checks
-from pdmpjax._api.arguments import OMITTED, checked_function, make_problem, with_model
+from pdmpjax._api.arguments import (
+    OMITTED,
+    checked_function,
+    make_problem,
+    run_options,
+    with_model,
+)
 from pdmpjax._api.estimate import Estimate
 from pdmpjax._api.few_events import warn_if
 from pdmpjax._api.guards import raise_if
@@ -145,19 +151,15 @@ def probability(
     n_examples = checks.count("n_examples", n_examples, 0, SIZE)
     if ts is not None and not n_examples:
         raise TypeError("`ts` are the times of the examples, so give `n_examples` too.")
-    options: Any = {"t0": t0, "t1": t1, "start": start, "method": method}
-    options |= {
-        "max_jumps": max_jumps,
-        "max_pending": max_pending,
-        "max_history": max_history,
-    }
+    options = run_options(t0, start, method, max_jumps, max_pending, max_history)
     if isinstance(method, Thinning):
         raise TypeError(
             "px.probability weighs paths by the integrals of their rates, which "
             "thinning does not compute. Leave `method` out, or give px.CHV()."
         )
     _refuse_sweeps((model, xc0, xd0))
-    plain = make_problem(model, xc0, xd0, SIZE, **options)
+    stated = functools.partial(make_problem, model, xc0, xd0, SIZE, t1=t1, **options)
+    plain = stated()
     problem = _watching(plain, score, level, seed)
     require_memory(
         8 * SIZE * bytes_per_path(Driver(), problem),
@@ -198,24 +200,14 @@ def probability(
         warn_if(result.stderr > _DOUBTFUL * result.mean, _DOUBT)
     if not n_examples:
         return result
-    saved = dataclasses.replace(problem, ts=_times(plain, model, ts, xc0, xd0, options))
+    saves = _default_saves(plain) if ts is None else stated(ts=ts).ts
+    saved = dataclasses.replace(problem, ts=saves)
     require_memory(6 * SIZE * bytes_per_path(Driver(), saved), "Shorten `ts`.")
     paths = without_derivative(examples, saved, seed, plan, n_examples)
     return dataclasses.replace(result, paths=paths)
 
 
-def _times(
-    plain: Problem,
-    model: PDMP,
-    ts: npt.ArrayLike | None,
-    xc0: PyTree,
-    xd0: PyTree,
-    options: Any,
-) -> Array:
-    if ts is not None:
-        checked = make_problem(model, xc0, xd0, SIZE, **options, ts=ts).ts
-        assert checked is not None
-        return checked
+def _default_saves(plain: Problem) -> Array:
     pause = getattr(plain.start.pause, "values", plain.start.pause)
     first = plain.t0 if pause is None else pause.t.max()
     return jnp.minimum(jnp.linspace(first, plain.t1, _SAVES), plain.t1)

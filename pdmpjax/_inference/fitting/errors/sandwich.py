@@ -19,7 +19,7 @@ from jaxtyping import Array, PRNGKeyArray
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._inference.data.samples import as_matrix, pad
 from pdmpjax._inference.fitting.design import Design
-from pdmpjax._inference.fitting.objectives.batch import live
+from pdmpjax._inference.fitting.objectives.batch import mask_of
 from pdmpjax._inference.fitting.objectives.distance import Distance
 from pdmpjax._inference.fitting.objectives.paths import (
     Health,
@@ -184,7 +184,7 @@ def _batch(
         return run(_observations, unflatten(flat.at[index].add(change)))[0]
 
     flat, unflatten = ravel_pytree(free)
-    exact = live(free, free.keys() - by_name.keys())
+    exact = mask_of(free, free.keys() - by_name.keys())
     steps = flat_of({k: np.full(x.shape, by_name.get(k, 0)) for k, x in free.items()})
     others = np.flatnonzero(steps).tolist()
     nearby = {i: (observed(i, steps[i]), observed(i, -steps[i])) for i in others}

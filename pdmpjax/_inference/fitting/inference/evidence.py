@@ -36,10 +36,7 @@ def log_likelihood(
     """The log-likelihood, with the jackknife's standard error and bias."""
     request = in_groups(key, n_paths)._replace(with_gradient=False)
     results, counts = evaluate(setup, free, request).results, setup.counts
-    groups = [
-        [pooled(x for (x,) in own[i::_GROUPS]) for i in range(_GROUPS)]
-        for own in results
-    ]
+    groups = [[pooled(own[i::_GROUPS]) for i in range(_GROUPS)] for own in results]
 
     def logs(without: int | None) -> np.ndarray:
         parts = [

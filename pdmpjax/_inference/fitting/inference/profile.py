@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from pdmpjax._engine.run.progress import progress_bar
-from pdmpjax._inference.fitting.optimizers.curvature import within
+from pdmpjax._inference.fitting.optimizers.region import Quadratic, Region
 from pdmpjax._inference.fitting.parameters import Free, flat_of, free_of, names_of
 from pdmpjax._model.leaves import ByName
 from pdmpjax._model.status import SimulationError
@@ -182,29 +182,30 @@ class _Walk:
             last, step = new, min(step, max(4 * self.step, 2 * _LONGEST))
 
     def settled(self, at: np.ndarray) -> _ProfilePoint:
-        """Newton's method on the other parameters, with the fit's curvature."""
-        share, move, rise = 1.0, np.zeros(self.others.sum()), 0.0
-        n_moves = 0
+        """The fit's trust region on the other parameters, from the fit's curvature."""
+        at, others, units = at.copy(), self.others, np.ones(self.others.sum())
+        region, n_moves = Region.around(at[others]), 0
+        root = np.linalg.inv(np.linalg.cholesky(self.curvature)).T
         while True:
             n_moves += 1
             reading = self.reader.read(at, self.n_batches)
-            pulls = reading.gradients[:, self.others]
-            if rise > 0:  # the secant along the last move corrects the curvature
-                share /= np.clip(1 - pulls[0] @ move / rise, 0.5, 2)
-            moves = np.linalg.solve(self.curvature, pulls.T).T
-            gains = share * (pulls * moves).sum(1) / 2
-            root = np.linalg.cholesky(self.curvature)
-            doubt = variance(moves @ root).sum() / 2
-            is_near = gains[0] < _GAIN + 3 * doubt
-            move = within(0.7, self.curvature / share, pulls[0]) if len(move) else move
-            at, rise = at.copy(), pulls[0] @ move
-            at[self.others] += move
-            slopes = reading.gradients @ self.ridge
+            pulls, slopes = reading.gradients[:, others], reading.gradients @ self.ridge
             variances = variance(reading.values), variance(slopes)
+            # Each half of the jackknife's rows gives a sample of the gradient's noise.
+            noise = (pulls[1::2] - pulls[2::2]).mean(0) * (len(pulls) - 2) / 2
+            value, doubt = unbiased(reading.values), variance(pulls @ root).sum() / 2
+            tried = Quadratic(
+                at[others], value, variances[0], pulls[0], noise, self.curvature
+            )
+            region = region.judged(tried, units)
+            gain = region.promises()[0]
+            is_near = region.accepted is tried and gain < _GAIN + 3 * doubt
+            if others.any():
+                at[others] = region.best(units)
             # Noise leaves the other parameters off their best, which moves the curve.
-            noise = max(min(variances[0], variances[1] * self.step**2), doubt**2 / 4)
+            spread = max(min(variances[0], variances[1] * self.step**2), doubt**2 / 4)
             wanted = batches_for(
-                float(self.n_batches * noise) / _NOISE**2, self.n_paths
+                float(self.n_batches * spread) / _NOISE**2, self.n_paths
             )
             is_clear = wanted <= 2 * self.n_batches
             self.n_batches = max(wanted, self.n_batches)
@@ -217,7 +218,7 @@ class _Walk:
                 RuntimeWarning,
                 stacklevel=6,
             )
-        value = unbiased(reading.values) + max(gains[0] - doubt, 0)
+        value = region.accepted.value + max(gain - doubt, 0)
         return _ProfilePoint(
             at, float(value), float(unbiased(slopes)), *map(float, variances)
         )

@@ -1,12 +1,12 @@
-"""The loss and its gradient on one batch: exact if it can be, else by differences."""
+"""One batch of paths, and its gradient: exact if it can be, else by differences."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from pdmpjax._inference.fitting.parameters import Free, flat_of, free_of
 from pdmpjax._model.status import REFUSALS
@@ -14,120 +14,98 @@ from pdmpjax._model.status import REFUSALS
 from .paths import Health
 from .rows import RowEstimates
 
-# Differences move each entry of an array in turn. An array with more entries than this
-# is moved in this many random directions instead, which is cheaper but noisier.
+# For a loss that is one number, an array with more entries than this is differenced in
+# this many random directions, which is cheaper than each entry in turn but noisier.
 _MOST_DIRECTIONS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """Paths on random numbers of their own. A subclass gives `exact` and `loss`."""
+    """Paths on random numbers of their own. A subclass gives `run`.
+
+    Every kind of data gives `RowEstimates`. A loss that is one number for the whole
+    batch counts as a single row, whose log-probability is minus that loss.
+    """
 
     key: PRNGKeyArray
     step: int
     number: int
 
+    is_whole: ClassVar[bool] = False  # whether its loss is one number
+
     @property
     def place(self) -> np.ndarray:
         return np.array([self.step, self.number], np.uint32)
 
-    def exact(
-        self, free: Free, names: set[str], check: bool
-    ) -> tuple[Any, Any, Health]:
-        """The loss and its gradient. Only the gradient's entries for `names` hold."""
+    def run(
+        self, free: Free, live: Free | None = None, check: bool = False
+    ) -> tuple[RowEstimates, Health]:
+        """The rows, with exact scores for the parameters at which `live` is 1. With
+        `check`, it also tests `observe` for discontinuities."""
         raise NotImplementedError
 
-    def loss(self, free: Free) -> tuple[Any, Health]:
-        raise NotImplementedError
+    def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
+        """Each row's score, by a central difference."""
+        return (up.raised - down.raised) / (2 * step)
 
-    def watched(self, free: Free) -> tuple[Any, Health]:
-        """The loss as one number."""
-        return self.loss(free)
+    def loss(self, rows: RowEstimates) -> float:
+        """The one number by which the steps of the differences are chosen."""
+        return -rows.raised.sum()
 
     def evaluate(
-        self, free: Free, differenced: dict[str, float], check: bool
-    ) -> tuple[Any, Any, Health]:
-        """The loss and its gradient, by central differences for the names that have a
-        step in `differenced`. The health is that of the first run that failed, if any.
-        """
-        free = jax.device_get(free)
-        if names := free.keys() - set(differenced):
-            value, gradient, health = self.exact(free, names, check)
-        else:
-            (value, health), gradient = self.loss(free), {}
-        random = np.random.default_rng(self.place)
-        for name, step in differenced.items():
-            gradient[name] = np.zeros_like(free[name])
-            for direction, weight in directions(free[name], random):
+        self, free: Free, steps: dict[str, float], check: bool
+    ) -> tuple[RowEstimates, Health]:
+        """The rows, with scores by differences for the parameters that have `steps`.
+        The health is that of the first run that failed, if any."""
+        free, random = jax.device_get(free), np.random.default_rng(self.place)
+        exact = free.keys() - steps.keys()
+        rows, health = self.run(free, mask_of(free, exact) if exact else None, check)
+        scores = np.where(flat_of(mask_of(free, exact)), rows.scores, 0)
+        for name, step in steps.items():
+            for way, weight in directions(free, name, random, self.is_whole):
+                sides = []
                 for sign in (1, -1):
                     if health.is_bad:
-                        return value, gradient, health
-                    loss, health = self.loss(
-                        shifted(free, name, sign * step * direction)
-                    )
-                    gradient[name] += sign * loss / (2 * step) * weight * direction
-        return value, gradient, health
+                        return rows, health
+                    side, health = self.run(shifted(free, sign * step * way))
+                    sides.append(side)
+                slopes = weight * self.slopes(sides[0], sides[1], step)
+                scores[:, way != 0] += np.outer(slopes, way[way != 0])
+        return rows._replace(scores=scores), health
 
     def refused(self, free: Free, differenced: tuple[str, ...]) -> set[str]:
         """The parameters whose exact gradient is refused on their own, or else all."""
         names = free.keys() - set(differenced)
-        alone = {x for x in names if is_refused(self.exact(free, {x}, True)[2])}
+        alone = {
+            x for x in names if is_refused(self.run(free, mask_of(free, {x}), True)[1])
+        }
         return alone or names
-
-
-@dataclasses.dataclass(frozen=True)
-class RowBatch(Batch):
-    """A batch that gives `RowEstimates` and None in place of a loss and a gradient."""
-
-    def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
-        """Each row's score, from its estimates a step up and a step down."""
-        raise NotImplementedError
-
-    def evaluate(
-        self, free: Free, differenced: dict[str, float], check: bool
-    ) -> tuple[Any, Any, Health]:
-        free = jax.device_get(free)
-        flat = flat_of(free)
-        if names := free.keys() - set(differenced):
-            estimates, _, health = self.exact(free, names, check)
-        else:
-            estimates, health = self.loss(free)
-        steps = flat_of(
-            {k: np.full(x.shape, differenced.get(k, 0)) for k, x in free.items()}
-        )
-        for index in np.flatnonzero(steps):
-            sides, step = [], steps[index]
-            change = step * (np.arange(len(flat)) == index)
-            for point in (flat + change, flat - change):
-                if health.is_bad:
-                    return estimates, None, health
-                side, health = self.loss(free_of(point, free))
-                sides.append(side)
-            estimates.scores[:, index] = self.slopes(sides[0], sides[1], step)
-        return estimates, None, health
 
 
 def is_refused(health: Health) -> bool:
     return bool(np.isin(health.status, REFUSALS).any())
 
 
-def live(free: Free, names: Any) -> dict:
+def mask_of(free: Free, names: Collection[str]) -> dict[str, Any]:
     return {name: np.full(x.shape, name in names, x.dtype) for name, x in free.items()}
 
 
-def shifted(free: Free, name: str, change: np.ndarray) -> dict:
+def shifted(free: Free, change: np.ndarray) -> Free:
     """The scale is unbounded, so no shift leaves a parameter's bounds."""
-    return free | {name: np.asarray(free[name] + change, free[name].dtype)}
+    return free_of(flat_of(free) + change, free)
 
 
 def directions(
-    like: PyTree, random: np.random.Generator
-) -> Iterator[tuple[Any, float]]:
-    """Unit vectors, whose weighted outer products add up to the identity on average."""
-    size = like.size
-    if size <= _MOST_DIRECTIONS:
-        rows, weight = np.eye(size), 1.0
+    free: Free, name: str, random: np.random.Generator, may_sample: bool = True
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Flat unit vectors that move the parameter `name`, each with a weight. On average
+    their weighted outer products add up to the identity."""
+    is_own, size = flat_of(mask_of(free, {name})) > 0, free[name].size
+    if may_sample and size > _MOST_DIRECTIONS:
+        ways = random.choice([-1, 1], (_MOST_DIRECTIONS, size)) / np.sqrt(size)
     else:
-        rows = random.choice([-1, 1], (_MOST_DIRECTIONS, size)) / np.sqrt(size)
-        weight = size / _MOST_DIRECTIONS
-    return ((row.reshape(like.shape).astype(like.dtype), weight) for row in rows)
+        ways = np.eye(size)
+    for own in ways:
+        way = np.zeros(len(is_own))
+        way[is_own] = own
+        yield way, size / len(ways)

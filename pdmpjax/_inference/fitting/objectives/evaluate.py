@@ -21,8 +21,8 @@ from pdmpjax._inference.fitting.setup import Setup
 from pdmpjax._model.status import SimulationError
 
 from .batch import Batch, is_refused
-from .experiment import Likelihood, Request, mean_of_rows
-from .paths import diagnose
+from .experiment import Likelihood, Request
+from .paths import Health, diagnose
 from .rows import RowEstimates
 from .steps import with_steps
 
@@ -31,13 +31,11 @@ class Evaluation(NamedTuple):
     setup: Setup
     request: Request
     free: Free
-    results: list[list[tuple]]  # of each batch, by condition
+    results: list[list[RowEstimates]]  # of each batch, by condition
 
     def loss(self) -> tuple[float, dict]:
         """The value and the gradient. Conditions count by their size."""
         experiments = self.setup.experiments
-        if self.request.by_row:
-            return mean_of_rows(self.setup.counts, self.rows(), self.free)
         pairs = zip(experiments, self.results, strict=True)
         values, slopes = zip(*(x.mean(own, self.free) for x, own in pairs), strict=True)
         shares = np.array([each.size for each in experiments])
@@ -55,8 +53,7 @@ class Evaluation(NamedTuple):
 
     def parts(self) -> list[tuple[Likelihood, list[RowEstimates]]]:
         """Each condition, with what its batches gave."""
-        pairs = zip(self.setup.likelihoods, self.results, strict=True)
-        return [(each, [result[0] for result in own]) for each, own in pairs]
+        return list(zip(self.setup.likelihoods, self.results, strict=True))
 
     def doubt(self) -> str | None:
         """Why the likelihood of some condition may be far off."""
@@ -82,21 +79,21 @@ def evaluate(
         return _run_batches(own, free, request, False)
 
     def statuses(found: _Batches) -> np.ndarray:
-        return np.hstack([health.status for *_, health in found.results])
+        return np.hstack([health.status for _, health in found.results])
 
     room = most_room(design.options) if setup.has_series else {}
     _, (setup, batches, results) = with_retries(run, statuses, design.attempt, room)
-    for batch, (*_, health) in zip(batches, results, strict=True):
+    for batch, (_, health) in zip(batches, results, strict=True):
         if setup.gradient is None and is_refused(health):
             names = {*setup.differenced, *batch.refused(free, setup.differenced)}
             mended = dataclasses.replace(setup, differenced=tuple(sorted(names)))
             return evaluate(mended, free, request)
     count = request.n_batches
-    for i, (*_, health) in enumerate(results):
+    for i, (_, health) in enumerate(results):
         if cause := diagnose(health, setup.parameters.template):
             where = f"In condition {i // count}: " * (len(setup.experiments) > 1)
             raise SimulationError(where + cause)
-    values = [result[:-1] for result in results]
+    values = [rows for rows, _ in results]
     by_condition = [values[i : i + count] for i in range(0, len(values), count)]
     return Evaluation(setup, request, free, by_condition)
 
@@ -104,7 +101,7 @@ def evaluate(
 class _Batches(NamedTuple):
     setup: Setup
     batches: list[Batch]
-    results: list[tuple]  # each ends with its `Health`
+    results: list[tuple[RowEstimates, Health]]
 
 
 def _run_batches(
@@ -117,12 +114,11 @@ def _run_batches(
     distinct = {id(batch): (position, batch) for position, batch in reversed(pairs)}
     placed = [pair for pair in pairs if distinct[id(pair[1])][0] == pair[0]]
 
-    def run(pair: tuple[int, Batch]) -> tuple:
+    def run(pair: tuple[int, Batch]) -> tuple[RowEstimates, Health]:
         position, batch = pair
         if not request.with_gradient:
-            return jax.device_get(batch.loss(free))
-        checks = position in request.checked
-        return jax.device_get(batch.evaluate(free, setup.steps, checks))
+            return batch.run(free)
+        return batch.evaluate(free, setup.steps, position in request.checked)
 
     # The first batch runs alone, or every thread would compile the same program.
     results = [] if is_compiled else [run(placed[0])]

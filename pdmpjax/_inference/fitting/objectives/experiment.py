@@ -73,12 +73,11 @@ class Experiment:
         """A batch for each of `numbers`, which no other condition uses."""
         raise NotImplementedError
 
-    def mean(self, results: list[tuple], like: Free) -> tuple[float, Free]:
-        """The loss and its gradient, from what each batch gave."""
-        values, gradients = zip(*results, strict=True)
+    def mean(self, parts: list[RowEstimates], like: Free) -> tuple[float, Free]:
+        """The loss and its gradient, from the single row that each batch gave."""
         with np.errstate(invalid="ignore", over="ignore"):
-            slope = {k: np.mean([x[k] for x in gradients], 0) for k in gradients[0]}
-            return float(np.mean(values)), slope
+            logs, _, _, scores = (np.mean(x, 0) for x in zip(*parts, strict=True))
+            return -float(logs[0]), free_of(-scores[0], like)
 
     def sample(
         self, model: PDMP | Population, key: PRNGKeyArray, n_paths: int

@@ -41,7 +41,7 @@ from pdmpjax._model.per_path import has_sweep
 from pdmpjax._model.solution import PathEnds
 from pdmpjax._model.status import SimulationError
 
-from .batch import Batch, RowBatch, live
+from .batch import Batch
 from .experiment import PATHS_PER_BATCH, Experiment, Likelihood, Request, mean_of_rows
 from .paths import Health, diagnose, job_for, key_of
 from .rows import RowEstimates, pooled
@@ -154,9 +154,8 @@ class Series(Likelihood):
         ]
         return batches[:1] * len(batches) if self.is_certain else batches
 
-    def mean(self, results: list[tuple], like: Free) -> tuple[float, Free]:
-        rows = self.guiding(self.rows([result[0] for result in results]))
-        return mean_of_rows(self.counts, rows, like)
+    def mean(self, parts: list[RowEstimates], like: Free) -> tuple[float, Free]:
+        return mean_of_rows(self.counts, self.guiding(self.rows(parts)), like)
 
     def rows(self, parts: list[RowEstimates]) -> RowEstimates:
         """Pools the running sums, and takes their differences as the rows. Where no
@@ -296,22 +295,15 @@ class Series(Likelihood):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Filters(RowBatch):
+class _Filters(Batch):
     series: Series
     parameters: Parameters
     n_particles: int
 
-    def exact(
-        self, free: Free, names: set[str], check: bool
-    ) -> tuple[Any, Any, Health]:
-        estimates, health = self._run(free, live(free, names))
-        return estimates, None, health
-
-    def loss(self, free: Free) -> tuple[Any, Health]:
-        return self._run(free, None)
-
-    def _run(self, free: Free, mask: Free | None) -> tuple[RowEstimates, Health]:
-        parts = [self._rows(each, free, mask) for each in self.series.cohorts]
+    def run(
+        self, free: Free, live: Free | None = None, check: bool = False
+    ) -> tuple[RowEstimates, Health]:
+        parts = [self._rows(each, free, live) for each in self.series.cohorts]
         order, own = self.series.order, (part[0] for part in parts)
         rows = jax.tree.map(lambda *x: np.concatenate(x)[order], *own)
         status, t_final = self.series.by_individual([x[1:] for x in parts], np)
@@ -334,15 +326,9 @@ class _Filters(RowBatch):
         rows = RowEstimates(*(x[cohort.ends] for x in (logs, raised, support, scores)))
         return rows, found.status[:, 0], found.t_final[:, 0]
 
-    def watched(self, free: Free) -> tuple[Any, Health]:
-        estimates, health = self.loss(free)
+    def loss(self, rows: RowEstimates) -> float:
         which = self.series.which
-        return -estimates.raised[which[which >= 0]].sum(), health
-
-    def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
-        """A plain central difference of the logarithms. Each side has much noise of its
-        own, which a nonlinear formula would turn into a bias."""
-        return (up.raised - down.raised) / (2 * step)
+        return -rows.raised[which[which >= 0]].sum()
 
 
 def _filtered(

@@ -32,7 +32,7 @@ from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import PathEnds, Solution
 
-from .batch import Batch, RowBatch, live
+from .batch import Batch
 from .experiment import Experiment, Likelihood, Request
 from .paths import ENDED_EARLY, Health, Simulated, health_of, key_of, scored_run
 from .rows import (
@@ -145,42 +145,37 @@ class _States(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _ByRow(RowBatch):
+class _ByRow(Batch):
     objective: Objective
     rows: DistinctRows
     powers: np.ndarray
 
-    def exact(
-        self, free: Free, names: set[str], check: bool
-    ) -> tuple[Any, Any, Health]:
-        mask, run = live(free, names), compiled(_with_tangents, outermost=True)
-        states = run(self.objective, free, self.key, self.place, mask, np.array(check))
-        estimates, health = self._rows(free, *states)
-        return estimates, None, health
-
-    def loss(self, free: Free) -> tuple[Any, Health]:
-        run = compiled(_plain, outermost=True)
-        return self._rows(free, *run(self.objective, free, self.key, self.place))
-
-    def _rows(self, free: Free, states: _States, health: Health) -> tuple:
-        run = compiled(_block, outermost=True)
+    def run(
+        self, free: Free, live: Free | None = None, check: bool = False
+    ) -> tuple[RowEstimates, Health]:
+        arguments = self.objective, free, self.key, self.place
+        if live is None:
+            states, health = compiled(_plain, outermost=True)(*arguments)
+        else:
+            simulate = compiled(_with_tangents, outermost=True)
+            states, health = simulate(*arguments, live, np.array(check))
         if not states.moves:  # as when all the parameters are of the rates
             states = states._replace(tangents=None)
-        arguments = self.objective, free, self.key, self.place, states
+        run = compiled(_block, outermost=True)
         pairs = zip(self.rows.blocks, self.rows.split(self.powers), strict=True)
-        parts = jax.device_get([run(*arguments, *pair) for pair in pairs])
+        parts = jax.device_get([run(*arguments, states, *pair) for pair in pairs])
         estimates = RowEstimates(*map(np.concatenate, zip(*parts, strict=True)))
         has_law = np.all(estimates.logs < np.inf)
         return estimates, jax.device_get(health)._replace(has_law=has_law)
 
-    def watched(self, free: Free) -> tuple[Any, Health]:
-        estimates, health = self.loss(free)
+    def loss(self, rows: RowEstimates) -> float:
         # A row that no path can give counts as a very unlikely one.
-        logs, counts = np.maximum(estimates.raised, _LEAST_LOG), self.rows.counts
-        return -counts @ np.where(counts > 0, logs, 0), health
+        logs, counts = np.maximum(rows.raised, _LEAST_LOG), self.rows.counts
+        return float(-counts @ np.where(counts > 0, logs, 0))
 
     def slopes(self, up: RowEstimates, down: RowEstimates, step: float) -> np.ndarray:
-        """The difference of the two probabilities, over their mean."""
+        """The difference of the two probabilities over their mean, which is finite
+        even where the paths of one side cannot give the row."""
         a, b = (np.maximum(x.raised, -1e30) for x in (up, down))
         return np.tanh((a - b) / 2) / step
 

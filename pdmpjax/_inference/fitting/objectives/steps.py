@@ -35,11 +35,11 @@ def _reader(
     batches = [batch for own in setup.batches(request) for batch in own]
 
     def read(point: Free) -> Reading:
-        results = [batch.watched(point) for batch in batches]
+        rows, healths = zip(*(batch.run(point) for batch in batches), strict=True)
         # The batches of one condition are consecutive.
-        losses = np.array([x for x, _ in results], float)
-        groups = losses.reshape(len(setup.experiments), -1).T
-        is_ok = np.isfinite(groups).all() and not any(x.is_bad for _, x in results)
+        losses = np.array([x.loss(own) for x, own in zip(batches, rows, strict=True)])
+        groups = losses.astype(float).reshape(len(setup.experiments), -1).T
+        is_ok = np.isfinite(groups).all() and not any(x.is_bad for x in healths)
         return Reading(None, groups, np.asarray(is_ok))  # pyright: ignore[reportArgumentType]
 
     return read
@@ -52,8 +52,8 @@ def with_steps(
     if setup.has_series:
         many, one = _reader(setup, key, powers), _reader(setup, key, powers, 1)
         for name, step in steps.items():
-            ways = [x for x, _ in directions(free[name], np.random.default_rng(0))]
-            lines = [functools.partial(_along, free, name, way) for way in ways]
+            ways = [x for x, _ in directions(free, name, np.random.default_rng(0))]
+            lines = [functools.partial(_along, free, way) for way in ways]
             widened = min(_widened(functools.partial(x, many), step) for x in lines)
             stairs[name] = max(_stair(functools.partial(x, one)) for x in lines)
             steps[name] = max(widened, stairs[name])
@@ -61,10 +61,8 @@ def with_steps(
     return dataclasses.replace(setup, steps=steps, steps_at=free, rounded=rounded)
 
 
-def _along(
-    free: Free, name: str, way: np.ndarray, read: Callable, offset: float
-) -> Reading:
-    return read(shifted(free, name, offset * way))
+def _along(free: Free, way: np.ndarray, read: Callable, offset: Any) -> Reading:
+    return read(shifted(free, offset * way))
 
 
 def _widened(read: Callable[[float], Reading], step: float) -> float:
@@ -118,14 +116,12 @@ def find_steps(
     longest: Any = max(_LONGEST, first)
     search = Search(first, longest, AGREEMENT, lambda _: floor.mean(0))
 
-    def step(name: str, direction: np.ndarray) -> float:
-        def along(offset: Any) -> Reading:
-            return read(shifted(free, name, offset * direction))
-
+    def step(way: np.ndarray) -> float:
+        along = functools.partial(_along, free, way, read)
         return float(find_slope(along, centre, search, is_traced=False).step)
 
     random = np.random.default_rng(0)
     return {
-        name: min(step(name, x) for x, _ in directions(free[name], random))
+        name: min(step(way) for way, _ in directions(free, name, random))
         for name in setup.differenced
     }

@@ -2,10 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -14,14 +15,15 @@ from pdmpjax._api.expectation import Scored, mark_steps
 from pdmpjax._compilers.xla.compile import compiled
 from pdmpjax._engine.gradients.moving.breaks import along
 from pdmpjax._inference.fitting.design import Design
-from pdmpjax._inference.fitting.parameters import Free, Parameters
+from pdmpjax._inference.fitting.parameters import Free, Parameters, flat_of
 from pdmpjax._inference.losses.scores import Scalar
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Solution
 
-from .batch import Batch, live
+from .batch import Batch
 from .paths import Health, Simulated, check_direction, key_of, simulate_scored
+from .rows import RowEstimates
 
 
 class Objective(eqx.Module):
@@ -76,32 +78,32 @@ class Objective(eqx.Module):
 class WholeBatch(Batch):
     objective: Objective
 
-    def exact(
-        self, free: Free, names: set[str], check: bool
-    ) -> tuple[Any, Any, Health]:
-        arguments = self.key, self.place, live(free, names), np.array(check)
-        run = compiled(_with_gradient, outermost=True)
-        return jax.device_get(run(self.objective, free, *arguments))
+    is_whole: ClassVar[bool] = True
 
-    def loss(self, free: Free) -> tuple[Any, Health]:
-        run = compiled(_loss_alone, outermost=True)
-        return jax.device_get(run(self.objective, free, self.key, self.place))
+    def run(
+        self, free: Free, live: Free | None = None, check: bool = False
+    ) -> tuple[RowEstimates, Health]:
+        run = compiled(_loss_and_gradient, outermost=True)
+        value, gradient, health = jax.device_get(
+            run(self.objective, free, self.key, self.place, live, np.array(check))
+        )
+        log = -np.array([value], float)
+        return RowEstimates(log, log, np.ones(1), -flat_of(gradient)[None]), health
 
 
-def _with_gradient(
+def _loss_and_gradient(
     objective: Objective,
     free: Free,
     key: PRNGKeyArray,
-    batch: Array,
-    live: Free,
+    place: Array,
+    live: Free | None,
     check: Array,
 ) -> tuple[Scalar, Free, Health]:
-    differentiated = jax.value_and_grad(objective.value, has_aux=True)
-    (value, health), gradient = differentiated(free, key_of(key, batch), live, check)
+    arguments = free, key_of(key, place), live, check
+    if live is None:
+        value, health = objective.value(*arguments)
+        return value, jax.tree.map(jnp.zeros_like, free), health
+    (value, health), gradient = jax.value_and_grad(objective.value, has_aux=True)(
+        *arguments
+    )
     return value, gradient, health
-
-
-def _loss_alone(
-    objective: Objective, free: Free, key: PRNGKeyArray, batch: Array
-) -> tuple[Scalar, Health]:
-    return objective.value(free, key_of(key, batch), None, False)

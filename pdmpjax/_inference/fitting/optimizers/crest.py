@@ -19,7 +19,7 @@ from pdmpjax._inference.fitting.inference.reading import (
 )
 from pdmpjax._model.status import SimulationError
 
-from .curvature import outer_product
+from .region import outer_product
 
 # Points lie `_STEP` standard errors apart, and at most `_LONGEST` on the unbounded
 # scale. Nearer ones differ by less than their noise, and further ones leave the cubic.

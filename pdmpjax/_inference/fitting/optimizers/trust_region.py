@@ -9,8 +9,9 @@ trust-region method and random models". Each update does this:
 3. It maximises the model g s - s B s / 2 within the region, for the next step s.
 4. It doubles the paths if the noise of g promises about as much as g itself.
 
-It ends when neither g nor its noise promises a gain worth having. Along a ridge, where
-g is mostly noise, `crest.py` then finds the top by the values.
+Steps 2 and 3 are in `region.py`. The fit ends when neither g nor its noise promises a
+gain worth having. Along a ridge, where g is mostly noise, `crest.py` then finds the top
+by the values.
 """
 
 import dataclasses
@@ -39,19 +40,17 @@ from pdmpjax._inference.fitting.setup import Iterate, Setup
 from pdmpjax._model.status import SimulationError
 
 from .crest import Axes, axes_of, climbed
-from .curvature import Secants, outer_product, within
 from .optimizer import Optimizer, Update, checked_batches, require_finite
+from .region import LONGEST, NEGLIGIBLE, Quadratic, Region, outer_product
 
 # The most parameters for this optimiser. Every path carries a tangent for each, so with
 # more parameters reverse mode is far cheaper.
 MOST_SCORED = 24
-# The longest move of any parameter, on the unbounded scale. It doubles a positive one.
-# A longer move could land where the paths have too many jumps to simulate.
-_LONGEST = 0.7
 # `powers` adapt so that a row rests on `_SUPPORT` paths plus `_SHARE` of all paths.
 _SUPPORT, _SHARE = 4, 1 / 16_000
-# The fit may leave a gain of `_TOLERANCE`, plus `_TOLERANCE_EACH` for each parameter.
-_TOLERANCE, _TOLERANCE_EACH = 0.015, 0.01
+# The fit may leave a gain of `NEGLIGIBLE`, plus this for each parameter. Less costs
+# many more paths, and more would show beside a standard error.
+_TOLERANCE_EACH = 0.01
 # For series, whose filters are costly, the tolerance grows with the work done. It has
 # grown by 0.5 after this many moves of particles, and then stays.
 _MUCH_WORK = 3e8
@@ -62,24 +61,11 @@ _ENOUGH = 8
 _FREE_SHARE = 1 / 3
 
 
-class Accepted(NamedTuple):
-    """The last point that was accepted, with the model of the log-likelihood there."""
-
-    point: np.ndarray
-    value: np.ndarray
-    variance: np.ndarray  # of that value
-    gradient: np.ndarray
-    noise: np.ndarray  # half the difference between the gradients of two halves
-    curvature: np.ndarray
-
-
 class TrustState(NamedTuple):
     pool: np.ndarray  # how many steps' paths the next update takes
     n_pooled: np.ndarray  # the steps since the gradient was last clear of its noise
-    radius: np.ndarray
     shortfall: np.ndarray  # how far below the maximum the fit may be
-    accepted: Accepted
-    secants: Secants
+    region: Region
     # Far out in a tail a row would rest on a single path, and its score would be wild.
     # Its probability is raised to a power below 1, which widens its law.
     powers: np.ndarray
@@ -87,12 +73,9 @@ class TrustState(NamedTuple):
 
 class TrustRegion(Optimizer):
     def init(self, setup: Setup, free: Free) -> TrustState:
-        point = flat_of(free).astype(float)
-        zeros, far = np.zeros_like(point), np.array(np.inf)
-        nothing = Accepted(point, -far, far, zeros, zeros, np.diag(zeros))
-        pool, n_pooled, radius = map(np.array, (1, 0, _LONGEST))
-        secants, powers = Secants.none(len(point)), np.ones(len(setup.counts))
-        return TrustState(pool, n_pooled, radius, far, nothing, secants, powers)
+        pool, n_pooled, shortfall = map(np.array, (1, 0, np.inf))
+        region, powers = Region.around(flat_of(free)), np.ones(len(setup.counts))
+        return TrustState(pool, n_pooled, shortfall, region, powers)
 
     def request(self, setup: Setup, now: Iterate) -> Request:
         count = math.ceil(setup.n_paths / PATHS_PER_BATCH) if on_cpu() else 1
@@ -120,14 +103,12 @@ class TrustRegion(Optimizer):
         require_finite(slopes, "the gradient for `{}`")
         reading, n_steps = jackknife(found), _steps_in_pool(setup, now)
         units = _units(setup, now.free)
-        new = _judged(old, _model_at(found, reading, units), units)
+        region = old.region.judged(_model_at(found, reading, units), units)
         n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
         ample = np.clip(rows.support / (_SUPPORT + _SHARE * n_paths), 0.25, 4)
-        new = new._replace(powers=np.clip(old.powers * ample, 1e-12, 1))
-        new, move = _next_move(
-            new, units, n_steps, _tolerance(found, now), _largest_pool(setup)
-        )
-        free = free_of(new.accepted.point + move, now.free)
+        new = old._replace(region=region, powers=np.clip(old.powers * ample, 1e-12, 1))
+        new = _pooled(new, n_steps, _tolerance(found, now), _largest_pool(setup))
+        free = free_of(region.best(units, float(new.n_pooled / n_steps)), now.free)
         update = Update(setup, free, new, loss, flat_of(slopes), n_steps)
         return _checked_for_the_end(found, reading, now, update)
 
@@ -150,76 +131,33 @@ def _steps_in_pool(setup: Setup, now: Iterate) -> int:
     return left if left < 1.5 * size else size
 
 
-def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Accepted:
+def _model_at(found: Evaluation, reading: Jackknife, units: np.ndarray) -> Quadratic:
     counts, (whole, *halves) = found.setup.counts, found.halves()
     a, b = (counts @ half.scores for half in halves)
     # The logarithm of a mean is biased, and twice as much in each half.
     gradient = 2 * counts @ whole.scores - (a + b) / 2
     curvature = outer_product(counts, *(units * x.scores for x in (whole, *halves)))
-    # This keeps a move that is all noise to about `_LONGEST`.
-    curvature += np.diag(units * np.abs(a - b) / 2 / _LONGEST)
+    # This keeps a move that is all noise to about `LONGEST`.
+    curvature += np.diag(units * np.abs(a - b) / 2 / LONGEST)
     curvature /= np.outer(units, units)
     value, spread = map(np.array, (reading.values[0], variance(reading.values)))
-    point = flat_of(found.free).astype(float)
-    return Accepted(point, value, spread, gradient, (a - b) / 2, curvature)
-
-
-def _judged(region: TrustState, new: Accepted, units: np.ndarray) -> TrustState:
-    """Step 2 of the method. The gain is measured twice, by the change of the value and
-    by the trapezoid of the two slopes, and each counts by its precision."""
-    old, step = region.accepted, new.point - region.accepted.point
-    if not (np.isfinite(old.value) and step.any()):
-        return region._replace(accepted=new)
-    first, last = old.gradient @ step, new.gradient @ step
-    predicted = first - step @ region.secants.corrected(old.curvature) @ step / 2
-    noise = np.square(old.noise @ step) + np.square(new.noise @ step)
-    gains = np.array([new.value - old.value, (first + last) / 2])
-    # The trapezoid's own error is a share of the slopes, as on the edge of a plateau.
-    variances = [
-        old.variance + new.variance,
-        noise / 4 + (abs(first) + abs(last)) ** 2 / 64,
-    ]
-    weights = 1 / (np.array(variances) + _TOLERANCE**2)
-    gain, error = weights @ gains / weights.sum(), weights.sum() ** -0.5
-    length = np.linalg.norm(step / units)
-    if gain < -max(3 * error, predicted / 4, 10 * _TOLERANCE):
-        return region._replace(radius=np.array(length / 4))
-    radius = region.radius
-    if gain + 2 * error < predicted / 4:
-        radius = length / 2
-    elif gain + error > 3 * predicted / 4:
-        radius = max(radius, 2 * length)
-    fall, doubt = old.gradient - new.gradient, (old.noise, new.noise)
-    secants = region.secants.after(step, fall, doubt, new.curvature)
-    return region._replace(radius=np.array(radius), accepted=new, secants=secants)
-
-
-def _promises(region: TrustState) -> tuple[float, float]:
-    """The gain g B^-1 g / 2 promised by the gradient g, and by its noise alone."""
-    at = region.accepted
-    curvature = region.secants.corrected(at.curvature)
-    whole, noise = (
-        x @ np.linalg.solve(curvature, x) / 2 for x in (at.gradient, at.noise)
+    return Quadratic(
+        flat_of(found.free), value, spread, gradient, (a - b) / 2, curvature
     )
-    return float(whole), float(noise)
 
 
-def _next_move(
-    region: TrustState, units: np.ndarray, n_steps: int, tolerance: float, largest: int
-) -> tuple[TrustState, np.ndarray]:
-    """Steps 3 and 4 of the method. While the gradient is no more than its noise, the
-    moves are those of Robbins and Monro: they shrink as 1 / `n_pooled`, which averages
-    over all the updates since the gradient was clear of its noise."""
-    at, (gain, doubt) = region.accepted, _promises(region)
+def _pooled(
+    state: TrustState, n_steps: int, tolerance: float, largest: int
+) -> TrustState:
+    """Step 4 of the method. While the gradient is no more than its noise, the moves are
+    those of Robbins and Monro: they shrink as 1 / `n_pooled`, which averages over all
+    the updates since the gradient was clear of its noise."""
+    gain, doubt = state.region.promises()
     is_clear = gain > 5 * doubt + tolerance
-    pool = region.pool if is_clear else min(2 * region.pool, largest)
+    pool = state.pool if is_clear else min(2 * state.pool, largest)
     pool = max(pool // 2, 1) if gain > 30 * (doubt + tolerance) else pool
-    n_pooled = n_steps + region.n_pooled * (gain < 3 * doubt)
-    curvature = region.secants.corrected(at.curvature) * n_pooled / n_steps
-    scaled = curvature * np.outer(units, units), at.gradient * units
-    move = within(float(region.radius), *scaled)
-    move *= units * _LONGEST / max(np.abs(move).max(), _LONGEST)
-    return region._replace(pool=np.array(pool), n_pooled=np.array(n_pooled)), move
+    n_pooled = n_steps + state.n_pooled * (gain < 3 * doubt)
+    return state._replace(pool=np.array(pool), n_pooled=np.array(n_pooled))
 
 
 def _work(found: Evaluation, now: Iterate) -> float:
@@ -232,7 +170,7 @@ def _work(found: Evaluation, now: Iterate) -> float:
 
 def _tolerance(found: Evaluation, now: Iterate) -> float:
     setup = found.setup
-    usual = _TOLERANCE + _TOLERANCE_EACH * setup.parameters.size
+    usual = NEGLIGIBLE + _TOLERANCE_EACH * setup.parameters.size
     if all(isinstance(x, Series) and x.is_certain for x in setup.experiments):
         return usual / 100  # without noise, the further digits cost an update or two
     return usual + min(_work(found, now), 1) / 2
@@ -248,10 +186,10 @@ class Outlook(NamedTuple):
 
 
 def _outlook(
-    region: TrustState, reading: Jackknife, last_shortfall: np.ndarray, tolerance: float
+    region: Region, reading: Jackknife, last_shortfall: np.ndarray, tolerance: float
 ) -> Outlook:
     if len(reading.values) <= _ENOUGH:
-        gain, doubt = _promises(region)
+        gain, doubt = region.promises()
         was_near = bool(last_shortfall < 4 * tolerance)
         is_done = was_near and max(gain, 100 * doubt) < tolerance
         return Outlook(gain, doubt, is_done, None)
@@ -269,7 +207,7 @@ def _checked_for_the_end(
 ) -> Update:
     setup, tolerance = found.setup, _tolerance(found, now)
     gain, doubt, is_done, axes = _outlook(
-        update.state, reading, now.optimizer_state.shortfall, tolerance
+        update.state.region, reading, now.optimizer_state.shortfall, tolerance
     )
     # The last move takes most of the gain, and leaves a loss by its own noise.
     averaged = doubt * update.n_steps / update.state.n_pooled
@@ -305,15 +243,17 @@ def _on_top_of_ridges(
     found: Evaluation, now: Iterate, update: Update, axes: Axes
 ) -> tuple[Update, float]:
     """The update, moved to the top of the ridges, and the shortfall along them."""
-    setup, at, count = found.setup, update.state.accepted, found.request.n_batches
+    setup, region, count = found.setup, update.state.region, found.request.n_batches
+    at = region.accepted
     reader = Evaluator(setup, now.free, jax.random.fold_in(setup.key, setup.last))
     most = (setup.last - setup.first) * count // _steps_in_pool(setup, now)
     top, shortfall = climbed(
         reader, flat_of(update.free), axes, count * float(at.variance), most
     )
     # The quadratic model is of another point, so a resumed fit must not go by it.
-    region = update.state._replace(accepted=at._replace(value=np.array(-np.inf)))
-    return update._replace(free=free_of(top, now.free), state=region), shortfall
+    region = region._replace(accepted=at._replace(value=np.array(-np.inf)))
+    state = update.state._replace(region=region)
+    return update._replace(free=free_of(top, now.free), state=state), shortfall
 
 
 def _refined(found: Evaluation, update: Update) -> Update:
@@ -337,7 +277,7 @@ def _holding_rounded(found: Evaluation, step: int) -> Evaluation:
         {k: np.full(x.shape, k not in setup.rounded) for k, x in found.free.items()}
     )
     results = [
-        [(rows._replace(scores=rows.scores * moves), *rest) for rows, *rest in own]
+        [rows._replace(scores=rows.scores * moves) for rows in own]
         for own in found.results
     ]
     return found._replace(results=results)

@@ -36,7 +36,7 @@ _OF_EXPERIMENT = ("paired", "columns", "burn_ins")
 
 def taken_apart(setup: Setup, state: Iterate, stopped: str | None) -> dict[str, Any]:
     first, parameters = setup.experiments[0], setup.parameters
-    options = dict(first.design.options, t0=first.t0)
+    options: dict[str, Any] = dict(first.design.options, t0=first.t0)
     if getattr(first.design, "attempt", Attempt()).solver is Solver.IMPLICIT:
         method = options["method"] or CHV()
         options["method"] = dataclasses.replace(method, solver=AutoStiff())
@@ -114,8 +114,7 @@ def put_together(
     if lacking - {"optimizer"}:
         experiments = [Experiment(x, blank, True, 0, {}) for x in conditions]
     else:
-        options = stored["options"] | {"method": whole["method"]}
-        options |= {} if whole["start"] is None else {"start": whole["start"]}
+        options = stored["options"] | {x: whole[x] for x in ("method", "start")}
         experiments = prepare(
             parameters.template,
             Condition(conditions),

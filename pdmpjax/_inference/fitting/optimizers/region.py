@@ -1,4 +1,5 @@
-"""The curvature B in the trust region's model of the log-likelihood, and its steps.
+"""A trust region: the model g s - s B s / 2 of the log-likelihood's gain by a step s,
+and the radius within which that model has held. A fit and a profile both climb by it.
 
 Near the maximum B is the outer product of the rows' scores (Berndt, Hall, Hall and
 Hausman 1974). Far from the maximum that product errs by a different factor in each
@@ -10,6 +11,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+# The longest move of any parameter, on the unbounded scale. It doubles a positive one.
+# A longer move could land where the paths have too many jumps to simulate.
+LONGEST = 0.7
+# A change of the log-likelihood below this is never told from noise. With less, the
+# solver's own error would reject steps.
+NEGLIGIBLE = 0.015
 # The curvature of a weak prior, which keeps flat directions from wandering.
 _LEAST_CURVATURE = 0.25
 # In every direction B keeps at least this share of the noisy outer product, which damps
@@ -94,7 +101,7 @@ class Secants(NamedTuple):
         return curvature
 
 
-def within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Levenberg's step: more curvature in every direction, until it is short enough.
 
     It solves (B + a I) move = gradient, with about the least a that keeps the move
@@ -105,3 +112,77 @@ def within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.nda
     while np.linalg.norm(along / (values + added)) > radius:
         added = 1.2 * added + 0.1 * values[0]
     return axes @ (along / (values + added))
+
+
+class Quadratic(NamedTuple):
+    """The model of the log-likelihood at one point."""
+
+    point: np.ndarray
+    value: np.ndarray
+    variance: np.ndarray  # of that value
+    gradient: np.ndarray
+    noise: np.ndarray  # half the difference between the gradients of two halves
+    curvature: np.ndarray
+
+
+class Region(NamedTuple):
+    radius: np.ndarray
+    accepted: Quadratic
+    secants: Secants
+
+    @classmethod
+    def around(cls, point: np.ndarray) -> Self:
+        """A region with no model yet, which accepts any first point."""
+        zeros, far = np.zeros_like(point), np.array(np.inf)
+        nothing = Quadratic(point, -far, far, zeros, zeros, np.diag(zeros))
+        return cls(np.array(LONGEST), nothing, Secants.none(len(point)))
+
+    @property
+    def curvature(self) -> np.ndarray:
+        return self.secants.corrected(self.accepted.curvature)
+
+    def judged(self, new: Quadratic, units: np.ndarray) -> "Region":
+        """Accept the point that was tried or not, and resize the region, by the ratio
+        of the measured gain to the predicted one.
+
+        The gain is measured twice, by the change of the value and by the trapezoid of
+        the two slopes, and each counts by its precision. The region is a ball in these
+        `units`.
+        """
+        old, step = self.accepted, new.point - self.accepted.point
+        if not (np.isfinite(old.value) and step.any()):
+            return self._replace(accepted=new)
+        first, last = old.gradient @ step, new.gradient @ step
+        predicted = first - step @ self.curvature @ step / 2
+        noise = np.square(old.noise @ step) + np.square(new.noise @ step)
+        gains = np.array([new.value - old.value, (first + last) / 2])
+        # The trapezoid errs by a share of the slopes, as on the edge of a plateau.
+        variances = [
+            old.variance + new.variance,
+            noise / 4 + (abs(first) + abs(last)) ** 2 / 64,
+        ]
+        weights = 1 / (np.array(variances) + NEGLIGIBLE**2)
+        gain, error = weights @ gains / weights.sum(), weights.sum() ** -0.5
+        radius, length = self.radius, np.linalg.norm(step / units)
+        if gain < -max(3 * error, predicted / 4, 10 * NEGLIGIBLE):
+            return self._replace(radius=np.array(length / 4))
+        if gain + 2 * error < predicted / 4:
+            radius = length / 2
+        elif gain + error > 3 * predicted / 4:
+            radius = max(radius, 2 * length)
+        fall, doubt = old.gradient - new.gradient, (old.noise, new.noise)
+        secants = self.secants.after(step, fall, doubt, new.curvature)
+        return Region(np.array(radius), new, secants)
+
+    def promises(self) -> tuple[float, float]:
+        """The gain g B^-1 g / 2 promised by the gradient g, and by its noise alone."""
+        slopes = self.accepted.gradient, self.accepted.noise
+        whole, noise = (x @ np.linalg.solve(self.curvature, x) / 2 for x in slopes)
+        return float(whole), float(noise)
+
+    def best(self, units: np.ndarray, damping: float = 1.0) -> np.ndarray:
+        """The model's best point within the region, with B times `damping`."""
+        curvature = damping * self.curvature * np.outer(units, units)
+        move = _within(float(self.radius), curvature, self.accepted.gradient * units)
+        move *= units * LONGEST / max(np.abs(move).max(), LONGEST)
+        return self.accepted.point + move
