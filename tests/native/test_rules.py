@@ -142,6 +142,31 @@ def test_formulas_with_shared_parts(batch):
         np.testing.assert_allclose(found, wanted, rtol=1e-12)
 
 
+@pytest.mark.parametrize("batch", [(), (35,)])
+@pytest.mark.parametrize("shape", [(203, 9), (7, 130), (70, 70)])
+def test_large_products_in_a_loop_with_any_layout(batch, shape):
+    """The matrices are an argument, a constant, and one that the loop changes."""
+    random = np.random.default_rng(0)
+    given, fixed = random.normal(size=(2, *shape)) / np.sqrt(max(shape))
+
+    def turns(x, given):
+        def turn(_, state):
+            x, changing = state
+            y = 0.3 * (given @ x + fixed @ x + changing @ x)
+            x = y @ given + fixed.T @ y + y @ changing
+            return jax.numpy.tanh(x), changing.at[1, 2].add(x[0])
+
+        x, changed = lax.fori_loop(0, 3, turn, (x, given))
+        return x, changed[:5].T @ changed[:5] @ x
+
+    x = random.normal(size=(*batch, shape[1]))
+    ours, theirs = (
+        jax.jit(jax.vmap(fn, (0, None)) if batch else fn)(x, given)
+        for fn in (natively(turns), turns)
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("batch", [(), (35,)])
 def test_many_powers_share_their_code(batch, dtype):

@@ -103,6 +103,8 @@ class Function:
     # Declarations and tables, each under its name.
     symbols: dict[str, str] = dataclasses.field(default_factory=dict)
     constants: dict[tuple, Instruction] = dataclasses.field(default_factory=dict)
+    # Tables of constants, and matrices in another layout, each made only once.
+    copies: dict = dataclasses.field(default_factory=dict)
     storages: list = dataclasses.field(default_factory=list)
     n_instructions: int = 0
     n_uses: Counter[Callable] = dataclasses.field(default_factory=Counter)

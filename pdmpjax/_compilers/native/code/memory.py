@@ -247,10 +247,14 @@ def table(numbers: np.ndarray) -> Storage:
     """Constants that are looked up at run time."""
     if numbers.nbytes > _MOST_TABLE_BYTES:
         raise ir.Unsupported("a constant array is too large")
-    storage = Storage(numbers.dtype, numbers.size)
+    # Each stage of a step reads the same table, and copies would crowd the cache.
+    made, data = ir.current().copies, numbers.tobytes()
+    if (key := (numbers.dtype, data)) in made:
+        return made[key]
+    storage = made[key] = Storage(numbers.dtype, numbers.size)
     name, storage.is_constant = f"@table{storage.serial}", True
     storage.pointer = named(POINTER, 1, name)
-    escaped = "\\" + numbers.tobytes().hex("\\")
+    escaped = "\\" + data.hex("\\")
     ir.current().symbols[name] = (
         f'{name} = private constant [{numbers.nbytes} x i8] c"{escaped}", align 64'
     )

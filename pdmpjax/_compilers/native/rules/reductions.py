@@ -50,7 +50,7 @@ _DOUBLE = np.dtype(np.float64)
 _MOST_WRITTEN_OUT = 256
 # The fewest terms of a reduction that the lanes share. With fewer, combining the lanes'
 # partial results costs as much as the sharing saves.
-_LEAST_IN_LANES = 64
+LEAST_IN_LANES = 64
 
 
 def _extreme(dtype: np.dtype, highest: bool) -> float:
@@ -71,7 +71,7 @@ _MONOIDS: dict[str, tuple[Combine, Callable[[np.dtype], float]]] = {
 }
 
 
-def _running_dtype(name: str, dtype: np.dtype, n_terms: int) -> np.dtype:
+def running_dtype(name: str, dtype: np.dtype, n_terms: int) -> np.dtype:
     """The dtype to accumulate in. A long sum in float32, taken in order, would lose
     more digits than XLA's sum, and so runs in float64."""
     return _DOUBLE if name == "sum" and dtype.kind == "f" and n_terms > 128 else dtype
@@ -85,7 +85,7 @@ def _in_pairs(combine: Combine, terms: list[Value]) -> Value:
     return functools.reduce(combine, terms)
 
 
-def _reduced(
+def reduced(
     name: str,
     dtype: np.dtype,
     shape: Shape,
@@ -95,14 +95,14 @@ def _reduced(
     combine, neutral = _MONOIDS[name]
     if 0 not in shape and is_small(shape):
         return _in_pairs(combine, [term(index) for index in indices(shape)])
-    running = _running_dtype(name, dtype, math.prod(shape))
+    running = running_dtype(name, dtype, math.prod(shape))
     first = for_lanes(constant(neutral(running), running), varies)
 
     def step(index: Index, total: Values) -> Values:
         return [combine(total[0], convert(term(index), running))]
 
     function = ir.current()
-    if function.width > 1 or len(shape) != 1 or shape[0] < _LEAST_IN_LANES:
+    if function.width > 1 or len(shape) != 1 or shape[0] < LEAST_IN_LANES:
         return convert(fold(shape, step, [first], 4)[0], dtype)
     # No batch occupies the lanes, so each lane can take a share of the terms.
     width = function.target.usual_lanes
@@ -121,7 +121,7 @@ def _reduced(
     return convert(rest[0], dtype)
 
 
-def _results(
+def results_of(
     site: Site, n_terms: int, element: Callable[[Index, bool], Value]
 ) -> Array:
     """The array of `element(index, varies)`, each a reduction of `n_terms` terms.
@@ -137,7 +137,7 @@ def _results(
     return result
 
 
-def _merged(axes: Sequence[int], inner: Index, outer: Index) -> Index:
+def merged(axes: Sequence[int], inner: Index, outer: Index) -> Index:
     """The index with `inner` along `axes`, and `outer` along the others."""
     along, rest = dict(zip(axes, inner, strict=True)), iter(outer)
     return tuple(
@@ -150,11 +150,11 @@ def _reduce(name: str, site: Site, x: Array) -> Array:
     shape = tuple(x.shape[axis] for axis in axes)
 
     def element(outer: Index, varies: bool) -> Value:
-        return _reduced(
-            name, x.dtype, shape, lambda i: x.at(_merged(axes, i, outer)), varies
+        return reduced(
+            name, x.dtype, shape, lambda i: x.at(merged(axes, i, outer)), varies
         )
 
-    return _results(site, math.prod(shape), element)
+    return results_of(site, math.prod(shape), element)
 
 
 def _place_of_best(is_better: Combine, site: Site, x: Array) -> Array:
@@ -174,12 +174,12 @@ def _place_of_best(is_better: Combine, site: Site, x: Array) -> Array:
         state = fold([x.shape[axis] - 1], step, [for_lanes(y, varies) for y in first])
         return convert(state[1], site.dtype)
 
-    return _results(site, x.shape[axis], element)
+    return results_of(site, x.shape[axis], element)
 
 
 def _cumulative(name: str, site: Site, x: Array) -> Array:
     (combine, neutral), axis = _MONOIDS[name], site.params["axis"]
-    n, dtype = x.shape[axis], _running_dtype(name, x.dtype, x.shape[axis])
+    n, dtype = x.shape[axis], running_dtype(name, x.dtype, x.shape[axis])
     if ir.current().width == 1:  # the lanes are free to compute the terms beforehand
         x = computed(x)
     cells: dict[Index, Value] = {}
@@ -201,27 +201,6 @@ def _cumulative(name: str, site: Site, x: Array) -> Array:
     if x.size:
         fold(x.shape[:axis] + x.shape[axis + 1 :], line, (), most)
     return buffer or Grid(x.shape, x.dtype, [cells[i] for i in indices(x.shape)])
-
-
-def _dot(site: Site, x: Array, y: Array) -> Array:
-    summed, batched = site.params["dimension_numbers"]
-    shape, n_batched = tuple(x.shape[axis] for axis in summed[0]), len(batched[0])
-    n_products = math.prod(shape) * math.prod(site.shape)
-    x, y = (computed(z) if n_products > z.size else z for z in (x, y))
-    end_of_x = len(x.shape) - len(shape)
-
-    def element(outer: Index, varies: bool) -> Value:
-        def term(inner: Index) -> Value:
-            shared = inner + outer[:n_batched]
-            a = x.at(
-                _merged((*summed[0], *batched[0]), shared, outer[n_batched:end_of_x])
-            )
-            b = y.at(_merged((*summed[1], *batched[1]), shared, outer[end_of_x:]))
-            return convert(a, site.dtype) * convert(b, site.dtype)
-
-        return _reduced("sum", site.dtype, shape, term, varies)
-
-    return _results(site, math.prod(shape), element)
 
 
 def _sort_key(x: Value) -> Value:
@@ -259,7 +238,7 @@ def _sort(site: Site, *arrays: Array) -> list[Array]:
 
 def _over_lanes(name: str, site: Site, x: Array) -> Array:
     """Reductions over a batch, which decide whether work can be skipped."""
-    own = _reduced(name, x.dtype, x.shape, x.at, x.varies)
+    own = reduced(name, x.dtype, x.shape, x.at, x.varies)
     if own.width > 1:
         own = select(active_lanes(), own, _MONOIDS[name][1](x.dtype))
     sign = "" if name != "max" else "s" if x.dtype.kind == "i" else "u"
@@ -275,7 +254,6 @@ RULES: dict[str, Rule] = {
     },
     "argmax": functools.partial(_place_of_best, operator.gt),
     "argmin": functools.partial(_place_of_best, operator.lt),
-    "dot_general": _dot,
     "sort": _sort,
     "pdmpjax_sum": functools.partial(_over_lanes, "sum"),
     "unvmap_all": functools.partial(_over_lanes, "and"),
