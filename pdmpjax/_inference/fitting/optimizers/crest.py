@@ -103,17 +103,31 @@ def on_crest(
 
 
 def climbed(
-    reader: Evaluator, point: np.ndarray, axes: Axes, noise_of_one: float, most: int
+    reader: Evaluator,
+    point: np.ndarray,
+    axes: Axes,
+    value_variance: float,
+    n_batches: int,
+    most: int,
 ) -> tuple[np.ndarray, float]:
     """The top along the ridges, and how far below the true one it may be.
 
-    `noise_of_one` is the variance of one batch's value, and `most` the batches that the
-    whole fit may take. A reading takes up to half as many.
+    `value_variance` and the axes' noises are those of `n_batches`. `most` is the
+    batches that the whole fit may take, and a reading takes up to half as many.
+
+    The noisiest ridge comes first. Its crest bends, so every less noisy axis follows
+    its slope meanwhile. Held fixed, such an axis would make a false top.
     """
-    count = 8 * int(np.clip(noise_of_one / _NOISE**2, 8, max(most / 2, 8)) // 8)
-    across, left, shortfall = axes.columns[:, ~axes.is_ridge], _MOST_READINGS, 0.0
+    wanted_count = n_batches * value_variance / _NOISE**2
+    count = 8 * int(np.clip(wanted_count, 8, max(most / 2, 8)) // 8)
+    left, shortfall = _MOST_READINGS, 0.0
     for k in np.flatnonzero(axes.is_ridge)[::-1]:
+        noise = axes.noises[k] * n_batches / count
+        if left < _MOST_READINGS and noise < 2 * _LOSS:  # its slope has led to its top
+            shortfall += 2 * noise
+            continue
         step = axes.columns[:, k] * axes.steps[k]
+        across = axes.columns[:, ~axes.is_ridge | (axes.noises < axes.noises[k])]
         found: dict[int, list[Crest]] = {}
         top, loss, wanted = 0.0, np.full(1, 2 * axes.noises[k]), [0, 1, -1]
         while wanted and left >= len(wanted):

@@ -248,7 +248,7 @@ def _on_top_of_ridges(
     reader = Evaluator(setup, now.free, jax.random.fold_in(setup.key, setup.last))
     most = (setup.last - setup.first) * count // _steps_in_pool(setup, now)
     top, shortfall = climbed(
-        reader, flat_of(update.free), axes, count * float(at.variance), most
+        reader, flat_of(update.free), axes, float(at.variance), count, most
     )
     # The quadratic model is of another point, so a resumed fit must not go by it.
     region = region._replace(accepted=at._replace(value=np.array(-np.inf)))
