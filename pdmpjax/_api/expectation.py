@@ -23,7 +23,7 @@ from pdmpjax._compilers.xla.private import is_traced, is_tracer, known_value
 from pdmpjax._compilers.xla.settings import entry_point, own_settings
 from pdmpjax._engine.core.draws import Seed
 from pdmpjax._engine.core.outputs import as_solution
-from pdmpjax._engine.core.parts import add_up, constant
+from pdmpjax._engine.core.parts import add_up, constant, missing
 from pdmpjax._engine.core.problem import Derivative, Problem
 from pdmpjax._engine.core.system import JUMP_METHODS
 from pdmpjax._engine.gradients.chosen import (
@@ -46,6 +46,7 @@ from pdmpjax._engine.gradients.rule import run_differentiable
 from pdmpjax._engine.gradients.tangents import direction_weights
 from pdmpjax._engine.run.run import run_or_restart
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.faults import faults_of, with_faults
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import PathEnds, Solution
@@ -93,6 +94,22 @@ def each_path(fn: Callable, paths: Solution) -> PyTree:
         return value
 
     return jax.vmap(on_path)(dataclasses.replace(paths, ts=None))
+
+
+def checked_status(fn: Callable, paths: Solution) -> Array:
+    """The paths' status, failed where an integer or an index in `fn` leaves its range.
+    What a path did not reach counts as zero, since `fn` may mask it afterwards."""
+
+    def reached(x: Array) -> Array:
+        return jnp.where(x == missing(x.dtype), 0, x) if x.dtype.kind in "iu" else x
+
+    def faults(path: Solution) -> dict:
+        return faults_of(lambda x: _at_times(fn, ts, x), path)
+
+    ts, paths = constant((paths.ts, dataclasses.replace(paths, ts=None)))
+    could_fail = jax.eval_shape(jax.vmap(faults), paths)
+    found = jax.vmap(faults)(jax.tree.map(reached, paths)) if could_fail else {}
+    return with_faults(paths.status, found)
 
 
 def mark_steps(
@@ -231,6 +248,8 @@ def expectation(
     else:
         scored = scored_paths(job)
         values = each_path(fn, scored.paths)
+        status = checked_status(fn, scored.paths)
+        scored = scored._replace(paths=dataclasses.replace(scored.paths, status=status))
         status = status_if_differentiated(fn, scored)
         status = mark_lost_slopes(status, _lacks_slope(fn, scored.paths))
         paths = dataclasses.replace(scored.paths, status=status)
@@ -272,6 +291,7 @@ def _by_differences(
             problem = dataclasses.replace(problem, derivative=derivative)
         _, outputs = run_or_restart(make_job(problem, seed))
         paths = as_solution(problem, outputs)
+        paths = dataclasses.replace(paths, status=checked_status(fn, paths))
         means = average(
             each_path(fn, paths), jnp.zeros_like(paths.t_final), paths.status
         )

@@ -26,7 +26,7 @@ from pdmpjax._model.structure import remedies_of
 from . import checks
 from .arguments import OMITTED, Options
 from .ensemble import make_job
-from .expectation import each_path
+from .expectation import checked_status, each_path
 from .few_events import FEW_IN_MEAN, HANDFUL, warn_if
 from .resuming import as_sample
 
@@ -156,7 +156,8 @@ def _add_batch(
     fn: Callable, merge: Callable | None, wanted: Wanted, old: _Progress, batch: Job
 ) -> _Progress:
     _, outputs = run_or_restart(batch)
-    status = np.asarray(outputs.final.status)
+    paths = as_solution(batch.problem, outputs)
+    status = np.asarray(compiled(checked_status, outermost=False)(fn, paths))
     if batch.fail_fast and status.any():
         remedies = remedies_of(batch.problem.system.model)
         message = explain(status, outputs.final.t, remedies, batch.first)

@@ -111,15 +111,17 @@ _MESSAGES = {
         "jnp.tanh(x / width), or make it a boundary that changes `xd`."
     ),
     Status.INTEGER_OVERFLOW: (
-        "An integer in the model overflowed, as a product of two large counts does in "
-        "int32, or an unsigned count below zero. Convert to float before multiplying, "
-        f"as in rate * s * i, give `xd0` a wider dtype, or {USE_FLOAT64}."
+        "An integer overflowed in the model, or in a function that reads its paths. A "
+        "product of two large counts does so in int32, and an unsigned count below "
+        "zero. Convert to float before multiplying, as in rate * s * i, give `xd0` a "
+        f"wider dtype, or {USE_FLOAT64}."
     ),
     Status.INDEX_OUT_OF_RANGE: (
-        "The model read or wrote an array beyond its end, as when a table in `jump` "
-        "has fewer rows than `rates` has entries, or a padded array is full. Lengthen "
-        'the array, or say what is meant there: x.at[i].get(mode="clip") repeats the '
-        'last entry, and x.at[i].set(value, mode="drop") writes nothing.'
+        "The model, or a function that reads its paths, read or wrote an array beyond "
+        "its end, as when a table in `jump` has fewer rows than `rates` has entries, "
+        "or a padded array is full. Lengthen the array, or say what is meant there: "
+        'x.at[i].get(mode="clip") repeats the last entry, and '
+        'x.at[i].set(value, mode="drop") writes nothing.'
     ),
     Status.SCARCE_SPECIES: (
         "A reaction needs more of a species than there is. Either the species is too "

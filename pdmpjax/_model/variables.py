@@ -1,6 +1,7 @@
 """States as named NumPy arrays, which tables, plots and files all start from."""
 
 import collections
+import functools
 import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -12,11 +13,12 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.settings import own_settings
 
+from .faults import faults_of
 from .leaves import with_leaves
 from .names import Names, in_order
 from .pdmp import PDMP, defines
 from .per_path import OwnParameters, covariates_for, for_path, swept
-from .structure import names_of
+from .structure import has_users_code, names_of
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -191,6 +193,10 @@ def _observe(model: Any, own: Named, *state: PyTree) -> dict:
 
     # A loaded solution can be in float64 while JAX is not.
     with jax.enable_x64(jax.config.read("jax_enable_x64") or needs_x64(state)):
+        if has_users_code(model):
+            faults = jax.vmap(functools.partial(faults_of, observables))(*state)
+            for status in (x for x, has_fault in faults.items() if has_fault.any()):
+                raise ValueError(f"In `observables`: {status.message}")
         return jax.vmap(observables)(*state)
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import Counter, both_precisions, every_loop_and_precision
+from helpers import KEY, Counter, both_precisions, every_loop_and_precision
 
 import pdmpjax as px
 from pdmpjax._compilers.trace.indices import goes_beyond
@@ -99,3 +99,122 @@ def test_a_write_beyond_the_end_fails_unless_it_is_meant(run):
         lambda x, n: x + jnp.bincount(n[None], length=3),
     ):
         assert not filling(write).any()
+
+
+TABLE = 1.0, 2.0, 3.0
+
+
+@pytest.mark.long
+@every_loop_and_precision
+@pytest.mark.parametrize("by_time", [True, False])
+def test_a_table_may_end_with_the_run_and_no_sooner(run, by_time):
+    class Forced(px.PDMP):
+        def flow(self, t, xc, xd):
+            row = jnp.floor(t if by_time else xc[0]).astype(int)
+            return jnp.array([1.0, jnp.asarray(TABLE)[row]])
+
+    def until(t1):
+        return run(Forced(), jnp.zeros(2), None, n_paths=2, t1=t1, throw=False)
+
+    np.testing.assert_allclose(until(3.0).xc_final[:, 1], 6, 1e-5)
+    assert (until(3.5).status == px.Status.INDEX_OUT_OF_RANGE).all()
+
+
+@pytest.mark.long
+def test_a_table_of_delays_with_too_few_rows_is_named():
+    class Late(TooFewRows):
+        def jump(self, t, xc, xd, channel, key):
+            return xc, xd
+
+        complete = jump
+
+        def delay(self, t, xc, xd, channel, key):
+            return jnp.array([1.0, 2.0])[channel]
+
+    with pytest.raises(px.SimulationError, match="beyond its end"):
+        px.ensemble(Late(), 0.0, None, key=KEY, n_paths=50, n_jumps=1)
+
+
+class Arrivals(px.PDMP):
+    rate: float = 1.0
+
+    def initial_state(self):
+        return 1.0, jnp.int32(0)
+
+    def flow(self, t, xc, xd):
+        return -xc
+
+    def rates(self, t, xc, xd):
+        return self.rate
+
+    def jump(self, t, xc, xd, channel, key):
+        return xc, xd + 1
+
+
+def looked_up(count):
+    return jnp.asarray(TABLE)[count]
+
+
+def cubed(count):
+    return (500 * count) ** 3  # int32 holds this for a count of 2, and not of 3
+
+
+@pytest.mark.long
+@both_precisions
+@pytest.mark.parametrize(
+    ("read", "status"),
+    [(looked_up, px.Status.INDEX_OUT_OF_RANGE), (cubed, px.Status.INTEGER_OVERFLOW)],
+)
+def test_what_reads_a_path_fails_on_just_the_paths_that_leave_its_range(read, status):
+    run = dict(key=KEY, n_paths=200, t1=2.0, throw=False)
+    paths = px.ensemble(Arrivals(), **run)
+    wanted = np.where(paths.xd_final > 2, status, 0)
+    assert 0 < np.count_nonzero(wanted) < 200
+    for ts in ([2.0], np.linspace(0, 2, 300)):
+        saved = px.ensemble(Arrivals(), ts=ts, save=lambda t, xc, xd: read(xd), **run)
+        np.testing.assert_array_equal(saved.status, wanted)
+
+    def fn(path):
+        return read(path.xd_final)
+
+    np.testing.assert_array_equal(px.expectation(fn, Arrivals(), **run).status, wanted)
+    assert px.summarize(fn, Arrivals(), **run).n_failed == np.count_nonzero(wanted)
+
+    class Shown(Arrivals):
+        def observables(self, t, xc, xd):
+            return {"y": read(xd)}
+
+    assert len(paths.path(wanted == 0).variables(Shown(), at="end")["y"])
+    with pytest.raises(ValueError, match="In `observables`"):
+        paths.variables(Shown(), at="end")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("read", [looked_up, cubed])
+def test_inference_names_a_range_that_observe_or_a_score_leaves(read):
+    def law(t, xc, xd):
+        return px.noise.Normal(1.0 * read(xd), 1.0)
+
+    def value(t, xc, xd):
+        return read(xd)
+
+    data = dict(key=KEY, ts=[2.0], data=np.array([[1.0], [2.0]]), steps=1)
+    for call in (
+        lambda: px.fit(Arrivals(), observe=law, **data),
+        lambda: px.fit(Arrivals(), observe=value, **data),
+        lambda: px.particle_filter(
+            Arrivals(), key=KEY, ts=[2.0], data=[1], observe=law
+        ),
+        lambda: px.probability(Arrivals(), key=KEY, score=value, level=3e9, t1=2.0),
+    ):
+        with pytest.raises((ValueError, px.SimulationError), match="overflows, or an"):
+            call()
+
+
+@pytest.mark.long
+def test_a_mean_may_mask_what_a_path_did_not_reach():
+    def last_gain(path):
+        return jnp.where(jnp.arange(2) < path.n_saved, path.xd - 1, 0).sum()
+
+    run = dict(key=KEY, n_paths=100, n_jumps=2, ts=[0.5, 50.0], t1=50.0)
+    assert not px.expectation(last_gain, Arrivals(), **run).status.any()

@@ -284,11 +284,17 @@ def test_a_stored_fit_of_version_1_opens(is_saved_again, tmp_path):
 
 
 @pytest.mark.long
-def test_a_bursting_gene_is_climbed_to_its_top_and_knows_how_near_it_is():
-    truth = (0.2, 10, 500)
-    counts = TELEGRAPH["draw"](truth, 5000, 11)
+@pytest.mark.parametrize(
+    ("truth", "n_cells", "key"),
+    # On the second, two axes count as ridges, and the crest of one bends in the other.
+    [((0.2, 10, 500), 5000, 0), ((2, 20, 200), 2000, 8)],
+)
+def test_a_bursting_gene_is_climbed_to_its_top_and_knows_how_near_it_is(
+    truth, n_cells, key
+):
+    counts = TELEGRAPH["draw"](truth, n_cells, 11)
     with jax.enable_x64(False):
-        result = TELEGRAPH["fit"](counts)
+        result = TELEGRAPH["fit"](counts, key)
     gap = TELEGRAPH["shortfall"](result, counts, truth)
     assert gap < min(0.5, result.shortfall) and "of the maximum" in repr(result)
 

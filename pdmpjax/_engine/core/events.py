@@ -24,7 +24,7 @@ from pdmpjax._model.status import Status
 
 from . import draws, rates, stops
 from .draws import Seed, Stream
-from .outputs import Rows, record_row, saved_row
+from .outputs import Rows, checked_save, record_row, saved_row
 from .parts import Count, Flag, Parts, Scalar, all_finite, any_of
 from .path import Path
 from .problem import Problem
@@ -195,6 +195,8 @@ def _save(problem: Problem, path: Path) -> tuple[Path, Count | None]:
     if problem.n_saves == 0:
         return path, None
     saves = _is_settled(problem, path) & (path.next_save <= path.t)
+    path = checked_save(problem, path, saves)
+    saves &= path.running
     row = jnp.where(saves, path.n_saved, problem.n_saves)
     n_saved = path.n_saved + saves
     next_save = stops.save_time(problem, n_saved)

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from pdmpjax._compilers.xla.backend import is_native
 from pdmpjax._compilers.xla.private import any_in_batch
+from pdmpjax._model.faults import faults_of
 from pdmpjax._model.solution import JumpKind, Jumps, Solution
 from pdmpjax._model.status import Status
 from pdmpjax._model.structure import names_of
@@ -90,6 +91,16 @@ def saved_state(problem: Problem, t: Scalar, xc: Parts, xd: Parts) -> Saved:
     if problem.save is None:
         return Saved(*state, None)
     return Saved(None, None, None, _kept(problem.save, t, *state))
+
+
+def checked_save(problem: Problem, path: Path, is_due: Flag) -> Path:
+    """Fail the path if an integer or an index leaves its range in a due `save`."""
+    if problem.save is None:
+        return path
+    save, state = constant((problem.save, (path.t, *whole_state(problem, path))))
+    for status, has_fault in faults_of(save, *state).items():
+        path = path.fail_if(is_due & has_fault, status)
+    return path
 
 
 def _kept(save: Callable, *state: PyTree) -> PyTree:

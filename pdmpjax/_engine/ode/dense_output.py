@@ -22,7 +22,7 @@ from pdmpjax._compilers.xla.branches import if_any
 from pdmpjax._compilers.xla.sums import entry, for_range
 from pdmpjax._engine.core import stops
 from pdmpjax._engine.core.move import end_time
-from pdmpjax._engine.core.outputs import Saved, saved_state
+from pdmpjax._engine.core.outputs import Saved, checked_save, saved_state
 from pdmpjax._engine.core.parts import Count, Flag, Parts, Scalar
 from pdmpjax._engine.core.path import Feature, Path
 from pdmpjax._engine.core.problem import Problem
@@ -170,7 +170,8 @@ class DenseOutput(Feature, StepReviewer, FlowObserver):
             passes,
             lambda: _n_earlier(problem, _short_of(problem, path.t, move), passes),
         )
-        end = jnp.where(passes, end, first)
+        path = checked_save(problem, path, passes)
+        end = jnp.where(passes & path.running, end, first)
         times = before.t, before.t_carry, move.elapsed
         segment = SaveSegment(first, end, *times, move.interpolant[0], before.xd)
         path = path._replace(

@@ -1,6 +1,7 @@
 """What was measured of a path: values, or the laws that they follow."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from pdmpjax._compilers.trace.reuse import reused
 from pdmpjax._engine.core.initial import is_array_literal
+from pdmpjax._engine.core.parts import any_of, constant
 from pdmpjax._engine.run.describe import any_key
+from pdmpjax._model.faults import OUT_OF_RANGE, nan_at_fault
 from pdmpjax._model.pdmp import PDMP, defines
 from pdmpjax._model.structure import has_users_code
 
@@ -61,7 +64,18 @@ class Observer(eqx.Module):
         t, xc, xd = state
         laws = _parts(self.given(model, t, xc, xd, key))
         terms = map(_log_prob, laws, *map(_parts, row))
-        return jnp.asarray(sum(terms), t.dtype)
+        total = jnp.asarray(sum(terms), t.dtype)
+        is_measured = any_of(jnp.any(x) for x in _parts(row[1]))
+        return jnp.where(is_measured, self.checked(total, model, state, key), total)
+
+    def checked(
+        self, value: Array, model: PDMP, state: tuple, key: PRNGKeyArray
+    ) -> Array:
+        """`value`, or NaN if an integer or an index in `observe` leaves its range."""
+        if self.fn is None and not has_users_code(model):
+            return value
+        own, model = constant((self, model))
+        return nan_at_fault(value, functools.partial(own.given, model, key=key), *state)
 
     def gap(self, model: PDMP, state: tuple, key: PRNGKeyArray, row: tuple) -> Array:
         """By how many counts the state misses a row that it cannot give."""
@@ -220,7 +234,7 @@ def _gap(law: Any, values: Array, present: Array) -> Array | float:
 LAW_GAVE_NAN = (
     "The law from `observe` gave NaN. Keep its arguments in range, as with "
     "jnp.maximum(xc, 0), and give a joint law all of its values or none. A count "
-    "that is seen without noise needs float64 from 2**24 on."
+    f"that is seen without noise needs float64 from 2**24 on. {OUT_OF_RANGE}"
 )
 
 

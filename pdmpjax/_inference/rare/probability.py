@@ -46,6 +46,7 @@ from pdmpjax._engine.run.describe import example_arguments
 from pdmpjax._engine.run.lanes import Driver
 from pdmpjax._engine.run.memory import bytes_per_path, require_memory
 from pdmpjax._engine.run.threads import Job
+from pdmpjax._model.faults import OUT_OF_RANGE
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import ByPath, for_path
 from pdmpjax._model.solution import Solution, explain
@@ -338,7 +339,7 @@ def _why(remedies: dict[Status, str], *facts: Float[np.ndarray, "..."]) -> str:
         np.ravel(x)[first] for x in np.broadcast_arrays(*facts)
     )
     if status == Status.NOT_REACHED and np.isnan(highest):
-        return "`score` gave NaN. Check it for log(0) or 0/0."
+        return f"`score` gave NaN. Check it for log(0) or 0/0. {OUT_OF_RANGE}"
     if status == Status.NOT_REACHED and highest >= level:
         return (
             f"Some paths reached {level:g}, but too few of any weight to give an "

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from pdmpjax._engine.core.parts import Scalar
+from pdmpjax._model.faults import nan_at_fault
 from pdmpjax._model.pdmp import PDMP, defines
+from pdmpjax._model.structure import has_users_code
 
 from .guide import Guide, Place, place_of
 
@@ -87,9 +89,9 @@ class ScoredModel(PDMP):
 
 
 def score_of(score: Callable | str, model: Any, t: Array, xc: Any, xd: Any) -> Scalar:
-    value = (
-        model.observables(t, xc, xd)[score]
-        if isinstance(score, str)
-        else score(t, xc, xd)
-    )
-    return jnp.asarray(value).astype(t.dtype).reshape(())
+    def read(*state: PyTree) -> Array:
+        return score(*state) if callable(score) else model.observables(*state)[score]
+
+    value = jnp.asarray(read(t, xc, xd)).astype(t.dtype).reshape(())
+    is_users = callable(score) or has_users_code(model)
+    return nan_at_fault(value, read, t, xc, xd) if is_users else value

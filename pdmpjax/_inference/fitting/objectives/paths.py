@@ -21,6 +21,7 @@ from pdmpjax._inference.data.observe import LAW_GAVE_NAN
 from pdmpjax._inference.data.samples import as_matrix
 from pdmpjax._inference.fitting.design import Design
 from pdmpjax._inference.fitting.parameters import Free, Parameters
+from pdmpjax._model.faults import OUT_OF_RANGE
 from pdmpjax._model.pdmp import PDMP
 from pdmpjax._model.per_path import for_path
 from pdmpjax._model.solution import Solution, explain
@@ -66,18 +67,21 @@ def diagnose(health: Health, model: PDMP | Population) -> str:
         return ENDED_EARLY.format(f" at t = {t_final[~complete][0]:.9g},")
     if not has_law:
         return LAW_GAVE_NAN
-    return "" if finite else "`observe` gave NaN or inf. Check it for log(0) or 0/0."
+    cause = f"`observe` gave NaN or inf. Check it for log(0) or 0/0. {OUT_OF_RANGE}"
+    return "" if finite else cause
 
 
 def observations(
     design: Design, model: PDMP | Population, paths: Solution, key: PRNGKeyArray
 ) -> tuple[Any, Health]:
-    def observe(index: Array, xc: PyTree, xd: PyTree, key: PRNGKeyArray) -> PyTree:
-        return design.observer.along(for_path(model, index), design.times, xc, xd, key)
+    def observe(index: Array, xc: PyTree, xd: PyTree, key: PRNGKeyArray) -> tuple:
+        own, ts, observer = for_path(model, index), design.times, design.observer
+        zeros = jax.vmap(lambda *x: observer.checked(0 * x[0], own, x, key))(ts, xc, xd)
+        return observer.along(own, ts, xc, xd, key), zeros
 
     keys = jax.random.split(key, len(paths.status))
-    values = jax.vmap(observe)(jnp.arange(len(keys)), paths.xc, paths.xd, keys)
-    finite = jnp.isfinite(as_matrix(values, jnp)).all()
+    values, zeros = jax.vmap(observe)(jnp.arange(len(keys)), paths.xc, paths.xd, keys)
+    finite = jnp.isfinite(as_matrix(values, jnp)).all() & jnp.all(zeros == 0)
     return values, health_of(paths)._replace(finite=finite)
 
 
