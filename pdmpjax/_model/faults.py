@@ -1,7 +1,7 @@
 """Integers that overflow and indices out of range, in a function that a user gives.
 
 The model's own methods are checked in `_engine/features/ranges.py`. These checks serve
-what only reads a path: `save`, `observe`, `observables`, `score` and a mean's `fn`.
+a random start, `save`, `observe`, `observables`, `score` and a mean's `fn`.
 """
 
 from collections.abc import Callable

@@ -147,10 +147,6 @@ def with_variable(model: PyTree, *arguments: Any) -> tuple[PyTree, PyTree]:
     return _structured_in(model)[0]._with_variable(*arguments)
 
 
-def has_network(model: PyTree) -> bool:
-    return bool(_structured_in(model))
-
-
 def _structured_in(model: PyTree) -> list[Structured]:
     """The `Structured` models among `model` itself and the models that it wraps."""
     parts = jax.tree.leaves(model, is_leaf=lambda x: isinstance(x, Structured))

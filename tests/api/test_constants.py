@@ -284,3 +284,32 @@ px.ensemble(model, start, **run)
     for seed in "12":
         environment = os.environ | {"PYTHONHASHSEED": seed}
         subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+@pytest.mark.long
+def test_a_likelihood_and_a_result_follow_constants_that_change_after_their_verb():
+    known = {"speed": 1.0, "noise": 0.1}
+
+    class Drift(px.PDMP):
+        gain: float = 1.0
+
+        def initial_state(self):
+            return 0.0, None
+
+        def flow(self, t, xc, xd):
+            return self.gain * known["speed"]
+
+    def observe(t, xc, xd):
+        return px.noise.Normal(xc, known["noise"])
+
+    given = dict(data=px.TimeSeries([2.0], ts=[1.0]), observe=observe)
+    f = px.likelihood(Drift(), **given)
+    result = px.fit(Drift(), key=KEY, steps=30, **given)
+    assert result.model.gain == pytest.approx(2, rel=0.01)
+    for noise in (0.1, 0.2):
+        known["noise"] = noise
+        wanted = -np.log(noise * np.sqrt(2 * np.pi))
+        assert f(Drift(2.0), KEY) == pytest.approx(wanted, rel=1e-5)
+    result = result.resume(2)
+    known["speed"] = 2.0
+    assert result.resume(30).model.gain == pytest.approx(1, rel=0.01)

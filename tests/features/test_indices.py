@@ -218,3 +218,32 @@ def test_a_mean_may_mask_what_a_path_did_not_reach():
 
     run = dict(key=KEY, n_paths=100, n_jumps=2, ts=[0.5, 50.0], t1=50.0)
     assert not px.expectation(last_gain, Arrivals(), **run).status.any()
+
+
+@pytest.mark.long
+def test_a_random_start_a_network_and_the_data_keep_to_their_ranges():
+    def level(key):
+        return looked_up(jax.random.randint(key, (), 0, 4))
+
+    def made(t, x, p):
+        return looked_up(x["A"].astype(int))
+
+    run = dict(key=KEY, n_paths=50, t1=0.0, throw=False)
+    status = px.ensemble(Arrivals(), level, 0, **run).status
+    assert set(np.unique(status)) == {0, px.Status.INDEX_OUT_OF_RANGE}
+    network = px.networks.Network(
+        [px.networks.Reaction("-> A", made)], species={"A": 0}
+    )
+    with pytest.raises(px.SimulationError, match="beyond its end"):
+        px.simulate(network, key=KEY, t1=50.0)
+    with jax.enable_x64(False):
+        huge = px.ensemble(Arrivals(), 0.0, lambda k: jax.random.poisson(k, 5e9), **run)
+        assert (huge.status == px.Status.INTEGER_OVERFLOW).all()
+        with pytest.raises(ValueError, match="needs float64"):
+            px.particle_filter(
+                Arrivals(),
+                key=KEY,
+                ts=[1.0],
+                data=np.array([3e9]),
+                observe=lambda t, xc, xd: px.noise.Poisson(3e9 + xc),
+            )

@@ -121,7 +121,9 @@ def refresh(name: str, fn: Callable, *args: PyTree) -> bool:
             raise
         jax.clear_caches()
         return True
-    traced_in_this_verb().add(key)
+    shapes = [_shape(x) if _is_array(x) else x for x in leaves]
+    again = functools.partial(refresh, name, fn, *structure.unflatten(shapes))
+    traced_in_this_verb()[key] = again
     if digest == earlier:
         return False
     if any(digest_of(fn, *args) != digest for _ in range(_TRACES - 1)):
@@ -163,6 +165,11 @@ def _is_array(leaf: Any) -> bool:
 
 def _kind(array: Any) -> tuple:
     return array.shape, array.dtype, getattr(array, "weak_type", False)
+
+
+def _shape(array: Any) -> jax.ShapeDtypeStruct:
+    shape, dtype, is_weak = _kind(array)
+    return jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
 
 
 _text_of = functools.lru_cache(256)(str)  # JAX is slow to print a shape

@@ -50,7 +50,7 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
         caches.make_room()
         _warned.clear()
         workers.most_busy = n_threads()
-        _inside.is_set, _inside.traced = True, set()
+        _inside.is_set, _inside.traced = True, {}
         try:
             with own_settings(), devices.following((args, kwargs)) as (args, kwargs):
                 return fn(*args, **kwargs)
@@ -61,9 +61,10 @@ def entry_point(fn: Callable[P, T]) -> Callable[P, T]:
     return entered
 
 
-def traced_in_this_verb() -> set:
-    """The user's programs that the running verb has already found unchanged."""
-    return getattr(_inside, "traced", set())
+def traced_in_this_verb() -> dict[tuple, Callable[[], object]]:
+    """The user's programs that the running verb has already found unchanged, each with
+    a function that checks it again."""
+    return getattr(_inside, "traced", {})
 
 
 def warn_once(message: str) -> None:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from pdmpjax._model.status import USE_FLOAT64
+from pdmpjax._model.faults import faults_of
+from pdmpjax._model.status import USE_FLOAT64, Status
 
 from . import draws
 from .draws import Seed, Stream
@@ -53,6 +54,18 @@ class Start(NamedTuple):
                 "return the pair (xc0, xd0). For a random xc0 alone, pass `xd0` too."
             )
         return as_arrays("xc0", pair[0]), as_arrays("xd0", pair[1])
+
+    def faults(self, seed: Seed) -> list[tuple[Status, Array]]:
+        """The integers and indices that `draw` takes out of their ranges."""
+        parts = zip(self[:3], (0, 1, 0), strict=True)
+        return [
+            fault
+            for part, index in parts
+            if callable(part)
+            for fault in faults_of(
+                part, draws.key_for(seed, Stream.START, index)
+            ).items()
+        ]
 
 
 def is_array_literal(value: object) -> bool:

@@ -22,7 +22,7 @@ from pdmpjax._engine.core.system import System
 from pdmpjax._engine.ode.watching.reading import between_jumps
 from pdmpjax._model.solution import JumpKind
 from pdmpjax._model.status import Status
-from pdmpjax._model.structure import has_network, has_users_code
+from pdmpjax._model.structure import has_users_code
 
 
 class _RangeCheck(Feature, JumpObserver):
@@ -94,9 +94,9 @@ class Indices(_RangeCheck, FlowObserver):
 
     @classmethod
     def used_by(cls, system: System) -> bool:
-        """Only a user's code is checked. The library builds the tables of networks and
-        of the catalog to fit their indices."""
-        return has_users_code(system.model) and not has_network(system.model)
+        """Only a user's code is checked. The library builds its own tables to fit their
+        indices."""
+        return has_users_code(system.model)
 
     def before_step(self, problem: Problem, path: Path, rate: Scalar) -> Path:
         flows = stops.can_flow(problem, path, stops.next_stop(problem, path))

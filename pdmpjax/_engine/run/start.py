@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from pdmpjax._engine.core import draws, events, stops
 from pdmpjax._engine.core.draws import Seed, Stream
 from pdmpjax._engine.core.outputs import Recorder
-from pdmpjax._engine.core.parts import Flag, all_finite
+from pdmpjax._engine.core.parts import Flag, all_finite, constant
 from pdmpjax._engine.core.path import RUNNING, Feature, Path
 from pdmpjax._engine.core.problem import Problem
 from pdmpjax._engine.features.counting import BurnIn, Progress
@@ -62,6 +62,8 @@ def start(problem: Problem, seed: Seed) -> Path:
         failed = pause.status != int(Status.OK)
         path = path._replace(status=jnp.where(failed, pause.status, path.status))
     path = path.fail_if(~all_finite(path.xc + path.xd), Status.START_NOT_FINITE)
+    for status, has_fault in constant(problem.start).faults(seed):
+        path = path.fail_if(has_fault, status)
     for feature in features_of(problem):
         path = recalled(problem, feature.start(problem, path), feature)
     if pause is None:

@@ -212,6 +212,9 @@ def _log_prob(law: Any, values: Array, present: Array) -> Array:
         return jnp.where(present, terms, 0).sum()
     like = jax.eval_shape(lambda: _draw(law, jax.random.key(0), 0))
     terms = jnp.asarray(law.log_prob(values.astype(like.dtype)))
+    if like.dtype.kind in "iu":  # the cast has saturated
+        is_huge = jnp.any(present & (values >= float(jnp.iinfo(like.dtype).max + 1)))
+        terms = jnp.where(is_huge, jnp.nan, terms)
     if terms.shape == values.shape and hasattr(law, "loc") and hasattr(law, "scale"):
         # Other libraries' laws give NaN where they have no width.
         is_missed = (law.scale == 0) & (jnp.abs(values - law.loc) > 0)
@@ -234,7 +237,8 @@ def _gap(law: Any, values: Array, present: Array) -> Array | float:
 LAW_GAVE_NAN = (
     "The law from `observe` gave NaN. Keep its arguments in range, as with "
     "jnp.maximum(xc, 0), and give a joint law all of its values or none. A count "
-    f"that is seen without noise needs float64 from 2**24 on. {OUT_OF_RANGE}"
+    "needs float64 from 2**31 on, or from 2**24 if it is seen without noise. "
+    + OUT_OF_RANGE
 )
 
 

@@ -15,6 +15,7 @@ from pdmpjax._api import checks
 from pdmpjax._api.arguments import OMITTED, RunOptions, as_parameters
 from pdmpjax._api.resuming import check_series, ends_of, span_of
 from pdmpjax._compilers.trace.reuse import refresh, reused
+from pdmpjax._compilers.xla.settings import traced_in_this_verb
 from pdmpjax._engine.run.describe import any_key, example_arguments
 from pdmpjax._engine.run.population import among, changed
 from pdmpjax._inference.data import samples
@@ -55,7 +56,7 @@ def prepare(
     given = [shared.data] if isinstance(shared.data, Condition) else shared.data
     parts = given if isinstance(given, list | tuple) else []
     if not any(isinstance(part, Condition) for part in parts):
-        return with_targets([_experiment(model, shared, loss, options, varies)])
+        return _finished([_experiment(model, shared, loss, options, varies)])
     experiments = []
     for i, own in enumerate(parts):
         if not isinstance(own, Condition):
@@ -72,7 +73,14 @@ def prepare(
             "Some conditions have a likelihood and others a distance, which cannot be "
             "added. Let each `observe` return a law, or give loss=px.EnergyDistance()."
         )
-    return with_targets(experiments)
+    return _finished(experiments)
+
+
+def _finished(experiments: list[Experiment]) -> list[Experiment]:
+    """A result or a likelihood is used again after its verb, when a constant in the
+    user's code may have changed. So the experiments keep the checks of that code."""
+    refreshers = tuple(traced_in_this_verb().values())
+    return [each.replace(refreshers=refreshers) for each in with_targets(experiments)]
 
 
 def _fill(own: Condition, shared: Condition) -> Condition:

@@ -87,10 +87,9 @@ def likelihood(
         if not isinstance(model, PDMP):
             raise TypeError(f"The arguments are (model, key), got {model!r} first.")
         model, key = as_parameters(model), checks.random_key(key)
-        effects, total = (
-            _effects(model, parameters, stated, spread or {}),
-            jnp.zeros(()),
-        )
+        effects = _effects(model, parameters, stated, spread or {})
+        experiments[0].refresh()
+        total = jnp.zeros(())
         for i, each in enumerate(experiments):
             own, everyone = (
                 jax.random.fold_in(key, i),

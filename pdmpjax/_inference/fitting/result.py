@@ -99,11 +99,13 @@ class FitResult(Portable):
         return tuple(each.columns for each in self._setup.experiments)
 
     def _require(self, *spared: str) -> None:
+        """Make sure that the user's functions are there, and no code is stale."""
         if names := [name for name in self._lacking if name not in spared]:
             raise ValueError(
                 f"A file holds no code, so this fit lacks its `{names[0]}`. Load it "
                 f"with px.FitResult.load(path, like=model, {'=..., '.join(names)}=...)."
             )
+        self._setup.experiments[0].refresh()
 
     @entry_point
     def resume(
@@ -137,6 +139,7 @@ class FitResult(Portable):
         if (optimizer := checked_optimizer(optimizer, state.free)) is not None:
             setup = dataclasses.replace(setup, optimizer=optimizer)
             state = state._replace(optimizer_state=optimizer.init(state.free))
+        checked_optimizer(setup.optimizer, state.free)  # for any changed constant
         return run(setup, state, progress, throw)
 
     @entry_point

@@ -5,7 +5,7 @@ split a request into batches, which run on threads, and how to add their results
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -55,6 +55,12 @@ class Experiment:
     t0: float
     columns: dict[str, str]  # of a table, by what was taken from them
     burn_ins: tuple = (None, None)  # before the first time, and after the last
+    # Each traces one of the user's functions, and drops stale code if that has changed.
+    refreshers: tuple[Callable[[], object], ...] = ()
+
+    def refresh(self) -> None:
+        for each in self.refreshers:
+            each()
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

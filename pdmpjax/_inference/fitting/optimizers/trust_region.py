@@ -103,7 +103,11 @@ class TrustRegion(Optimizer):
         require_finite(slopes, "the gradient for `{}`")
         reading, n_steps = jackknife(found), _steps_in_pool(setup, now)
         units = _units(setup, now.free)
-        region = old.region.judged(_model_at(found, reading, units), units)
+        region, model = old.region, _model_at(found, reading, units)
+        if len(now.losses) == setup.first:
+            # A fit that has ended may have climbed on, or its constants have changed.
+            region = region._replace(accepted=model)
+        region = region.judged(model, units)
         n_paths = found.request.n_batches * min(setup.n_paths, PATHS_PER_BATCH)
         ample = np.clip(rows.support / (_SUPPORT + _SHARE * n_paths), 0.25, 4)
         new = old._replace(region=region, powers=np.clip(old.powers * ample, 1e-12, 1))
@@ -243,17 +247,14 @@ def _on_top_of_ridges(
     found: Evaluation, now: Iterate, update: Update, axes: Axes
 ) -> tuple[Update, float]:
     """The update, moved to the top of the ridges, and the shortfall along them."""
-    setup, region, count = found.setup, update.state.region, found.request.n_batches
-    at = region.accepted
+    setup, count = found.setup, found.request.n_batches
+    at = update.state.region.accepted
     reader = Evaluator(setup, now.free, jax.random.fold_in(setup.key, setup.last))
     most = (setup.last - setup.first) * count // _steps_in_pool(setup, now)
     top, shortfall = climbed(
         reader, flat_of(update.free), axes, float(at.variance), count, most
     )
-    # The quadratic model is of another point, so a resumed fit must not go by it.
-    region = region._replace(accepted=at._replace(value=np.array(-np.inf)))
-    state = update.state._replace(region=region)
-    return update._replace(free=free_of(top, now.free), state=state), shortfall
+    return update._replace(free=free_of(top, now.free)), shortfall
 
 
 def _refined(found: Evaluation, update: Update) -> Update:
