@@ -1,32 +1,18 @@
 site_name: pdmpjax
 theme: readthedocs
 nav:
-  - index.md
-  - tutorial.md
-  - gallery.md
-  - models.md
-  - forced-jumps.md
-  - method.md
-  - choosing.md
-  - gradients.md
-  - fitting.md
-  - likelihood.md
-  - time-series.md
-  - events.md
-  - rare-events.md
-  - networks.md
-  - sbml.md
-  - results.md
-  - catalog.md
-  - command-line.md
-  - speed.md
-  - speed-table.md
-  - gpu.md
-  - failures.md
-  - from-julia.md
-  - changelog.md
-  - architecture.md
-  - reference.md
+  - Start: [index.md, tutorial.md, gallery.md, from-julia.md]
+  - Model: [models.md, forced-jumps.md, networks.md, sbml.md, catalog.md]
+  - Simulate:
+      [results.md, steady-states.md, rare-events.md, gradients.md, command-line.md, failures.md]
+  - Fit: [fitting.md, likelihood.md, time-series.md, events.md, tables.md]
+  - Tune: [method.md, choosing.md, speed.md, scale.md, gpu.md]
+  - Look up:
+      [reference.md, changelog.md, formats.md, benchmarks.md, speed-table.md, architecture.md]
+validation:
+  anchors: warn
+  links:
+    not_found: info  # the notebooks lie outside the site, and a test checks every target
 plugins:
   - search
   - mkdocstrings:

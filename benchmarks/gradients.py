@@ -20,17 +20,43 @@ class NeuralGene(px.catalog.TwoStateGene):
         return jax.nn.softplus(self.net(xc[None] / 10))[xd, None]
 
 
+class Bursts(px.PDMP):
+    """Genes whose proteins set the rates of each other's bursts."""
+
+    basal: jax.Array
+    stimulus: jax.Array
+    links: jax.Array
+
+    def initial_state(self):
+        return (jnp.zeros_like(self.basal),) * 2, None
+
+    def flow(self, t, xc, xd):
+        mrna, protein = xc
+        return -0.2 * mrna, 0.04 * (0.01 * mrna - protein)
+
+    def rates(self, t, xc, xd):
+        return 0.4 * jax.nn.sigmoid(self.basal + self.stimulus + xc[1] @ self.links)
+
+    def jump(self, t, xc, xd, channel, key):
+        return (xc[0].at[channel].add(50 * jax.random.exponential(key)), xc[1]), xd
+
+
+def bursts(n_genes):
+    links = np.random.default_rng(0).normal(0, 4 / n_genes**0.5, (n_genes, n_genes))
+    return Bursts(jnp.full(n_genes, -5.0), jnp.full(n_genes, 4.0), jnp.asarray(links))
+
+
 def final_x(path):
-    return path.xc_final
+    return jax.tree.leaves(path.xc_final)[0].sum()
 
 
 def is_on(path):
     return path.xd_final == 1
 
 
-def cost(model, n_paths):
-    """Both under `jit`, so that both have one core."""
-    run = dict(key=KEY, n_paths=n_paths, t1=3.0)
+def cost(model, n_paths, t1=3.0):
+    """The gradient over the ensemble, both under `jit`."""
+    run = dict(key=KEY, n_paths=n_paths, t1=t1)
     plain = eqx.filter_jit(lambda m: px.ensemble(m, **run).xc_final, **WIDE)
     gradient = eqx.filter_grad(lambda m: px.expectation(final_x, m, **run).mean)
     gradient = eqx.filter_jit(gradient, **WIDE)
@@ -48,7 +74,8 @@ def efficiency(fn, t1):
         return px.expectation(fn, px.catalog.TwoStateGene(*jnp.exp(logs)), **run)
 
     def values(logs):
-        return 1.0 * fn(px.ensemble(px.catalog.TwoStateGene(*jnp.exp(logs)), **run))
+        paths = px.ensemble(px.catalog.TwoStateGene(*jnp.exp(logs)), **run)
+        return 1.0 * jax.vmap(fn)(paths)
 
     logs = np.log(GENE)
     seconds = timed(lambda: jax.grad(lambda x: estimate(x).mean)(logs))[1]
@@ -69,6 +96,8 @@ if __name__ == "__main__":
     costs = [
         cost(px.catalog.TwoStateGene(*map(jnp.array, GENE)), N_PATHS),
         cost(NeuralGene(net=net), N_PATHS // 4),
+        cost(bursts(4), 8192, 96.0),
+        cost(bursts(40), 512, 96.0),
     ]
     print(
         machine(),

@@ -162,6 +162,10 @@ def stiff_network(file, t1, n_paths=64):
         "peer": by_cvode(file, t1, model.continuous, n_paths),
     }
     (paths, ours, compiling), (expected, theirs, _) = in_turns(runs).values()
+    keys = jax.random.split(jax.random.key(0), 8)
+    alone = timed(
+        lambda: [px.simulate(model, key=x, t1=t1, method=STIFF) for x in keys]
+    )
     found = np.asarray(paths.xc_final)
     errors = np.sqrt((found.var(0) + expected.var(0)) / n_paths)
     errors += 1e-3 * np.abs(expected).max(0) + 100 * STIFF.atol
@@ -174,4 +178,5 @@ def stiff_network(file, t1, n_paths=64):
         f"{1e3 * ours * CORES / n_paths:.1f}",
         f"{theirs / (ours * CORES):.2f}",
         f"{compiling:.1f}",
+        f"{theirs / n_paths / (alone[1] / len(keys)):.2f}",
     )

@@ -20,7 +20,7 @@ import numpy as np
 import peers
 import real_size
 import waits
-from workloads import WORKLOADS, distance, in_turns, machine, table, timed
+from workloads import CORES, WORKLOADS, distance, in_turns, machine, table, timed
 
 import pdmpjax as px
 
@@ -31,6 +31,13 @@ COMPILED = {
     "cvode": "CVODE",
     "dependency_graph": "dependency graph in C",
     "thinning": "thinning in C",
+}
+# The workloads that also run as one path, and by what factor that lasts longer.
+LONGER = {
+    "Morris-Lecar": 300,
+    "Hodgkin-Huxley": 10,
+    "neurons": 1,
+    "10,000 reactions": 1,
 }
 
 
@@ -57,20 +64,21 @@ def under_jit(workload, n_paths):
     return lambda: run(jax.random.key(0))[:2]
 
 
-def one_path(workload, _):
-    """On one core, while the others rest."""
-
-    def run():
-        path = px.simulate(workload.model, key=jax.random.key(0), **workload.options())
-        return path.t_final[None], path.n_jumps[None]
-
-    return run
+def one_path(workload, runs):
+    """One long path by `simulate`, beside one core of the compiled peer."""
+    options = workload.options() | {"ts": None, "save_jumps": False}
+    options["t1"] = workload.t1 and workload.t1 * LONGER[workload.name]
+    path, seconds, _ = timed(
+        lambda: px.simulate(workload.model, key=jax.random.key(0), **options)
+    )
+    ours, peer = 1e9 * seconds / path.n_jumps, runs[COMPILED[workload.peer]][0] * CORES
+    return workload.name, f"{path.n_jumps:,}", f"{ours:,.0f}", f"{peer / ours:.2f}"
 
 
 def contenders(workload):
     """Each with the share of the workload's paths that it gets, to end soon."""
     if workload.name not in WORKLOADS:
-        return {"px.simulate, one path": (one_path, 1)}
+        return {}
     common = {
         "px.ensemble under jit": (under_jit, 4),
         "jax.vmap(px.simulate)": (peers.vmapped_simulate, 16),
@@ -108,7 +116,7 @@ def measure(workload, only_compiled):
     return rows
 
 
-def report(results, costs, networks):
+def report(results, alone, costs, networks):
     rows = [
         (
             workload,
@@ -129,15 +137,17 @@ def report(results, costs, networks):
         if name in WORKLOADS
     ]
     stiff = "stiff network|variables|end|ms per path and core|CVODE / ours|compile, s"
+    stiff += "|for one path, CVODE / ours"
     mean = np.exp(np.mean(np.log(ratios))) if ratios else np.nan
     return (
         f"# Benchmark table\n\nWritten by `python benchmarks/speed.py` on {machine()}. "
-        "[Speed and scale](speed.md) gives the method.\n\n"
+        "[Benchmarks](benchmarks.md) gives the method.\n\n"
         "![Time per jump relative to px.ensemble](images/speed.png)\n\n"
         f"{table(header.split('|'), rows)}\n\n"
         f"Over the {len(ratios)} small workloads, CHV in C takes {mean:.2f} times "
         "as long as `px.ensemble` (geometric mean).\n\n"
-        f"{table(['feature', 'model', 'time with / without'], costs)}\n"
+        f"{table(['one path', 'jumps', 'ns per jump', 'one core of C / ours'], alone)}"
+        f"\n\n{table(['feature', 'model', 'time with / without'], costs)}\n"
         + (f"\n{table(stiff.split('|'), networks)}\n" if networks else "")
     )
 
@@ -170,21 +180,23 @@ def main():
     parser.add_argument("--only", nargs="+", metavar="NAME")
     parser.add_argument("--sbml", nargs=2, action="append", default=[])
     args = parser.parse_args()
-    results = {
-        each.name: measure(each, args.only_compiled)
-        for each in itertools.chain(WORKLOADS.values(), real_size.workloads())
-        if args.only is None or each.name in args.only
-    }
+    results, alone = {}, []
+    for each in itertools.chain(WORKLOADS.values(), real_size.workloads()):
+        if args.only is None or each.name in args.only:
+            results[each.name] = measure(each, args.only_compiled)
+            if each.name in LONGER:
+                alone.append(one_path(each, results[each.name]))
     costs = (
         [] if args.only else list(map(cost_of_feature, real_size.with_and_without()))
     )
-    text = report(results, costs, [real_size.stiff_network(*x) for x in args.sbml])
+    networks = [real_size.stiff_network(*x) for x in args.sbml]
+    text = report(results, alone, costs, networks)
     print(text, flush=True)
     if not (args.only_compiled or args.only):
         more = (
             real_size.heat_equation(),
             filters.report(),
-            waits.beside_earlier_release(),
+            waits.first_and_later(),
             waits.likelihood_of_events(),
         )
         print(*more, sep="\n\n")

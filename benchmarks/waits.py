@@ -1,16 +1,12 @@
-"""First and later calls beside those of release 0.2.0, each in a new process.
+"""First and later calls, each in a new process. speed.py puts them into the manual.
 
-    python benchmarks/waits.py [NAME ...]
-
-It needs git, and this repository's history. speed.py puts its table into the manual.
+python benchmarks/waits.py [NAME ...]
 """
 
 import json
 import os
-import pathlib
 import subprocess
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +14,6 @@ import numpy as np
 from workloads import table, timed
 
 import pdmpjax as px
-
-ROOT = pathlib.Path(__file__).parents[1]
-EARLIER = "4be661a"  # release 0.2.0
 
 
 class Gene(px.PDMP):
@@ -102,30 +95,17 @@ def measure_here(name):
     print(json.dumps([later + compiling, later]))
 
 
-def measure(name, folder):
-    settings = os.environ | {
-        "PYTHONPATH": str(folder),
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-    }
-    command = [sys.executable, __file__, "--here", name]
-    return json.loads(subprocess.check_output(command, env=settings))
+def first_and_later(names=CASES, repeats=2):
+    """The best of several processes."""
+    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 
+    def measure(name):
+        command = [sys.executable, __file__, "--here", name]
+        return json.loads(subprocess.check_output(command, env=settings))
 
-def beside_earlier_release(names=CASES, repeats=2):
-    """The best of several processes, which take turns."""
-    rows = []
-    with tempfile.TemporaryDirectory() as earlier:
-        files = subprocess.check_output(
-            ["git", "archive", EARLIER, "pdmpjax"], cwd=ROOT
-        )
-        subprocess.run(["tar", "-x"], input=files, cwd=earlier, check=True)
-        for name in names:
-            runs = [[measure(name, x) for x in (ROOT, earlier)] for _ in range(repeats)]
-            (first, later), (old_first, old_later) = np.min(runs, axis=0)
-            figures = first, old_first / first, later, old_later / later
-            rows.append((name, *(f"{x:.3g}" for x in figures)))
-    header = "call|first, s|0.2.0 / ours|later, s|0.2.0 / ours"
-    return table(header.split("|"), rows)
+    best = {x: np.min([measure(x) for _ in range(repeats)], axis=0) for x in names}
+    rows = [(name, *(f"{x:.2g}" for x in times)) for name, times in best.items()]
+    return table(["call", "first, s", "later, s"], rows)
 
 
 class SelfExciting(px.PDMP):
@@ -190,7 +170,7 @@ if __name__ == "__main__":
         measure_here(sys.argv[2])
     else:
         print(
-            beside_earlier_release(sys.argv[1:] or CASES),
+            first_and_later(sys.argv[1:] or CASES),
             likelihood_of_events(),
             sep="\n\n",
         )

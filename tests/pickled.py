@@ -17,6 +17,7 @@ import numpy as np
 import pdmpjax as px
 
 RELEASE_2, RELEASE_3 = hasattr(px, "noise"), hasattr(px, "TimeSeries")
+RELEASE_4 = hasattr(px, "Events")
 TS = [1.0, 2.0]
 COUNTS = np.random.default_rng(0).poisson([3, 6], (200, 2))
 # Arrivals that are all taken away at t = 1.5.
@@ -125,7 +126,8 @@ def results(folder):
         found["filter"] = px.particle_filter(
             Counting(3.0), key=key, ts=TS, data=COUNTS[0], observe=seen, n_particles=64
         )
-    return found | (since_release_3(folder, key, fit) if RELEASE_3 else {})
+    found |= since_release_3(folder, key, fit) if RELEASE_3 else {}
+    return found | (since_release_4(key) if RELEASE_4 else {})
 
 
 def since_release_3(folder, key, fit):
@@ -172,6 +174,17 @@ def since_release_3(folder, key, fit):
         ),
         "profile": settled.profile("rate", key=key, n_paths=4096, progress=False),
         "posterior": settled.posterior(key=key, n_draws=200, progress=False),
+    }
+
+
+def since_release_4(key):
+    events = px.Events([[0.5, 1.0, 2.5], [1.5]], t1=[3.0, 2.0])
+    run = dict(key=key, n_paths=4, ts=TS, t1=2.0, integrate=count, highest=count)
+    return {
+        "events": events,
+        "fit of events": px.fit(Counting(), key=key, data=events, steps=5),
+        "integrals": px.ensemble(Counting(), **run),
+        "censored": px.noise.Censored(px.noise.Normal(0.0, 1.0), low=0.0),
     }
 
 

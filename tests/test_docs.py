@@ -51,3 +51,9 @@ def test_the_gallery_has_the_present_code_and_a_picture_of_each_model():
     pictures = re.findall(r"\]\((images/.*?)\)", gallery)
     assert len(pictures) == len(px.catalog.__all__)
     assert all((ROOT / "docs" / picture).exists() for picture in pictures)
+
+
+def test_every_link_leads_to_a_file():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        targets = re.findall(r"\]\((?!http)([\w./-]+)[#)]", page.read_text("utf-8"))
+        assert [x for x in targets if not (page.parent / x).exists()] == [], page.name

@@ -18,14 +18,19 @@ import pdmpjax as px
 DATA = pathlib.Path(__file__).parent / "data"
 DIGESTS = {
     "checkpoints-v1.zip": "1e20db6d8043dad0",
+    "checkpoints-v2.zip": "1b6d65d287e20135",
     "fit-v1.npz": "281ad82efc9cb5a6",
     "fit-v2.npz": "c60ebea33038897d",
+    "fit-v3.npz": "09bf1b2aff7bc54b",
     "pickles-0.1.0.zip": "4f988eeaebe44ca7",
     "pickles-0.2.0.zip": "ad9ddeb32da0924e",
+    "pickles-0.3.0.zip": "1e4c546f08ecd286",
+    "pickles-0.4.0.zip": "5a366f0748f369c3",
     "solution-v1.csv": "2ac5618f63ad0a6d",
     "solution-v1.npz": "690d7c455c318ad6",
     "solution-v2.npz": "715a160b53cd0b32",
     "solution-v3.npz": "21aa95250719246d",
+    "solution-v4.npz": "7be4ca01190daafb",
 }
 
 
@@ -108,3 +113,29 @@ def test_a_stored_fit_of_version_2_opens_and_resumes():
     resumed = result.resume(4)
     assert len(resumed.losses) == len(result.losses) + 4
     assert resumed.model.rate == pytest.approx(float(result.model.rate), rel=0.1)
+
+
+def inflow(*species):
+    reactions = [px.networks.Reaction("-> A", "k")]
+    return px.networks.Network(
+        reactions, species=dict.fromkeys(species, 0), parameters={"k": 0.0}
+    )
+
+
+@pytest.mark.long
+def test_a_stored_solution_of_version_4_goes_on_by_name():
+    first = px.Solution.load(DATA / "solution-v4.npz")
+    np.testing.assert_array_equal(first.highest_final, first.xd_final[:, 0])
+    assert first.xd_final[0, 0] == 0 < first.xd_final[1, 0]
+    rest = px.ensemble(inflow("B", "A"), key=KEY, start=first, t1=9.0)
+    np.testing.assert_array_equal(rest.xd_final, first.xd_final[:, ::-1])
+    exact = first.n_jumps[1] * np.log(5) - 5 * (3 - 1)  # from t0 = 1 to t1 = 3
+    model = inflow("A", "B").with_parameters({"k": 5.0})
+    assert px.log_likelihood(model, jumps=first.path(1)) == pytest.approx(exact)
+
+
+@pytest.mark.long
+def test_a_stored_fit_of_version_3_opens_and_resumes():
+    result = px.FitResult.load(DATA / "fit-v3.npz", like=Counting())
+    assert isinstance(result.conditions[0].data, px.Events)
+    assert result.resume(20).model.rate == pytest.approx(4 / 5, rel=0.01)

@@ -14,7 +14,7 @@ import sys
 import pytest
 
 HERE = pathlib.Path(__file__).parent
-MANUAL = (HERE.parents[1] / "docs/gpu.md").read_text("utf-8")
+MANUAL = (HERE.parents[1] / "docs/benchmarks.md").read_text("utf-8")
 pytestmark = [
     pytest.mark.long,
     pytest.mark.skipif("PDMPJAX_CUDA_PLUGIN" not in os.environ, reason="no plugin"),

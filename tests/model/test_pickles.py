@@ -18,7 +18,7 @@ import pdmpjax as px
 pytestmark = pytest.mark.long
 DATA = pathlib.Path(__file__).parents[1] / "data"
 RUN = dict(key=KEY, n_paths=2000, t1=2.0)
-each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+each_release = pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 
 
 def raw(release, name):
@@ -63,6 +63,7 @@ def test_paths_and_errors(release):
         *(("0.1.0", x) for x in ("fit", "fit of moments")),
         *(("0.2.0", x) for x in ("fit of bins", "fit by likelihood")),
         *(("0.3.0", x) for x in ("fit", "fit by likelihood")),
+        ("0.4.0", "fit by likelihood"),
     ],
 )
 def test_a_fit_resumes(release, name):
@@ -126,6 +127,23 @@ def test_results_of_release_3_go_on():
     assert load("probability").mean == pytest.approx(5.94e-4, rel=0.1)
     low, high = load("profile").interval()
     assert low < load("posterior").samples["rate"].mean() < high
+
+
+def test_results_of_release_4_go_on():
+    with zipfile.ZipFile(DATA / "pickles-0.4.0.zip") as archive:
+        found = {name: pickle.loads(archive.read(name)) for name in archive.namelist()}
+    for fit in (
+        found["fit of events"].resume(20),
+        px.fit(pickled.Counting(), key=KEY, data=found["events"]),
+    ):
+        assert fit.model.rate == pytest.approx(4 / 5, rel=0.01)
+    paths = found["integrals"]
+    np.testing.assert_array_equal(paths.highest, paths.xd)
+    assert found["censored"].log_prob(0.0) == pytest.approx(np.log(0.5))
+    later = px.ensemble(found["delayed network"], key=KEY, start=found["paused"], t1=3)
+    assert later.ok.all()
+    with jax.enable_x64(False):  # as the filter was run
+        assert found["filter"].smooth(key=KEY, n_paths=4).ok.all()
 
 
 class Naming(pickle.Unpickler):

@@ -139,10 +139,11 @@ def stored_runs(folder):
     return jax.tree.leaves((paths, vars(summary)))
 
 
-def test_checkpoints_of_the_first_release_are_resumed(tmp_path, pytestconfig):
+@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_stored_checkpoints_are_resumed(version, tmp_path, pytestconfig):
     """Never rewrite these files. A new format adds a folder, and a migration."""
     with zipfile.ZipFile(
-        pytestconfig.rootpath / "tests/data/checkpoints-v1.zip"
+        pytestconfig.rootpath / f"tests/data/checkpoints-v{version}.zip"
     ) as old:
         old.extractall(tmp_path)
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*")}

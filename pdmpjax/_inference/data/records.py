@@ -161,6 +161,7 @@ def from_table(
     given = as_covariates(covariates)
     named = [x for x in (*given.values(), t0) if isinstance(x, str)]
     rows, fixed, changing = rows_of(data, by, time, named, observed), {}, {}
+    _refuse_resets(rows)
     for name, x in given.items():
         if isinstance(x, str) and np.less(*rows.span(x)).any():
             changing[name], x = rows.numbers(x), pd.Series(rows.span(x)[0], rows.labels)
@@ -176,6 +177,20 @@ def from_table(
     t0 = None if t0 is None else rows.one_each("`t0`", t0)
     facts = rows.labels, rows.who, rows.times, values, fixed, changing or None, t0
     return checked(Records(*facts))
+
+
+def _refuse_resets(rows: TableRows) -> None:
+    """NONMEM's EVID of 3 or 4 begins a new occasion, whose clock may start again.
+    Sorted by time, the rows of two occasions would pass for one series."""
+    if (column := tables.dose_columns(rows.table).get("evid")) is None:
+        return
+    is_reset = np.isin(rows.table.numbers(column)[rows.kept], (3, 4))
+    latest = np.asarray(pd.Series(rows.times).groupby(rows.who).cummax())
+    for i in np.flatnonzero(is_reset & (rows.times < latest))[:1]:
+        raise ValueError(
+            f"The column `{column}` resets the time{rows.whose(rows.who[i])}. Give "
+            "each occasion an id of its own, or let the times run on."
+        )
 
 
 def _from_columns(data: Mapping) -> Table:
