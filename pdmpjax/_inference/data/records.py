@@ -186,9 +186,9 @@ def _refuse_resets(rows: TableRows) -> None:
         return
     is_reset = np.isin(rows.table.numbers(column)[rows.kept], (3, 4))
     latest = np.asarray(pd.Series(rows.times).groupby(rows.who).cummax())
-    for i in np.flatnonzero(is_reset & (rows.times < latest))[:1]:
+    for who in rows.who[is_reset & (rows.times < latest)][:1].tolist():
         raise ValueError(
-            f"The column `{column}` resets the time{rows.whose(rows.who[i])}. Give "
+            f"The column `{column}` resets the time{rows.whose(who)}. Give "
             "each occasion an id of its own, or let the times run on."
         )
 
