@@ -137,7 +137,7 @@ def test_a_dose_is_no_measurement(text, tmp_path):
 
 def test_a_second_occasion_on_a_new_clock_is_refused():
     table = dict(id=[1] * 4, time=[0, 1, 0, 1], evid=[4, 0, 4, 0], dv=[0, 7, 0, 9])
-    with pytest.raises(ValueError, match="resets the time of individual 1"):
+    with pytest.raises(ValueError, match="resets the time for individual 1"):
         px.TimeSeries(table, by="id")
     assert len(px.TimeSeries(table | dict(id=[1, 1, 2, 2]), by="id").individuals) == 2
 
