@@ -136,8 +136,10 @@ def test_a_run_packs_the_parameters_of_a_large_network_once(monkeypatch):
     reactions = [Reaction("-> X", f"k{i}") for i in range(100)]
     constants = {f"k{i}": 0.1 for i in range(100)}
     model = Network(reactions, species={"X": 0}, parameters=constants)
-    stacked, calls = _values._stacked, []
-    monkeypatch.setattr(_values, "_stacked", lambda x: calls.append(x) or stacked(x))
+    split, calls = _values._split_again, []
+    monkeypatch.setattr(
+        _values, "_split_again", lambda *x: calls.append(x) or split(*x)
+    )
     assert_poisson(px.ensemble(model, key=KEY, n_paths=2000, t1=1.0).xd_final, 10)
     assert len(calls) == 1
 
