@@ -139,8 +139,8 @@ def stored_runs(folder):
     return jax.tree.leaves((paths, vars(summary)))
 
 
-@pytest.mark.parametrize("version", [1, pytest.param(2, marks=pytest.mark.long)])
-def test_stored_checkpoints_are_resumed(version, tmp_path, pytestconfig):
+@pytest.mark.parametrize(("version", "n_files"), [(1, 4), (2, 5)])
+def test_stored_checkpoints_are_resumed(version, n_files, tmp_path, pytestconfig):
     """Never rewrite these files. A new format adds a folder, and a migration."""
     with zipfile.ZipFile(
         pytestconfig.rootpath / f"tests/data/checkpoints-v{version}.zip"
@@ -149,7 +149,7 @@ def test_stored_checkpoints_are_resumed(version, tmp_path, pytestconfig):
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*")}
     for resumed, fresh in zip(stored_runs(tmp_path), stored_runs(None), strict=True):
         np.testing.assert_allclose(resumed, fresh, rtol=1e-12)
-    assert len(written) == 4
+    assert len(written) == n_files
     assert written == {path: path.stat().st_mtime_ns for path in written}
 
 
