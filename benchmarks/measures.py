@@ -97,6 +97,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", False)
     print(machine(), division_fit(), sep="\n")
     print(reading_cost(), reading_cost(sep=";", decimal=","), sep="\n")
-    runs = {"TCP": 200.0, "TwoStateGene": 200.0, "MorrisLecar": 20.0, "SIR": 50.0}
+    runs = {"TCP": 200.0, "TwoStateGene": 200.0, "MorrisLecar": 350.0, "SIR": 250.0}
     rows = [integral_cost(*run) for run in runs.items()]
     print(table(["model", "with `integrate`", "with `highest`"], rows))
