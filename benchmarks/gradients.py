@@ -20,30 +20,34 @@ class NeuralGene(px.catalog.TwoStateGene):
         return jax.nn.softplus(self.net(xc[None] / 10))[xd, None]
 
 
-class Bursts(px.PDMP):
-    """Genes whose proteins set the rates of each other's bursts."""
+class GeneNetwork(px.PDMP):
+    """Genes whose proteins set the rates of each other's bursts.
 
-    basal: jax.Array
-    stimulus: jax.Array
-    links: jax.Array
+    The state is a pair of arrays, mRNA and protein, with an entry for each gene.
+    """
+
+    offsets: jax.Array  # two rows, which add up to each gene's drive without proteins
+    weights: jax.Array
 
     def initial_state(self):
-        return (jnp.zeros_like(self.basal),) * 2, None
+        return tuple(jnp.zeros_like(self.offsets)), None
 
     def flow(self, t, xc, xd):
-        mrna, protein = xc
-        return -0.2 * mrna, 0.04 * (0.01 * mrna - protein)
+        return -xc[0] / 5, (xc[0] / 100 - xc[1]) / 25
 
     def rates(self, t, xc, xd):
-        return 0.4 * jax.nn.sigmoid(self.basal + self.stimulus + xc[1] @ self.links)
+        drive = self.offsets.sum(0) + xc[1] @ self.weights
+        return 0.4 * jax.nn.sigmoid(drive)
 
     def jump(self, t, xc, xd, channel, key):
-        return (xc[0].at[channel].add(50 * jax.random.exponential(key)), xc[1]), xd
+        size = 50 * jax.random.exponential(key)
+        return (xc[0].at[channel].add(size), xc[1]), xd
 
 
 def bursts(n_genes):
-    links = np.random.default_rng(0).normal(0, 4 / n_genes**0.5, (n_genes, n_genes))
-    return Bursts(jnp.full(n_genes, -5.0), jnp.full(n_genes, 4.0), jnp.asarray(links))
+    weights = np.random.default_rng(0).normal(0, 4 / n_genes**0.5, (n_genes, n_genes))
+    offsets = np.repeat([[-5.0], [4.0]], n_genes, axis=1)
+    return GeneNetwork(jnp.asarray(offsets), jnp.asarray(weights))
 
 
 def final_x(path):

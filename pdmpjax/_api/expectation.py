@@ -163,12 +163,6 @@ def status_if_differentiated(fn: Callable, scored: Scored) -> Array:
     return status(own, scored)
 
 
-def mark_lost_slopes(status: Array, is_lost: Array | None) -> Array:
-    if is_lost is None:
-        return status
-    return jnp.where(is_lost & (status == 0), int(Status.GRADIENT_NOT_FINITE), status)
-
-
 def _lacks_slope(fn: Callable, paths: Solution) -> Array | None:
     opened = as_module(fn, _example(paths))
     own = eqx.Partial(_at_times, opened if is_tracer(opened) else fn, paths.ts)
@@ -251,7 +245,8 @@ def expectation(
         status = checked_status(fn, scored.paths)
         scored = scored._replace(paths=dataclasses.replace(scored.paths, status=status))
         status = status_if_differentiated(fn, scored)
-        status = mark_lost_slopes(status, _lacks_slope(fn, scored.paths))
+        if (is_lost := _lacks_slope(fn, scored.paths)) is not None:
+            status = with_faults(status, {Status.GRADIENT_NOT_FINITE: is_lost})
         paths = dataclasses.replace(scored.paths, status=status)
         estimate = average(values, scored.final_score, status)
         if throw or known_value(status) is not None:  # throw=False adds no callback
